@@ -1,0 +1,9 @@
+//! What every other crate shares: the node's settings, its limits, and the one error type.
+
+mod error;
+pub mod quote;
+mod settings;
+pub mod sqlstate;
+
+pub use error::{Error, Result};
+pub use settings::{Limits, LogUrl, Settings};

@@ -1,0 +1,313 @@
+//! What the planner hands to the node.
+//!
+//! A plan is shared by all statements that differ only in their literals, so it refers to a literal by its
+//! place in [`Planned::literals`]. It names keys or all partitions, never shards.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+/// A plan, and where the literals of this one statement stand in its text.
+#[derive(Clone, Debug)]
+pub struct Planned {
+    pub plan: Arc<Plan>,
+    pub literals: Vec<Range<usize>>,
+}
+
+/// What a statement's meaning depends on besides its text and the catalog.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Scope {
+    /// `current_schemas(true)`, without the temporary schema.
+    pub search_path: Vec<String>,
+    /// The session's temporary relations, which hide all others of those names.
+    pub temporary: Vec<String>,
+    /// `standard_conforming_strings` is off.
+    pub backslash_escapes: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub enum Strategy {
+    #[default]
+    Cheapest,
+    /// The last step runs on the home shard, so that a cursor or a table can be made of it there.
+    EndAtHome,
+    /// No push-down: the catch-all that the others are tested against.
+    GatherAll,
+}
+
+#[derive(Debug)]
+pub struct Plan {
+    pub action: Action,
+    pub effects: Effects,
+}
+
+/// What a statement may do besides its answer. Each errs toward true.
+#[derive(Clone, Debug, Default)]
+pub struct Effects {
+    /// The home shard's OIDs of the tables that it names, also through views.
+    pub tables: Vec<u32>,
+    /// It may write, lock rows or draw from a sequence.
+    pub writes: bool,
+    /// A trigger or a changed key may write to partitions that the statement does not name.
+    pub writes_any_partition: bool,
+    /// It deletes or changes keys of a reference table that other tables refer to.
+    pub cascades: bool,
+    /// Sequences that it may advance, as quoted, qualified names.
+    pub sequences: Vec<String>,
+    /// It may advance sequences that cannot be named.
+    pub any_sequence: bool,
+    /// It reads the transaction's time, in its text or through a default.
+    pub reads_clock: bool,
+    /// Settings that it may change through `set_config`, or a function that calls it.
+    pub settings: Vec<String>,
+    /// It leaves state in its home backend: LISTEN or a session advisory lock.
+    pub keeps_backend: bool,
+    /// It runs code that may touch sharded or reference tables, so the home shard must watch that it does not.
+    pub watched: bool,
+    /// It calls a function of the schema `kintsugi` that asks the node to do something.
+    pub admin: bool,
+    /// The views of the schema `kintsugi` that it reads.
+    pub cluster_views: Vec<String>,
+}
+
+#[derive(Debug)]
+pub enum Action {
+    Empty,
+    /// SELECT, INSERT, UPDATE, DELETE, MERGE, and whatever goes to the home shard as it is.
+    Query(Query),
+    Page(Page),
+    Transaction(Control),
+    /// SET or RESET of these lowercase names. RESET ALL has none.
+    Set { names: Vec<String>, reset: bool },
+    DiscardAll,
+    SchemaChange(SchemaChange),
+    /// TRUNCATE or LOCK: every shard runs it as it is, the home shard first.
+    LockEverywhere,
+    /// VACUUM, ANALYZE, REINDEX, CLUSTER or CHECKPOINT: every shard runs it, and nothing is logged.
+    Maintenance,
+    /// COPY FROM STDIN to a sharded or reference table. With a plain one it is a `Query`.
+    CopyIn(CopyIn),
+    /// COPY TO STDOUT of something that the home shard cannot answer alone.
+    CopyOut { query: String, options: CopyOptions },
+    /// `options` is the text between EXPLAIN and the statement.
+    Explain { options: String, analyze: bool, statement: String },
+    Prepare { name: String, types: Vec<String>, statement: String },
+    /// The arguments are SQL expressions.
+    Execute { name: String, arguments: Vec<String> },
+    /// `None` is ALL, here and in `Close`.
+    Deallocate(Option<String>),
+    /// `head` is the statement up to and including FOR.
+    Declare { name: String, head: String, scroll: bool, hold: bool, binary: bool, query: String },
+    /// `forward` is the number of rows, `u64::MAX` for ALL, and `None` for any other direction.
+    Fetch { name: String, forward: Option<u64>, is_move: bool },
+    Close(Option<String>),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Control {
+    /// BEGIN or START TRANSACTION.
+    Begin { modes: Modes, tag: &'static str },
+    /// SET TRANSACTION.
+    SetModes(Modes),
+    SetConstraints,
+    Commit { chain: bool },
+    Rollback { chain: bool },
+    Savepoint(String),
+    Release(String),
+    RollbackTo(String),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Modes {
+    pub isolation: Option<Isolation>,
+    pub read_only: Option<bool>,
+    pub deferrable: Option<bool>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Isolation {
+    ReadUncommitted,
+    #[default]
+    ReadCommitted,
+    RepeatableRead,
+    Serializable,
+}
+
+#[derive(Debug)]
+pub struct SchemaChange {
+    /// What every shard runs: the client's text, less CONCURRENTLY, and with no rows for CREATE TABLE AS.
+    pub sql: String,
+    /// Where a password stands in `sql`, and its value.
+    pub password: Option<(Range<usize>, String)>,
+    pub dropped_concurrently: bool,
+    /// A DO block: it may change the schema but must touch no rows.
+    pub is_code: bool,
+    /// The INSERT that fills the table of CREATE TABLE AS or SELECT INTO, to be planned once that exists.
+    pub fill: Option<String>,
+}
+
+#[derive(Debug)]
+pub struct CopyIn {
+    pub table: Arc<crate::catalog::Table>,
+    /// The columns in the data, spelled out if the statement has no list.
+    pub columns: Vec<String>,
+    pub options: CopyOptions,
+    /// The text after WHERE.
+    pub condition: Option<String>,
+}
+
+/// Options in either syntax, as lowercase names with their unquoted values: `("format", ["csv"])`.
+pub type CopyOptions = Vec<(String, Vec<String>)>;
+
+#[derive(Debug)]
+pub struct Query {
+    /// If all of this resolves to one shard, that shard may run the client's text as it is.
+    pub direct: Option<Target>,
+    /// Otherwise these run, in order. Empty only if `direct` is `Home` or `Anywhere`.
+    pub steps: Vec<Step>,
+    /// The step whose rows go to the client. Later steps run before any row is sent.
+    pub result: usize,
+    /// How the rows of that step's shards become one stream.
+    pub merge: Merge,
+    /// The command tag without its count, such as `SELECT` or `INSERT 0`.
+    pub verb: &'static str,
+    /// The steps whose row counts add up to the tag's. If empty, the count is that of the rows sent.
+    pub counted: Vec<usize>,
+}
+
+#[derive(Debug)]
+pub struct Step {
+    pub sql: Template,
+    pub target: Target,
+    pub access: Access,
+    /// For a step that another reads: a SELECT with its column names, types and collations, which has no
+    /// `Input` that is not itself replaced by its shape. `None` if `sql` is that SELECT.
+    pub shape: Option<Template>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    /// It writes or locks rows.
+    Write,
+}
+
+#[derive(Clone, Debug)]
+pub enum Target {
+    Home,
+    /// It reads only reference tables and inputs.
+    Anywhere,
+    /// The shards of these keys; all shards if one cannot be resolved.
+    Keys(Vec<Key>),
+    AllPartitions,
+    /// A write to a reference table: the home shard and then every other. Rows and count are the home shard's.
+    EveryCopy,
+    /// Every copy but the home shard's.
+    OtherCopies,
+    /// The shards that own the rows of these steps, whose last column is `kintsugi.partition_of(key)`.
+    /// Each shard's `Input` of them is its own rows alone.
+    Split(Vec<usize>),
+}
+
+/// A value of a shard key, or an array of them.
+#[derive(Clone, Debug)]
+pub struct Key {
+    pub value: Value,
+    pub kind: KeyKind,
+    pub is_array: bool,
+    /// The length of a `varchar(n)` column that the value is stored in, which may trim it.
+    pub max_chars: Option<usize>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum KeyKind {
+    Integer,
+    Text,
+    Uuid,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Value {
+    /// An index into [`Planned::literals`]; [`crate::literal_value`] reads it.
+    Literal { index: usize, negated: bool },
+    /// `$1` is 0.
+    Parameter(usize),
+    Constant(String),
+    Null,
+}
+
+#[derive(Debug, Default)]
+pub struct Merge {
+    /// Each shard's rows come in this order. Empty to concatenate.
+    pub order: Vec<SortKey>,
+    /// Columns at the end that only the merge needs.
+    pub hidden: usize,
+    /// Each resolves to a whole number or NULL, or the statement is planned again to end at home.
+    pub offset: Option<Value>,
+    pub limit: Option<Value>,
+}
+
+/// A hidden column, fetched in binary, that the node can compare exactly.
+#[derive(Debug)]
+pub struct SortKey {
+    /// Among the hidden columns.
+    pub column: usize,
+    pub comparison: Comparison,
+    pub descending: bool,
+    pub nulls_first: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Comparison {
+    /// A big-endian signed integer: int2, int4, int8, date, time, timestamp, timestamptz.
+    Signed,
+    /// Byte by byte: bool, uuid, bytea, and text in a collation that sorts by code point.
+    Bytes,
+    Float,
+    Numeric,
+}
+
+/// A query with `kintsugi.continuation(key)` in its select list.
+#[derive(Debug)]
+pub struct Page {
+    pub key: Value,
+    pub limit: Value,
+    /// Where the key stands among the result's columns.
+    pub key_column: usize,
+    /// Whether the client gave an ORDER BY.
+    pub sorted: bool,
+    /// `Home`, `Anywhere`, `Keys` or `AllPartitions`.
+    pub target: Target,
+    /// The client's columns, with a NULL text for the key, and then one column for each entry of `order`.
+    /// It ends in an open WHERE clause, to which ` AND ...` and an ORDER BY can be added.
+    pub sql: Template,
+    /// The sort keys and then the primary key.
+    pub order: Vec<PageOrder>,
+}
+
+#[derive(Debug)]
+pub struct PageOrder {
+    /// In parentheses, and valid in the WHERE clause.
+    pub expression: Template,
+    pub descending: bool,
+    pub nulls_first: bool,
+    pub not_null: bool,
+}
+
+/// SQL with holes, which the node fills for each shard.
+pub type Template = Vec<Part>;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Part {
+    Text(String),
+    /// The bytes of one of the client's literals.
+    Literal(usize),
+    /// The client's parameter, with the type that it has in the client's statement. `$1` is 0.
+    Parameter(usize),
+    /// An earlier step's rows, as a SELECT in parentheses with the columns of its shape.
+    Input(usize),
+    /// The transaction's time, as a `timestamptz` expression.
+    Now,
+    /// A condition that rejects strays, given the text of a shard key column; `true` where there are none.
+    Owned(String),
+}
