@@ -13,11 +13,7 @@ pub fn qualified(schema: &str, name: &str) -> String {
 /// `value` as a string constant that reads the same whatever `standard_conforming_strings` is.
 pub fn literal(value: &str) -> String {
     let doubled = value.replace('\'', "''");
-    if value.contains('\\') {
-        format!("E'{}'", doubled.replace('\\', "\\\\"))
-    } else {
-        format!("'{doubled}'")
-    }
+    if value.contains('\\') { format!("E'{}'", doubled.replace('\\', "\\\\")) } else { format!("'{doubled}'") }
 }
 
 /// The text form of a one-dimensional array, to bind as a parameter or pass to [`literal`].

@@ -51,7 +51,10 @@ impl Default for Limits {
 pub enum LogUrl {
     Embedded,
     /// Each host is `HOST:PORT`.
-    Cassandra { hosts: Vec<String>, keyspace: String },
+    Cassandra {
+        hosts: Vec<String>,
+        keyspace: String,
+    },
 }
 
 impl FromStr for LogUrl {

@@ -1,0 +1,24 @@
+//! The shards as a node sees them: where rows belong, who may use them now, and the connections to them.
+//!
+//! Nothing here knows of the log or of SQL planning.
+
+mod backend;
+pub mod control;
+mod endpoint;
+mod gate;
+pub mod local;
+pub mod partition;
+mod shard;
+mod topology;
+mod traffic;
+pub mod wire;
+
+
+pub use backend::{Backend, Handle, Outcome, statement_body};
+pub use control::Commits;
+pub use endpoint::{DATABASE, Endpoint, SUPERUSER};
+pub use gate::{Gate, Inside, Side};
+pub use partition::{Partition, PartitionSet};
+pub use shard::{Borrowed, Control, Service, Shard};
+pub use topology::{Member, Membership, ShardId, Topology};
+pub use traffic::{Claim, Hold, Pass, Traffic};

@@ -1,0 +1,447 @@
+//! One raw connection to a shard.
+//!
+//! Callers queue messages, flush them in one write, and read frames back. The backend keeps track of what it is
+//! owed, so a pool can tell whether it is fit for another client. Reading may be dropped at any point.
+
+use std::collections::HashMap;
+use std::net::Shutdown;
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use bytes::{BufMut, Bytes, BytesMut};
+use kintsugi_conf::{Error, Result, sqlstate};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::UnixStream;
+
+use crate::control::unreachable;
+use crate::endpoint::{DATABASE, Endpoint};
+use crate::wire::{self, Frame};
+
+const PROTOCOL_3_0: u32 = 3 << 16;
+const CANCEL_REQUEST: u32 = 80_877_102;
+const READ_BYTES: usize = 64 << 10;
+const KEPT_BUFFER_BYTES: usize = 1 << 20;
+const STATEMENTS_MAX: usize = 500;
+/// The routine that warns when a commit's wait for the log is cancelled.
+const LOG_WAIT_ROUTINE: &str = "SyncRepWaitForLSN";
+
+/// What other tasks may do to a backend while its borrower waits on it.
+pub struct Handle {
+    endpoint: Endpoint,
+    pub pid: i32,
+    secret: u32,
+    socket: std::os::unix::net::UnixStream,
+    cancelled: AtomicBool,
+    abandoned: AtomicBool,
+}
+
+impl Handle {
+    /// Marks the backend, so that it goes to no other client, and returns the work of cancelling its statement.
+    pub fn cancel(self: &Arc<Self>) -> impl Future<Output = ()> + use<> {
+        self.cancelled.store(true, Ordering::SeqCst);
+        let handle = self.clone();
+        async move {
+            let Ok(mut socket) = handle.endpoint.connect().await else { return };
+            let request = [16, CANCEL_REQUEST, handle.pid as u32, handle.secret].map(u32::to_be_bytes);
+            if socket.write_all(request.as_flattened()).await.is_ok() {
+                // The server closes the socket once it has sent the signal.
+                let _ = socket.read(&mut [0]).await;
+            }
+        }
+    }
+
+    pub(crate) fn disconnect(&self, waiting_for_log: bool) {
+        self.abandoned.fetch_or(waiting_for_log, Ordering::SeqCst);
+        let _ = self.socket.shutdown(Shutdown::Both);
+    }
+}
+
+/// What a statement gave, for the node's own small queries.
+#[derive(Debug, Default)]
+pub struct Outcome {
+    pub rows: Vec<Vec<Option<String>>>,
+    pub tag: String,
+    pub notices: Vec<Frame>,
+}
+
+impl Outcome {
+    /// The first column of the first row.
+    pub fn value(&self) -> Option<&str> {
+        self.rows.first()?.first()?.as_deref()
+    }
+}
+
+pub struct Backend {
+    socket: UnixStream,
+    handle: Arc<Handle>,
+    input: BytesMut,
+    /// Queued for the next flush. Queries and Syncs must go through their methods, which count them.
+    pub out: BytesMut,
+    /// The latest ParameterStatus of each name.
+    pub parameters: HashMap<String, String>,
+    /// The session settings that it runs under; `None` if they are unknown.
+    pub settings: Option<Arc<[(String, String)]>>,
+    /// NotificationResponses, for the client that keeps this backend.
+    pub notifications: Vec<Frame>,
+    status: u8,
+    unanswered: usize,
+    preludes: usize,
+    broken: bool,
+    skipped_log_wait: bool,
+    /// Prepared statements by their Parse body: the name, and the generation that it was parsed under.
+    statements: HashMap<Bytes, (String, u64)>,
+    unconfirmed: Vec<Bytes>,
+    names_used: u64,
+}
+
+impl Backend {
+    /// Logs in as `user`, with further start-up parameters such as `replication`.
+    pub async fn connect(endpoint: &Endpoint, user: &str, parameters: &[(&str, &str)]) -> Result<Self> {
+        let mut socket = endpoint.connect().await.map_err(unreachable)?;
+        let mut startup = BytesMut::new();
+        wire::put(&mut startup, 0, |out| {
+            out.put_u32(PROTOCOL_3_0);
+            for (name, value) in [("user", user), ("database", DATABASE)].iter().chain(parameters) {
+                wire::put_text(out, name);
+                wire::put_text(out, value);
+            }
+            out.put_u8(0);
+        });
+        socket.write_all(&startup[1..]).await.map_err(unreachable)?;
+        let (mut input, mut parameters, mut key) = (BytesMut::new(), HashMap::new(), (0, 0));
+        loop {
+            let frame = read_frame(&mut socket, &mut input).await?;
+            let mut reader = frame.reader();
+            match frame.tag() {
+                b'R' if reader.u32()? != 0 => return Err(Error::protocol("the shard asks for a password")),
+                b'E' => return Err(Error::from_wire(frame.body())),
+                b'S' => drop(parameters.insert(reader.text()?.to_owned(), reader.text()?.to_owned())),
+                b'K' => key = (reader.i32()?, reader.u32()?),
+                b'Z' => break,
+                _ => {}
+            }
+        }
+        let handle = Handle {
+            endpoint: endpoint.clone(),
+            pid: key.0,
+            secret: key.1,
+            socket: socket.as_fd().try_clone_to_owned()?.into(),
+            cancelled: false.into(),
+            abandoned: false.into(),
+        };
+        Ok(Self {
+            socket,
+            handle: Arc::new(handle),
+            input,
+            out: BytesMut::new(),
+            parameters,
+            settings: Some(Arc::default()),
+            notifications: Vec::new(),
+            status: b'I',
+            unanswered: 0,
+            preludes: 0,
+            broken: false,
+            skipped_log_wait: false,
+            statements: HashMap::new(),
+            unconfirmed: Vec::new(),
+            names_used: 0,
+        })
+    }
+
+    pub fn handle(&self) -> &Arc<Handle> {
+        &self.handle
+    }
+
+    /// The transaction status of the last ReadyForQuery.
+    pub fn status(&self) -> u8 {
+        self.status
+    }
+
+    /// Whether a ReadyForQuery is still to come.
+    pub fn is_busy(&self) -> bool {
+        self.unanswered > 0
+    }
+
+    pub fn is_broken(&self) -> bool {
+        self.broken
+    }
+
+    /// Closes the connection, which rolls back its transaction.
+    pub fn discard(&mut self) {
+        self.broken = true;
+        self.handle.disconnect(false);
+    }
+
+    /// Whether a commit may have been answered before it was logged, because its wait was cancelled.
+    pub fn may_have_skipped_log_wait(&self) -> bool {
+        self.skipped_log_wait || self.handle.cancelled.load(Ordering::SeqCst)
+    }
+
+    pub(crate) fn is_reusable(&self) -> bool {
+        let is_idle = self.status == b'I' && !self.is_busy() && self.out.is_empty() && self.input.is_empty();
+        is_idle && !self.broken && !self.may_have_skipped_log_wait()
+    }
+
+    /// An idle server says nothing unless it is closing the connection.
+    pub(crate) fn is_quiet(&self) -> bool {
+        self.socket.try_read(&mut [0]).is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock)
+    }
+
+    pub fn queue_query(&mut self, sql: &str) {
+        wire::put(&mut self.out, b'Q', |out| wire::put_text(out, sql));
+        self.unanswered += 1;
+    }
+
+    pub fn queue_sync(&mut self) {
+        wire::put(&mut self.out, b'S', |_| {});
+        self.unanswered += 1;
+    }
+
+    /// The server ignored a Sync, as it does during COPY FROM STDIN.
+    pub fn forget_sync(&mut self) {
+        self.unanswered = self.unanswered.saturating_sub(1);
+    }
+
+    /// Parses `sql` as the unnamed statement.
+    pub fn queue_parse(&mut self, sql: &str, types: &[u32]) {
+        wire::put(&mut self.out, b'P', |out| {
+            out.put_u8(0);
+            put_statement(out, sql, types);
+        });
+    }
+
+    /// The name of the prepared statement for `body`, from [`statement_body`], after queueing its Parse unless it
+    /// was parsed here under the same `generation`.
+    pub fn queue_cached(&mut self, body: &Bytes, generation: u64) -> String {
+        match self.statements.get(body) {
+            Some((name, parsed)) if *parsed == generation => return name.clone(),
+            Some(_) => self.evict(body),
+            None if self.statements.len() >= STATEMENTS_MAX => {
+                self.statements.keys().next().cloned().inspect(|victim| self.evict(victim));
+            }
+            None => {}
+        }
+        self.names_used += 1;
+        let name = format!("kintsugi_{}", self.names_used);
+        wire::put(&mut self.out, b'P', |out| {
+            wire::put_text(out, &name);
+            out.put_slice(body);
+        });
+        self.statements.insert(body.clone(), (name.clone(), generation));
+        self.unconfirmed.push(body.clone());
+        name
+    }
+
+    fn evict(&mut self, body: &Bytes) {
+        if let Some((name, _)) = self.statements.remove(body) {
+            self.queue_close(b'S', &name);
+        }
+    }
+
+    /// Binds text parameters, for text results.
+    pub fn queue_bind(&mut self, portal: &str, statement: &str, parameters: &[Option<&str>]) {
+        wire::put(&mut self.out, b'B', |out| {
+            wire::put_text(out, portal);
+            wire::put_text(out, statement);
+            out.put_u16(0);
+            out.put_u16(parameters.len() as u16);
+            parameters.iter().for_each(|value| wire::put_value(out, value.map(str::as_bytes)));
+            out.put_u16(0);
+        });
+    }
+
+    /// `kind` is `S` for a statement and `P` for a portal.
+    pub fn queue_describe(&mut self, kind: u8, name: &str) {
+        self.queue_naming(b'D', kind, name);
+    }
+
+    pub fn queue_close(&mut self, kind: u8, name: &str) {
+        self.queue_naming(b'C', kind, name);
+    }
+
+    fn queue_naming(&mut self, tag: u8, kind: u8, name: &str) {
+        wire::put(&mut self.out, tag, |out| {
+            out.put_u8(kind);
+            wire::put_text(out, name);
+        });
+    }
+
+    /// `max_rows` of 0 asks for all.
+    pub fn queue_execute(&mut self, portal: &str, max_rows: u32) {
+        wire::put(&mut self.out, b'E', |out| {
+            wire::put_text(out, portal);
+            out.put_u32(max_rows);
+        });
+    }
+
+    /// Queues one statement with text parameters, and a Sync. [`Backend::outcome`] reads its answer.
+    pub fn queue_statement(&mut self, sql: &str, parameters: &[Option<&str>]) {
+        self.queue_parse(sql, &[]);
+        self.queue_bind("", "", parameters);
+        self.queue_execute("", 0);
+        self.queue_sync();
+    }
+
+    /// Queues a statement such as BEGIN ahead of the next request, and hides its answer. It has no Sync of its
+    /// own, so if it fails the server skips that request too; the connection is then given up.
+    pub fn queue_prelude(&mut self, sql: &str) {
+        self.queue_parse(sql, &[]);
+        self.queue_bind("", "", &[]);
+        self.queue_execute("", 0);
+        self.preludes += 1;
+    }
+
+    /// Sends what is queued. It keeps reading meanwhile, as a server that is blocked writing reads nothing.
+    pub async fn flush(&mut self) -> Result<()> {
+        while !self.out.is_empty() {
+            let (mut reader, mut writer) = self.socket.split();
+            let moved = tokio::select! {
+                biased;
+                written = writer.write_buf(&mut self.out) => written,
+                read = reader.read_buf(&mut self.input) => read,
+            };
+            if !matches!(moved, Ok(1..)) {
+                return Err(self.lost(unreachable("The server closed the connection")));
+            }
+        }
+        if self.out.capacity() > KEPT_BUFFER_BYTES {
+            self.out = BytesMut::new();
+        }
+        Ok(())
+    }
+
+    /// The next frame, after sending what is queued. ParseComplete, CloseComplete, ParameterStatus and
+    /// notifications are not returned. An ErrorResponse is a frame; `Err` means that the connection is gone.
+    pub async fn next(&mut self) -> Result<Frame> {
+        loop {
+            if let Some(frame) = self.buffered()? {
+                return Ok(frame);
+            }
+            self.receive().await?;
+        }
+    }
+
+    /// Sends what is queued and waits for more input, for [`Backend::buffered`].
+    pub async fn receive(&mut self) -> Result<()> {
+        if !self.out.is_empty() {
+            let before = self.input.len();
+            self.flush().await?;
+            if self.input.len() > before {
+                return Ok(());
+            }
+        }
+        fill(&mut self.socket, &mut self.input).await.map_err(|error| self.lost(error))
+    }
+
+    /// [`Backend::next`], if that frame has been received already.
+    pub fn buffered(&mut self) -> Result<Option<Frame>> {
+        if self.broken {
+            return Err(self.lost(unreachable("The connection was closed earlier")));
+        }
+        while let Some(frame) = Frame::decode(&mut self.input, usize::MAX)? {
+            match frame.tag() {
+                b'1' | b'3' => {}
+                b'2' if self.preludes > 0 => {}
+                b'C' if self.preludes > 0 => self.preludes -= 1,
+                b'A' => self.notifications.push(frame),
+                b'S' => {
+                    let mut reader = frame.reader();
+                    self.parameters.insert(reader.text()?.to_owned(), reader.text()?.to_owned());
+                }
+                b'N' if Error::from_wire(frame.body()).field(b'R') == Some(LOG_WAIT_ROUTINE) => {
+                    self.skipped_log_wait = true;
+                }
+                b'E' => {
+                    let error = Error::from_wire(frame.body());
+                    if error.is_fatal() || self.preludes > 0 {
+                        return Err(self.lost(error.with_severity("ERROR")));
+                    }
+                    std::mem::take(&mut self.unconfirmed).iter().for_each(|body| drop(self.statements.remove(body)));
+                    return Ok(Some(frame));
+                }
+                b'Z' => {
+                    self.status = frame.reader().u8()?;
+                    self.unanswered = self.unanswered.saturating_sub(1);
+                    if self.unanswered == 0 {
+                        self.unconfirmed.clear();
+                    }
+                    return Ok(Some(frame));
+                }
+                _ => return Ok(Some(frame)),
+            }
+        }
+        Ok(None)
+    }
+
+    fn lost(&mut self, error: Error) -> Error {
+        self.discard();
+        if self.handle.abandoned.load(Ordering::SeqCst) {
+            return Error::new(sqlstate::TRANSACTION_RESOLUTION_UNKNOWN, "timed out waiting for the log")
+                .with_detail("The transaction may still commit once the log is back.");
+        }
+        error
+    }
+
+    /// Reads up to the next ReadyForQuery. An error is returned only once that has come.
+    pub async fn outcome(&mut self) -> Result<Outcome> {
+        let (mut outcome, mut failure) = (Outcome::default(), None);
+        loop {
+            let frame = self.next().await?;
+            let text = |value: Option<&[u8]>| value.map(|bytes| String::from_utf8_lossy(bytes).into_owned());
+            match frame.tag() {
+                b'D' => outcome.rows.push(frame.reader().list(|reader| reader.value().map(text))?),
+                b'C' => outcome.tag = frame.command_tag().to_owned(),
+                b'N' => outcome.notices.push(frame),
+                b'E' => failure = failure.or(Some(Error::from_wire(frame.body()))),
+                b'Z' => return failure.map_or(Ok(outcome), Err),
+                _ => {}
+            }
+        }
+    }
+
+    /// Runs one statement with text parameters.
+    pub async fn query(&mut self, sql: &str, parameters: &[Option<&str>]) -> Result<Outcome> {
+        self.queue_statement(sql, parameters);
+        self.outcome().await
+    }
+
+    /// Runs any number of statements by the simple protocol.
+    pub async fn batch(&mut self, sql: &str) -> Result<Outcome> {
+        self.queue_query(sql);
+        self.outcome().await
+    }
+}
+
+/// What follows the name in a Parse message.
+pub fn statement_body(sql: &str, types: &[u32]) -> Bytes {
+    let mut body = BytesMut::new();
+    put_statement(&mut body, sql, types);
+    body.freeze()
+}
+
+fn put_statement(out: &mut BytesMut, sql: &str, types: &[u32]) {
+    wire::put_text(out, sql);
+    out.put_u16(types.len() as u16);
+    types.iter().for_each(|oid| out.put_u32(*oid));
+}
+
+async fn read_frame(socket: &mut UnixStream, input: &mut BytesMut) -> Result<Frame> {
+    loop {
+        if let Some(frame) = Frame::decode(input, usize::MAX)? {
+            return Ok(frame);
+        }
+        fill(socket, input).await?;
+    }
+}
+
+async fn fill(socket: &mut UnixStream, input: &mut BytesMut) -> Result<()> {
+    if input.capacity() - input.len() < READ_BYTES / 8 {
+        input.reserve(READ_BYTES);
+    }
+    match socket.read_buf(input).await {
+        Ok(0) => Err(unreachable("The server closed the connection")),
+        Ok(_) => Ok(()),
+        Err(error) => Err(unreachable(error)),
+    }
+}

@@ -1,0 +1,232 @@
+//! One shard as the node uses it: whether it serves, and its pools of connections.
+//!
+//! Clients get a backend only while the shard serves. Control connections work whenever its server is up.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use dashmap::DashMap;
+use deadpool::managed::{Manager, Metrics, Object, Pool, PoolError, RecycleError, RecycleResult};
+use futures::FutureExt;
+use kintsugi_conf::{Error, Limits, Result, sqlstate};
+use tokio::sync::watch;
+
+use crate::backend::{Backend, Handle};
+use crate::control::{self, Commits};
+use crate::{Endpoint, ShardId};
+
+const CONTROL_POOL_SIZE: usize = 16;
+const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Service {
+    /// Starting, catching up or being rebuilt. Statements wait.
+    Down,
+    Serving,
+    Retired,
+}
+
+pub struct Shard {
+    pub id: ShardId,
+    pub name: String,
+    pub endpoint: Endpoint,
+    limits: Limits,
+    service: watch::Sender<Service>,
+    pools: DashMap<String, Pool<Backends>>,
+    controls: [Pool<Controls>; 2],
+    handles: Arc<DashMap<i32, Weak<Handle>>>,
+}
+
+impl Shard {
+    /// It starts out down.
+    pub fn new(id: ShardId, name: &str, endpoint: Endpoint, limits: &Limits) -> Arc<Self> {
+        let controls = [Commits::AwaitLog, Commits::Local]
+            .map(|commits| pool(Controls { endpoint: endpoint.clone(), commits }, CONTROL_POOL_SIZE));
+        Arc::new(Self {
+            id,
+            name: name.to_owned(),
+            endpoint,
+            limits: limits.clone(),
+            service: watch::Sender::new(Service::Down),
+            pools: DashMap::new(),
+            controls,
+            handles: Arc::default(),
+        })
+    }
+
+    pub fn service(&self) -> Service {
+        *self.service.borrow()
+    }
+
+    pub fn watch_service(&self) -> watch::Receiver<Service> {
+        self.service.subscribe()
+    }
+
+    /// Anything but `Serving` also cuts off every client's backend and forgets the idle control connections.
+    pub fn set_service(&self, service: Service) {
+        self.service.send_replace(service);
+        if service != Service::Serving {
+            self.handles.iter().filter_map(|handle| handle.upgrade()).for_each(|handle| handle.disconnect(false));
+            self.pools.iter().for_each(|pool| drop(pool.retain(|_, _| false)));
+            self.controls.iter().for_each(|pool| drop(pool.retain(|_, _| false)));
+        }
+    }
+
+    /// Stops waiting for a backend whose commit the log has not taken in time. Its client gets `08007`. The
+    /// server goes on waiting, so the commit stays invisible until it is logged.
+    pub fn abandon(&self, pid: i32) {
+        if let Some(handle) = self.handles.get(&pid).and_then(|handle| handle.upgrade()) {
+            handle.disconnect(true);
+        }
+    }
+
+    /// How many backends clients are using.
+    pub fn borrowed(&self) -> usize {
+        self.pools.iter().map(|pool| pool.status()).map(|status| status.size - status.available).sum()
+    }
+
+    /// A pooled superuser connection. Leave its settings alone and no transaction open; for more than that,
+    /// use [`control::connect`].
+    pub async fn control(&self, commits: Commits) -> Result<Control> {
+        self.controls[commits as usize].get().await.map_err(pool_error)
+    }
+
+    /// A backend that is logged in as `role`. It waits for the shard to serve, and may be dropped meanwhile.
+    pub async fn borrow(&self, role: &str) -> Result<Borrowed> {
+        let mut attempt = std::pin::pin!(self.borrow_patiently(role));
+        if let Some(result) = attempt.as_mut().now_or_never() {
+            return result;
+        }
+        let wait = self.limits.shard_wait;
+        tokio::time::timeout(wait, attempt).await.unwrap_or_else(|_| {
+            let (code, what) = match self.service() {
+                Service::Serving => (sqlstate::TOO_MANY_CONNECTIONS, "has no free backend"),
+                _ => (sqlstate::CANNOT_CONNECT_NOW, "is not serving"),
+            };
+            Err(Error::new(code, format!("shard \"{}\" {what} after {} s", self.name, wait.as_secs())))
+        })
+    }
+
+    async fn borrow_patiently(&self, role: &str) -> Result<Borrowed> {
+        loop {
+            match self.service() {
+                Service::Serving => {}
+                Service::Down => drop(self.service.subscribe().wait_for(|service| *service != Service::Down).await),
+                Service::Retired => {
+                    return Err(Error::new(
+                        sqlstate::SERIALIZATION_FAILURE,
+                        format!("shard \"{}\" has retired", self.name),
+                    ));
+                }
+            }
+            match self.pool_of(role).get().await.map_err(pool_error) {
+                // Checked again, as a new connection may have reached a server that is still catching up.
+                Ok(object) if self.service() == Service::Serving => return Ok(Borrowed(Some(object))),
+                Ok(object) => drop(Object::take(object)),
+                Err(error) if matches!(&error.code()[..2], "08" | "57") => tokio::time::sleep(RECONNECT_PAUSE).await,
+                Err(error) => {
+                    self.pools.remove_if(role, |_, pool| pool.status().size == 0);
+                    return Err(error.with_severity("ERROR"));
+                }
+            }
+        }
+    }
+
+    /// Closes the idle backends, so that new ones take up what a schema change did to roles and their settings.
+    pub fn close_idle(&self) {
+        self.pools.iter().for_each(|pool| drop(pool.retain(|_, _| false)));
+    }
+
+    fn pool_of(&self, role: &str) -> Pool<Backends> {
+        if let Some(pool) = self.pools.get(role) {
+            return pool.clone();
+        }
+        let backends =
+            Backends { endpoint: self.endpoint.clone(), role: role.to_owned(), handles: self.handles.clone() };
+        self.pools.entry(role.to_owned()).or_insert_with(|| pool(backends, self.limits.pool_size)).clone()
+    }
+}
+
+fn pool<M: Manager>(manager: M, size: usize) -> Pool<M> {
+    // The backend used last has the warmest caches.
+    let builder = Pool::builder(manager).max_size(size).queue_mode(deadpool::managed::QueueMode::Lifo);
+    builder.build().expect("a pool with no timeouts needs no runtime")
+}
+
+fn pool_error(error: PoolError<Error>) -> Error {
+    match error {
+        PoolError::Backend(error) => error,
+        other => Error::internal(other.to_string()),
+    }
+}
+
+/// A client's backend. It returns to its pool only if it is idle and whole; else it is closed.
+pub struct Borrowed(Option<Object<Backends>>);
+
+impl Deref for Borrowed {
+    type Target = Backend;
+
+    fn deref(&self) -> &Backend {
+        self.0.as_ref().expect("taken only on drop")
+    }
+}
+
+impl DerefMut for Borrowed {
+    fn deref_mut(&mut self) -> &mut Backend {
+        self.0.as_mut().expect("taken only on drop")
+    }
+}
+
+impl Drop for Borrowed {
+    fn drop(&mut self) {
+        match self.0.take() {
+            Some(mut object) if object.is_reusable() => object.notifications.clear(),
+            Some(object) => Object::take(object).discard(),
+            None => {}
+        }
+    }
+}
+
+struct Backends {
+    endpoint: Endpoint,
+    role: String,
+    handles: Arc<DashMap<i32, Weak<Handle>>>,
+}
+
+impl Manager for Backends {
+    type Type = Backend;
+    type Error = Error;
+
+    async fn create(&self) -> Result<Backend> {
+        let fixed = [("synchronous_commit", "on"), ("client_encoding", "UTF8"), ("idle_session_timeout", "0")];
+        let backend = Backend::connect(&self.endpoint, &self.role, &fixed).await?;
+        self.handles.retain(|_, handle| handle.strong_count() > 0);
+        self.handles.insert(backend.handle().pid, Arc::downgrade(backend.handle()));
+        Ok(backend)
+    }
+
+    async fn recycle(&self, backend: &mut Backend, _: &Metrics) -> RecycleResult<Error> {
+        if backend.is_quiet() { Ok(()) } else { Err(RecycleError::message("closed")) }
+    }
+}
+
+pub type Control = Object<Controls>;
+
+pub struct Controls {
+    endpoint: Endpoint,
+    commits: Commits,
+}
+
+impl Manager for Controls {
+    type Type = tokio_postgres::Client;
+    type Error = Error;
+
+    async fn create(&self) -> Result<Self::Type> {
+        control::connect(&self.endpoint, self.commits).await
+    }
+
+    async fn recycle(&self, client: &mut Self::Type, _: &Metrics) -> RecycleResult<Error> {
+        if client.is_closed() { Err(RecycleError::message("closed")) } else { Ok(()) }
+    }
+}

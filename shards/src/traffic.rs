@@ -1,0 +1,339 @@
+//! Admission of statements, and the ways to make them wait.
+//!
+//! A statement pins the topology that it was routed by, and a write claims what it may change until its
+//! transaction ends. So once a [`Hold`] has drained, nothing writes to what it covers; and once
+//! [`Traffic::outlive`] returns, nothing that is still to take a snapshot goes by an older topology.
+//! Every wait here may be dropped.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock};
+
+use crate::{PartitionSet, Topology};
+
+/// What a transaction writes to, or what a move holds still.
+#[derive(Clone, Debug, Default)]
+pub struct Claim {
+    pub partitions: PartitionSet,
+    pub all_partitions: bool,
+    /// Plain tables and sequences.
+    pub home: bool,
+    pub reference: bool,
+}
+
+impl Claim {
+    pub fn everything() -> Self {
+        Self { partitions: PartitionSet::default(), all_partitions: true, home: true, reference: true }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        !(self.has_partitions() || self.home || self.reference)
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        self.partitions.add_all(&other.partitions);
+        self.all_partitions |= other.all_partitions;
+        self.home |= other.home;
+        self.reference |= other.reference;
+    }
+
+    fn has_partitions(&self) -> bool {
+        self.all_partitions || !self.partitions.is_empty()
+    }
+
+    fn overlaps(&self, other: &Self) -> bool {
+        (self.home && other.home)
+            || (self.reference && other.reference)
+            || (self.all_partitions && other.has_partitions())
+            || (other.all_partitions && self.has_partitions())
+            || self.partitions.intersects(&other.partitions)
+    }
+}
+
+pub struct Traffic {
+    state: Mutex<State>,
+    changed: Notify,
+    reshaping: Arc<RwLock<()>>,
+}
+
+struct State {
+    topology: Arc<Topology>,
+    passes: HashMap<u64, Entry>,
+    holds: Vec<(u64, Claim)>,
+    /// The pass that set it, and the table; `None` for every statement.
+    fences: Vec<(u64, Option<u32>)>,
+    /// Transactions that are waiting for a move's batch to end.
+    waiting_to_reshape: usize,
+    next_id: u64,
+}
+
+#[derive(Default)]
+struct Entry {
+    /// Counts the pass's transactions.
+    serial: u64,
+    claim: Claim,
+    tables: Vec<u32>,
+    pinned: Option<u64>,
+}
+
+impl Traffic {
+    pub fn new(topology: Arc<Topology>) -> Arc<Self> {
+        let (passes, holds, fences) = Default::default();
+        let state = State { topology, passes, holds, fences, waiting_to_reshape: 0, next_id: 0 };
+        Arc::new(Self { state: Mutex::new(state), changed: Notify::new(), reshaping: Arc::default() })
+    }
+
+    pub fn topology(&self) -> Arc<Topology> {
+        self.state.lock().topology.clone()
+    }
+
+    /// Routes new statements by `topology`, which must be in the log already.
+    pub fn publish(&self, topology: Arc<Topology>) {
+        self.change(|state| state.topology = topology);
+    }
+
+    /// Waits until no statement is pinned to a topology older than the present one.
+    pub async fn outlive(&self) {
+        let version = self.topology().version;
+        let is_old = |entry: &Entry| entry.pinned.is_some_and(|pinned| pinned < version);
+        self.wait(|state| (!state.passes.values().any(is_old)).then_some(())).await;
+    }
+
+    /// Waits, holding nothing, for the transactions that now write to `claim`. A hold that follows this is
+    /// not kept waiting by a transaction that was long already.
+    pub async fn outlast(&self, claim: &Claim) {
+        let writers: Vec<(u64, u64)> = {
+            let state = self.state.lock();
+            let writers = state.passes.iter().filter(|(_, entry)| entry.claim.overlaps(claim));
+            writers.map(|(id, entry)| (*id, entry.serial)).collect()
+        };
+        self.wait(|state| {
+            let runs = |(id, serial): &(u64, u64)| state.passes.get(id).is_some_and(|entry| entry.serial == *serial);
+            (!writers.iter().any(runs)).then_some(())
+        })
+        .await;
+    }
+
+    /// Makes new writers to `claim` wait until the hold is dropped. A transaction that already writes there
+    /// goes on. One of those may wait for a row of a held one, so give [`Hold::drained`] a short time and retry.
+    pub fn hold(self: &Arc<Self>, claim: Claim) -> Hold {
+        let mut state = self.state.lock();
+        state.next_id += 1;
+        let id = state.next_id;
+        state.holds.push((id, claim.clone()));
+        Hold { traffic: self.clone(), id, claim }
+    }
+
+    /// For one batch of a move: excludes schema changes, TRUNCATE, LOCK and cascades from reference tables.
+    pub async fn exclude_reshaping(&self) -> OwnedRwLockWriteGuard<()> {
+        self.reshaping.clone().write_owned().await
+    }
+
+    /// Returns when a transaction that has claims is waiting for the batch to end. A mover that is waiting for
+    /// claims may then be in a deadlock, and must give its batch up.
+    pub async fn reshaping_blocks_a_writer(&self) {
+        self.wait(|state| (state.waiting_to_reshape > 0).then_some(())).await;
+    }
+
+    /// One for each session.
+    pub fn pass(self: &Arc<Self>) -> Pass {
+        let mut state = self.state.lock();
+        state.next_id += 1;
+        let id = state.next_id;
+        state.passes.insert(id, Entry::default());
+        Pass { traffic: self.clone(), id, reshaping: None }
+    }
+
+    fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let result = change(&mut self.state.lock());
+        self.changed.notify_waiters();
+        result
+    }
+
+    async fn wait<T>(&self, mut attempt: impl FnMut(&mut State) -> Option<T>) -> T {
+        loop {
+            // Made before the attempt, so that a change between the two is not missed.
+            let changed = self.changed.notified();
+            if let Some(result) = attempt(&mut self.state.lock()) {
+                return result;
+            }
+            changed.await;
+        }
+    }
+}
+
+pub struct Hold {
+    traffic: Arc<Traffic>,
+    id: u64,
+    claim: Claim,
+}
+
+impl Hold {
+    /// Waits until no transaction writes to what is held.
+    pub async fn drained(&self) {
+        let writes = |entry: &Entry| entry.claim.overlaps(&self.claim);
+        self.traffic.wait(|state| (!state.passes.values().any(writes)).then_some(())).await;
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.traffic.change(|state| state.holds.retain(|(id, _)| *id != self.id));
+    }
+}
+
+/// A session's place in the traffic.
+pub struct Pass {
+    traffic: Arc<Traffic>,
+    id: u64,
+    reshaping: Option<OwnedRwLockReadGuard<()>>,
+}
+
+impl Pass {
+    /// Admits a statement that writes to `claim` and names `tables`, and gives the topology to route it by.
+    pub async fn admit(&self, claim: &Claim, tables: &[u32]) -> Arc<Topology> {
+        self.traffic.wait(|state| self.try_admit_to(state, claim, tables)).await
+    }
+
+    /// [`Pass::admit`], if it need not wait.
+    pub fn try_admit(&self, claim: &Claim, tables: &[u32]) -> Option<Arc<Topology>> {
+        self.try_admit_to(&mut self.traffic.state.lock(), claim, tables)
+    }
+
+    fn try_admit_to(&self, state: &mut State, claim: &Claim, tables: &[u32]) -> Option<Arc<Topology>> {
+        let entry = state.passes.get_mut(&self.id)?;
+        let is_new = |table: u32| tables.contains(&table) && !entry.tables.contains(&table);
+        let held = state.holds.iter().any(|(_, held)| held.overlaps(claim) && !held.overlaps(&entry.claim));
+        if held || state.fences.iter().any(|(owner, table)| *owner != self.id && table.is_none_or(is_new)) {
+            return None;
+        }
+        entry.claim.add(claim);
+        for table in tables {
+            if !entry.tables.contains(table) {
+                entry.tables.push(*table);
+            }
+        }
+        entry.pinned.get_or_insert(state.topology.version);
+        Some(state.topology.clone())
+    }
+
+    /// The statement has its snapshots, or has ended.
+    pub fn unpin(&self) {
+        self.traffic.change(|state| state.passes.get_mut(&self.id).map(|entry| entry.pinned = None));
+    }
+
+    /// Waits for the batch of a move that is in progress, and keeps the next from starting until the
+    /// transaction ends.
+    pub async fn begin_reshaping(&mut self) {
+        struct Blocked<'a>(&'a Traffic);
+        impl Drop for Blocked<'_> {
+            fn drop(&mut self) {
+                self.0.change(|state| state.waiting_to_reshape -= 1);
+            }
+        }
+        if self.reshaping.is_some() {
+            return;
+        }
+        let traffic = &self.traffic;
+        let _blocked = self.has_claims().then(|| {
+            traffic.change(|state| state.waiting_to_reshape += 1);
+            Blocked(traffic)
+        });
+        self.reshaping = Some(traffic.reshaping.clone().read_owned().await);
+    }
+
+    pub fn has_claims(&self) -> bool {
+        self.traffic.state.lock().passes.get(&self.id).is_some_and(|entry| !entry.claim.is_empty())
+    }
+
+    /// Before a table's placement changes: until this transaction ends, no other starts to use the table.
+    /// Returns when those that do use it have ended.
+    pub async fn fence_table(&self, table: u32) {
+        self.traffic.state.lock().fences.push((self.id, Some(table)));
+        let uses = |(id, entry): (&u64, &Entry)| *id != self.id && entry.tables.contains(&table);
+        self.traffic.wait(|state| (!state.passes.iter().any(uses)).then_some(())).await;
+    }
+
+    /// Admits no statement of another session until this transaction ends, so that none is routed by a catalog
+    /// that its commit has outdated.
+    pub fn fence_all(&self) {
+        self.traffic.state.lock().fences.push((self.id, None));
+    }
+
+    /// The transaction has ended on every shard.
+    pub fn end_transaction(&mut self) {
+        self.reshaping = None;
+        self.traffic.change(|state| {
+            state.fences.retain(|(owner, _)| *owner != self.id);
+            if let Some(entry) = state.passes.get_mut(&self.id) {
+                entry.serial += 1;
+                entry.claim = Claim::default();
+                entry.tables.clear();
+                entry.pinned = None;
+            }
+        });
+    }
+}
+
+impl Drop for Pass {
+    fn drop(&mut self) {
+        self.traffic.change(|state| {
+            state.fences.retain(|(owner, _)| *owner != self.id);
+            state.passes.remove(&self.id);
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::pin::pin;
+
+    use futures::poll;
+
+    use super::*;
+    use crate::Partition;
+
+    fn on(partition: u16) -> Claim {
+        Claim { partitions: [Partition(partition)].into_iter().collect(), ..Claim::default() }
+    }
+
+    fn traffic() -> Arc<Traffic> {
+        Traffic::new(Arc::new(Topology::initial(2, 8)))
+    }
+
+    #[tokio::test]
+    async fn a_hold_stops_new_writers_to_its_partitions_alone() {
+        let traffic = traffic();
+        let (mut early, late) = (traffic.pass(), traffic.pass());
+        early.admit(&on(1), &[]).await;
+        let hold = traffic.hold(on(1));
+        assert!(early.try_admit(&on(1), &[]).is_some());
+        assert!(late.try_admit(&on(2), &[]).is_some());
+        assert!(late.try_admit(&Claim::everything(), &[]).is_none());
+        assert!(poll!(pin!(hold.drained())).is_pending());
+        early.end_transaction();
+        hold.drained().await;
+        traffic.publish(Arc::new(traffic.topology().successor()));
+        drop(hold);
+        assert_eq!(late.admit(&on(1), &[]).await.version, 2);
+        assert!(poll!(pin!(traffic.outlive())).is_pending());
+        late.unpin();
+        traffic.outlive().await;
+    }
+
+    #[tokio::test]
+    async fn a_fence_waits_for_the_users_of_its_table() {
+        let traffic = traffic();
+        let (placer, mut user) = (traffic.pass(), traffic.pass());
+        user.admit(&Claim::default(), &[7]).await;
+        let mut fence = pin!(placer.fence_table(7));
+        assert!(poll!(&mut fence).is_pending());
+        assert!(user.try_admit(&Claim::default(), &[7]).is_some());
+        user.end_transaction();
+        fence.await;
+        assert!(user.try_admit(&Claim::default(), &[7]).is_none());
+        assert!(user.try_admit(&Claim::default(), &[8]).is_some());
+    }
+}

@@ -1,0 +1,217 @@
+//! Frames of PostgreSQL's protocol, in both directions. Decoders work on buffers and never panic.
+
+use bytes::{BufMut, Bytes, BytesMut};
+use kintsugi_conf::{Error, Result, sqlstate};
+
+const HEADER_BYTES: usize = 5;
+
+/// One whole message: its tag, its length and its body.
+#[derive(Clone, Debug)]
+pub struct Frame(Bytes);
+
+impl Frame {
+    /// Takes the first message off `buffer`, if all of it is there.
+    pub fn decode(buffer: &mut BytesMut, max_bytes: usize) -> Result<Option<Self>> {
+        let Some(&[_, a, b, c, d]) = buffer.first_chunk() else { return Ok(None) };
+        let length = u32::from_be_bytes([a, b, c, d]) as usize;
+        if length < 4 {
+            return Err(Error::protocol("invalid message length"));
+        }
+        if length > max_bytes {
+            let message = format!("message of {length} bytes exceeds the limit of {max_bytes}");
+            return Err(Error::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, message));
+        }
+        Ok((buffer.len() > length).then(|| Self(buffer.split_to(length + 1).freeze())))
+    }
+
+    pub fn tag(&self) -> u8 {
+        self.0[0]
+    }
+
+    pub fn body(&self) -> &[u8] {
+        &self.0[HEADER_BYTES..]
+    }
+
+    pub fn into_body(self) -> Bytes {
+        self.0.slice(HEADER_BYTES..)
+    }
+
+    /// As it travels.
+    pub fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub fn reader(&self) -> Reader<'_> {
+        Reader(self.body())
+    }
+
+    /// The text of a CommandComplete.
+    pub fn command_tag(&self) -> &str {
+        self.reader().text().unwrap_or_default()
+    }
+}
+
+/// The row count at the end of a command tag, or 0.
+pub fn tag_count(tag: &str) -> u64 {
+    tag.rsplit(' ').next().and_then(|count| count.parse().ok()).unwrap_or(0)
+}
+
+/// Reads the fields of a message's body.
+#[derive(Clone, Copy)]
+pub struct Reader<'a>(pub &'a [u8]);
+
+impl<'a> Reader<'a> {
+    pub fn take(&mut self, count: usize) -> Result<&'a [u8]> {
+        let (head, tail) = self.0.split_at_checked(count).ok_or_else(too_short)?;
+        self.0 = tail;
+        Ok(head)
+    }
+
+    fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
+        self.take(N)?.try_into().map_err(|_| too_short())
+    }
+
+    pub fn u8(&mut self) -> Result<u8> {
+        self.array().map(u8::from_be_bytes)
+    }
+
+    pub fn u16(&mut self) -> Result<u16> {
+        self.array().map(u16::from_be_bytes)
+    }
+
+    pub fn i32(&mut self) -> Result<i32> {
+        self.array().map(i32::from_be_bytes)
+    }
+
+    pub fn u32(&mut self) -> Result<u32> {
+        self.array().map(u32::from_be_bytes)
+    }
+
+    pub fn u64(&mut self) -> Result<u64> {
+        self.array().map(u64::from_be_bytes)
+    }
+
+    /// A string that ends in a zero byte.
+    pub fn text(&mut self) -> Result<&'a str> {
+        let end = self.0.iter().position(|byte| *byte == 0).ok_or_else(too_short)?;
+        std::str::from_utf8(&self.take(end + 1)?[..end]).map_err(|_| {
+            Error::new(sqlstate::CHARACTER_NOT_IN_REPERTOIRE, "invalid byte sequence for encoding \"UTF8\"")
+        })
+    }
+
+    /// A value after its length, as in a DataRow or a Bind; `None` is NULL.
+    pub fn value(&mut self) -> Result<Option<&'a [u8]>> {
+        match self.i32()? {
+            -1 => Ok(None),
+            length => self.take(usize::try_from(length).map_err(|_| too_short())?).map(Some),
+        }
+    }
+
+    /// A count, and then that many items.
+    pub fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Result<T>) -> Result<Vec<T>> {
+        (0..self.u16()?).map(|_| item(self)).collect()
+    }
+}
+
+fn too_short() -> Error {
+    Error::protocol("insufficient data left in message")
+}
+
+/// Appends a message whose body `fill` writes.
+pub fn put(out: &mut BytesMut, tag: u8, fill: impl FnOnce(&mut BytesMut)) {
+    out.put_u8(tag);
+    let start = out.len();
+    out.put_u32(0);
+    fill(out);
+    let length = (out.len() - start) as u32;
+    out[start..start + 4].copy_from_slice(&length.to_be_bytes());
+}
+
+pub fn put_text(out: &mut BytesMut, text: &str) {
+    out.put_slice(text.as_bytes());
+    out.put_u8(0);
+}
+
+pub fn put_value(out: &mut BytesMut, value: Option<&[u8]>) {
+    out.put_i32(value.map_or(-1, |bytes| bytes.len() as i32));
+    out.put_slice(value.unwrap_or_default());
+}
+
+/// A count, and then those numbers: format codes, for one.
+pub fn put_u16s(out: &mut BytesMut, numbers: &[u16]) {
+    out.put_u16(numbers.len() as u16);
+    numbers.iter().for_each(|number| out.put_u16(*number));
+}
+
+/// One column of a RowDescription.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Field {
+    pub name: String,
+    pub table: u32,
+    pub attribute: u16,
+    pub type_oid: u32,
+    pub size: u16,
+    pub modifier: i32,
+}
+
+impl Field {
+    pub fn read_all(description: &Frame) -> Result<Vec<Self>> {
+        description.reader().list(|reader| {
+            let (name, table, attribute) = (reader.text()?.to_owned(), reader.u32()?, reader.u16()?);
+            let (type_oid, size, modifier, _format) = (reader.u32()?, reader.u16()?, reader.i32()?, reader.u16()?);
+            Ok(Self { name, table, attribute, type_oid, size, modifier })
+        })
+    }
+
+    /// Appends a RowDescription. `formats` are as in a Bind.
+    pub fn put_all(out: &mut BytesMut, fields: &[Self], formats: &[u16]) {
+        put(out, b'T', |out| {
+            out.put_u16(fields.len() as u16);
+            for (index, field) in fields.iter().enumerate() {
+                put_text(out, &field.name);
+                out.put_u32(field.table);
+                out.put_u16(field.attribute);
+                out.put_u32(field.type_oid);
+                out.put_u16(field.size);
+                out.put_i32(field.modifier);
+                out.put_u16(format_of(formats, index));
+            }
+        });
+    }
+}
+
+pub const TEXT: u16 = 0;
+pub const BINARY: u16 = 1;
+
+/// A Bind gives no format code, one for all values, or one each.
+pub fn format_of(formats: &[u16], index: usize) -> u16 {
+    match formats {
+        [only] => *only,
+        _ => formats.get(index).copied().unwrap_or(TEXT),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_frame_survives_any_cut() {
+        let mut whole = BytesMut::new();
+        put(&mut whole, b'C', |out| put_text(out, "INSERT 0 12"));
+        for cut in 0..whole.len() {
+            let mut buffer = BytesMut::from(&whole[..cut]);
+            assert!(Frame::decode(&mut buffer, 100).unwrap().is_none());
+            buffer.extend_from_slice(&whole[cut..]);
+            assert_eq!(tag_count(Frame::decode(&mut buffer, 100).unwrap().unwrap().command_tag()), 12);
+        }
+    }
+
+    #[test]
+    fn bad_lengths_are_errors() {
+        let decode = |bytes: &[u8]| Frame::decode(&mut bytes.into(), 100).unwrap_err().code().to_owned();
+        assert_eq!(decode(b"Q\0\0\0\x03"), sqlstate::PROTOCOL_VIOLATION);
+        assert_eq!(decode(b"Q\xff\xff\xff\xff"), sqlstate::PROGRAM_LIMIT_EXCEEDED);
+        assert!(Reader(b"\xff\xff\xff\xfe").value().is_err());
+    }
+}
