@@ -1,0 +1,65 @@
+//! The harness of the whole-system tests in `system/`: real nodes, real PostgreSQL and real Cassandra, on loopback.
+//!
+//! Whatever a test starts ends when its handle is dropped, also on a panic. Every wait has a limit, and a helper
+//! that cannot do its job panics with the reason.
+
+mod cluster;
+mod db;
+mod failpoint;
+mod keyspace;
+mod oracle;
+mod relay;
+pub mod wire;
+
+use std::time::{Duration, Instant};
+
+pub use cluster::{Cluster, Log, Options};
+pub use db::{Answer, Db, Row};
+pub use failpoint::Failpoint;
+pub use keyspace::Keyspace;
+pub use oracle::Oracle;
+pub use relay::{Relay, Stall};
+
+/// How long anything may take before it counts as hung. No test measures speed.
+pub const PATIENCE: Duration = Duration::from_secs(120);
+
+/// Repeats `attempt` until it succeeds.
+pub async fn eventually<T, E: std::fmt::Debug>(what: &str, mut attempt: impl AsyncFnMut() -> Result<T, E>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        match attempt().await {
+            Ok(answer) => return answer,
+            Err(last) => assert!(Instant::now() < deadline, "gave up waiting for {what}: {last:?}"),
+        }
+        tokio::time::sleep(Duration::from_millis(25)).await;
+    }
+}
+
+/// Waits until `holds` does.
+pub async fn until(what: &str, mut holds: impl FnMut() -> bool) {
+    eventually(what, async || holds().then_some(()).ok_or("not yet")).await;
+}
+
+/// Makes the tests `NAME::embedded` and `NAME::cassandra` of each `async fn NAME(log: Log)`.
+#[macro_export]
+macro_rules! on_both_logs {
+    ($($name:ident),+ $(,)?) => {$(
+        mod $name {
+            #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+            async fn embedded() {
+                super::$name($crate::Log::Embedded).await;
+            }
+
+            #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+            async fn cassandra() {
+                super::$name($crate::Log::Cassandra).await;
+            }
+        }
+    )+};
+}
+
+/// Runs clean-up from a `Drop`, which may itself be inside a runtime.
+fn clean_up(work: impl Future<Output = ()> + Send) {
+    let runtime = || tokio::runtime::Builder::new_current_thread().enable_all().build().expect("a runtime");
+    std::thread::scope(|scope| drop(scope.spawn(|| runtime().block_on(work)).join()));
+}

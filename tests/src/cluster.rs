@@ -1,0 +1,321 @@
+//! A `kintsugi dev` cluster that can be crashed, damaged and started again.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{LazyLock, OnceLock};
+use std::{env, thread};
+
+use kintsugi_conf::{Result, quote};
+use kintsugi_shards::local::{LocalServer, Programs, Stop};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use tempfile::TempDir;
+use tokio::net::TcpStream;
+use tokio::sync::{Semaphore, SemaphorePermit};
+use uuid::Uuid;
+
+use crate::oracle::connect_directly;
+use crate::{Db, Failpoint, Keyspace, PATIENCE, clean_up, eventually, until};
+
+static CLUSTERS_AT_ONCE: Semaphore = Semaphore::const_new(3);
+const QUOTED_LINES: usize = 40;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Log {
+    Embedded,
+    Cassandra,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub log: Log,
+    pub shards: usize,
+    pub partitions: Option<u16>,
+    pub commit_timeout_seconds: Option<u32>,
+}
+
+impl From<Log> for Options {
+    fn from(log: Log) -> Self {
+        Self { log, shards: 2, partitions: None, commit_timeout_seconds: None }
+    }
+}
+
+pub struct Cluster {
+    options: Options,
+    node: Option<Child>,
+    port: u16,
+    http_port: u16,
+    keyspace: Option<Keyspace>,
+    root: TempDir,
+    _turn: SemaphorePermit<'static>,
+}
+
+impl Cluster {
+    /// Takes a [`Log`], for two shards, or [`Options`].
+    pub async fn start(options: impl Into<Options>) -> Self {
+        let options = options.into();
+        let turn = CLUSTERS_AT_ONCE.acquire().await.expect("a semaphore that is never closed");
+        let root = TempDir::with_prefix("kintsugi-test-").expect("a temporary directory");
+        fs::create_dir(root.path().join("failpoints")).expect("a directory for failpoints");
+        let keyspace = if options.log == Log::Cassandra { Some(Keyspace::new().await) } else { None };
+        let (port, http_port) = (free_port(), free_port());
+        let mut cluster = Self { options, node: None, port, http_port, keyspace, root, _turn: turn };
+        cluster.restart().await;
+        cluster
+    }
+
+    /// Kills the node if it runs, starts another in its place, and waits until that accepts connections.
+    pub async fn restart(&mut self) {
+        if let Err(status) = self.try_restart().await {
+            panic!("the node ended while starting: {status}");
+        }
+    }
+
+    pub async fn try_restart(&mut self) -> Result<(), ExitStatus> {
+        self.launch();
+        eventually("the node to start", async || match self.exit_status() {
+            Some(status) => Ok(Err(status)),
+            None => Self::connect_to(self.port, "postgres").await.map(|_| Ok(())),
+        })
+        .await
+    }
+
+    /// Like [`Cluster::restart`], but does not wait.
+    pub fn launch(&mut self) {
+        self.crash();
+        let output = File::options().create(true).append(true).open(self.root.path().join("output")).expect("output");
+        let mut node = Command::new(binary());
+        node.arg("dev").arg("--dir").arg(self.directory()).args(["--log", &self.log_url()]);
+        let numbers = [
+            ("--port", Some(self.port.to_string())),
+            ("--http-port", Some(self.http_port.to_string())),
+            ("--shards", Some(self.options.shards.to_string())),
+            ("--partitions", self.options.partitions.map(|count| count.to_string())),
+            ("--commit-timeout", self.options.commit_timeout_seconds.map(|seconds| seconds.to_string())),
+        ];
+        node.args(numbers.into_iter().filter_map(|(flag, value)| Some([flag.to_owned(), value?])).flatten());
+        node.env("KINTSUGI_FAILPOINTS", self.root.path().join("failpoints")).stdin(Stdio::null());
+        self.node = Some(node.stdout(output.try_clone().expect("output")).stderr(output).spawn().expect("a node"));
+    }
+
+    /// Kills the node alone. Its shards live on.
+    pub fn crash(&mut self) {
+        if let Some(mut node) = self.node.take() {
+            let _ = node.kill();
+            let _ = node.wait();
+        }
+    }
+
+    /// Asks the node to stop itself and its shards.
+    pub async fn stop(&mut self) -> ExitStatus {
+        kill(self.pid(), Signal::SIGTERM).expect("a signal to the node");
+        until("the node to stop", || self.exit_status().is_some()).await;
+        self.node.take().and_then(|mut node| node.wait().ok()).expect("an exit status")
+    }
+
+    pub fn exit_status(&mut self) -> Option<ExitStatus> {
+        self.node.as_mut()?.try_wait().expect("the node's state")
+    }
+
+    /// An immediate shutdown: to PostgreSQL, the same as a crash. It does not wait, as the node may restart it.
+    pub fn crash_shard(&self, name: &str) {
+        let server = self.server(name);
+        assert!(server.is_running(), "shard {name} is not running");
+        let text = fs::read_to_string(server.data_directory().join("postmaster.pid")).expect("a pid file");
+        let pid = text.lines().next().and_then(|line| line.parse().ok()).expect("a pid");
+        kill(Pid::from_raw(pid), Signal::SIGQUIT).expect("a signal to the shard");
+    }
+
+    /// Loses a shard's disk and then its server.
+    pub async fn lose_shard(&self, name: &str) {
+        let away = self.root.path().join(format!("lost-{}", Uuid::new_v4()));
+        let lost = LocalServer::new(&away, name).expect("a shard's name");
+        fs::create_dir_all(away.join("shards")).expect("a place for the lost disk");
+        fs::rename(self.server(name).data_directory(), lost.data_directory()).expect("a shard to lose");
+        lost.wipe().await.expect("the end of the lost shard");
+    }
+
+    /// Kills the node, loses every shard, and starts again from the log alone.
+    pub async fn rebuild(&mut self) {
+        self.crash();
+        for name in self.shard_names() {
+            self.lose_shard(&name).await;
+        }
+        self.restart().await;
+    }
+
+    pub fn hold(&self, failpoint: &str) -> Failpoint {
+        Failpoint::set(&self.root.path().join("failpoints"), failpoint)
+    }
+
+    pub async fn connect(&self) -> Db {
+        self.connect_as("postgres").await.expect("a connection to the node")
+    }
+
+    pub async fn connect_as(&self, role: &str) -> Result<Db> {
+        Self::connect_to(self.port, role).await
+    }
+
+    /// For a task that outlives a borrow of the cluster.
+    pub async fn connect_to(port: u16, role: &str) -> Result<Db> {
+        let stream = TcpStream::connect(("127.0.0.1", port)).await?;
+        stream.set_nodelay(true)?;
+        Db::log_in(stream, &[("user", role), ("database", "postgres")]).await
+    }
+
+    /// An ordinary driver, which uses the extended protocol and binary values.
+    pub async fn driver(&self) -> tokio_postgres::Client {
+        let (client, connection) = tokio_postgres::connect(&self.url(), tokio_postgres::NoTls).await.expect("a driver");
+        tokio::spawn(connection);
+        client
+    }
+
+    /// A session straight on a shard, behind the node's back. Its commits do not wait for the log.
+    pub async fn shard(&self, name: &str) -> Db {
+        eventually(&format!("shard {name}"), async || connect_directly(&self.server(name)).await).await
+    }
+
+    /// The sorted lines of a query, as soon as the cluster can answer it.
+    pub async fn read(&self, sql: &str) -> Vec<String> {
+        let mut lines = eventually(sql, async || self.connect_as("postgres").await?.try_run(sql).await).await.lines();
+        lines.sort();
+        lines
+    }
+
+    /// Waits until a query gives these sorted lines.
+    pub async fn wait_for(&self, sql: &str, expected: &[&str]) {
+        eventually(sql, async || {
+            let found = self.read(sql).await;
+            if found == expected { Ok(()) } else { Err(found) }
+        })
+        .await;
+    }
+
+    /// Waits until a query straight on a shard gives this value.
+    pub async fn wait_on_shard(&self, name: &str, sql: &str, expected: &str) {
+        eventually(&format!("{sql} on {name}"), async || {
+            let found = self.shard(name).await.try_run(sql).await.map(|answer| answer.lines());
+            if found.as_ref().is_ok_and(|lines| lines == &[expected]) { Ok(()) } else { Err(found) }
+        })
+        .await;
+    }
+
+    /// The lowest positive integers that, as keys, now belong to a shard.
+    pub async fn keys_on<const COUNT: usize>(&self, shard: &str) -> [i64; COUNT] {
+        let sql = format!(
+            "select k from generate_series(1::bigint, 1000) k join kintsugi.partitions on id = kintsugi.partition_of(k) \
+             where shard = {} order by k limit {COUNT}",
+            quote::literal(shard)
+        );
+        let keys = self.connect().await.lines(&sql).await;
+        Vec::from_iter(keys.iter().map(|key| key.parse().expect("a key"))).try_into().expect("enough keys")
+    }
+
+    /// Runs `psql` or `pgbench` against the node, and returns what it printed. It must succeed.
+    pub async fn run_client(&self, program: &str, arguments: &[&str]) -> String {
+        let mut command = tokio::process::Command::new(Programs::find(None).expect("PostgreSQL").path(program));
+        let output = command.args(arguments).arg(self.url()).kill_on_drop(true).output();
+        let output = tokio::time::timeout(PATIENCE, output).await.expect("the client to end").expect("a client");
+        let printed = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+        assert!(output.status.success(), "{program} {arguments:?}: {printed}");
+        printed
+    }
+
+    pub fn server(&self, name: &str) -> LocalServer {
+        LocalServer::new(&self.directory(), name).expect("a shard's name")
+    }
+
+    pub fn shard_names(&self) -> Vec<String> {
+        let entries = fs::read_dir(self.directory().join("shards")).into_iter().flatten().flatten();
+        let mut names = Vec::from_iter(entries.map(|entry| entry.file_name().to_string_lossy().into_owned()));
+        names.sort();
+        names
+    }
+
+    pub fn keyspace(&self) -> &Keyspace {
+        self.keyspace.as_ref().expect("a cluster on Cassandra")
+    }
+
+    pub fn log_url(&self) -> String {
+        self.keyspace.as_ref().map_or("embedded".into(), Keyspace::url)
+    }
+
+    /// The node's `--dir`. Its parent is free for the test's own files.
+    pub fn directory(&self) -> PathBuf {
+        self.root.path().join("cluster")
+    }
+
+    /// What every node so far has printed.
+    pub fn output(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.root.path().join("output")).unwrap_or_default()).into_owned()
+    }
+
+    pub fn pid(&self) -> Pid {
+        Pid::from_raw(self.node.as_ref().expect("a running node").id().cast_signed())
+    }
+
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
+    pub fn http_port(&self) -> u16 {
+        self.http_port
+    }
+
+    pub fn url(&self) -> String {
+        format!("postgres://postgres@127.0.0.1:{}/postgres", self.port)
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        self.crash();
+        let servers = Vec::from_iter(self.shard_names().iter().map(|name| self.server(name)));
+        clean_up(async {
+            for server in servers {
+                let _ = server.stop(Stop::Immediate).await;
+            }
+        });
+        let output = self.output();
+        let has_panicked = output.contains(" panicked at ");
+        if thread::panicking() || has_panicked {
+            let lines = Vec::from_iter(output.lines());
+            eprintln!("the node's last words:\n{}", lines[lines.len().saturating_sub(QUOTED_LINES)..].join("\n"));
+            if env::var_os("KINTSUGI_KEEP").is_some() {
+                self.root.disable_cleanup(true);
+                eprintln!("kept {}", self.root.path().display());
+            }
+        }
+        assert!(thread::panicking() || !has_panicked, "the node panicked");
+    }
+}
+
+/// The program that `KINTSUGI` names, else a fresh debug build: `cargo test` alone does not make one.
+fn binary() -> &'static Path {
+    static BINARY: OnceLock<PathBuf> = OnceLock::new();
+    BINARY.get_or_init(|| {
+        if let Some(chosen) = env::var_os("KINTSUGI") {
+            return chosen.into();
+        }
+        let mut build = Command::new(env!("CARGO"));
+        // Cargo sets these for a test, and some build scripts run again if they see them change.
+        for (name, _) in env::vars_os() {
+            if ["CARGO_PKG_", "CARGO_MANIFEST_"].iter().any(|prefix| name.to_string_lossy().starts_with(prefix)) {
+                build.env_remove(name);
+            }
+        }
+        let built = build.args(["build", "--quiet", "--workspace"]).output().expect("cargo");
+        assert!(built.status.success(), "{}", String::from_utf8_lossy(&built.stderr));
+        let test = env::current_exe().expect("the test's path");
+        test.ancestors().nth(3).expect("the target directory").join("debug/kintsugi")
+    })
+}
+
+/// Below the range from which outgoing connections get theirs, so that it is still free after a restart.
+fn free_port() -> u16 {
+    static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| AtomicU32::new(rand::random::<u16>().into()));
+    let candidates = (0..1000).map(|_| 12_000 + (NEXT.fetch_add(1, Ordering::Relaxed) % 20_000) as u16);
+    candidates.into_iter().find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok()).expect("a free port")
+}

@@ -1,0 +1,3 @@
+//! Whole-system tests. They are modules of one program, because each program costs a link.
+
+mod log_store;
