@@ -82,7 +82,17 @@ impl Directory {
 
     /// A backend that is busy does not notice that its postmaster has died.
     pub(super) fn kill_processes(&self) {
-        for pid in self.processes() {
+        let mut pids = Vec::from_iter(self.processes());
+        // In a container root may not look into other users' processes, except in their guise.
+        #[cfg(target_os = "linux")]
+        if let (true, Ok(Some(user))) = (pids.is_empty(), super::programs::server_user()) {
+            use nix::unistd::{setfsgid, setfsuid};
+            let (group, root) = (setfsgid(user.gid), setfsuid(user.uid));
+            pids.extend(self.processes());
+            setfsuid(root);
+            setfsgid(group);
+        }
+        for pid in pids {
             let _ = kill(pid, Signal::SIGKILL);
         }
     }
