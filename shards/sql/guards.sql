@@ -1,0 +1,195 @@
+-- What follows from the users' schema and its placements: children's placements, replica identities, and the
+-- hidden triggers that keep rows on their shards. kintsugi.adapt brings all of it up to date, on every shard and on
+-- replay, after each schema change.
+
+-- Not in SQL, which PostgreSQL would inline anew for every statement, whether or not it gets as far as the call.
+create function kintsugi.is_stray(key anyelement) returns boolean language plpgsql stable as $$
+begin
+    return not kintsugi.owns(kintsugi.partition_of(key));
+end $$;
+
+create function kintsugi.refuse_stray() returns trigger language plpgsql set search_path = pg_catalog, pg_temp as $$
+begin
+    if tg_op = 'UPDATE' then
+        perform kintsugi.refuse(format('cannot move a row of %s to another shard here', tg_relid::regclass),
+            'Delete the row and insert it with its new key, in one transaction.');
+    end if;
+    perform kintsugi.refuse(format('cannot put a row of %s on a shard that does not own its key', tg_relid::regclass),
+        'Insert the row from the client, with the key that it is to have.',
+        'A trigger made the row, or its key changed after the node had chosen the shard.');
+end $$;
+
+create function kintsugi.refuse_waiting() returns trigger language plpgsql set search_path = pg_catalog, pg_temp as $$
+begin
+    perform kintsugi.refuse(format('cannot change %s while a foreign key spans shards', tg_relid::regclass),
+        format('Call kintsugi.shard_table(%L, %L), or drop the foreign key.', tg_argv[0], tg_argv[1]),
+        format('The plain table %s refers to a sharded table.', tg_argv[0]));
+end $$;
+
+-- `child_key` is the referring column that matches the parent's shard key, if it has one.
+create view kintsugi.foreign_keys as
+select k.oid as id, k.conname as name, k.conrelid::regclass as child, k.confrelid::regclass as parent,
+    coalesce(c.kind, 'p') as child_kind, coalesce(p.kind, 'p') as parent_kind, c.key_column as child_shard_key,
+    k.conkey[array_position(k.confkey, p.key_column)] as child_key, k.confkey as parent_columns
+from pg_constraint k
+left join kintsugi.placements c on c.relation = k.conrelid
+left join kintsugi.placements p on p.relation = k.confrelid
+where k.contype = 'f';
+
+-- The users' triggers on sharded and reference tables. `reaches_out` holds unless the function's text names no
+-- table and no other function of the users.
+create view kintsugi.user_triggers as
+select t.tgrelid as relation, t.tgname as name, t.tgtype & 1 <> 0 as is_row, t.tgtype & 2 <> 0 as is_before,
+    t.tgtype & 4 <> 0 as on_insert, t.tgtype & 16 <> 0 as on_update, t.tgtype & 60 as events,
+    t.tgdeferrable as is_deferrable,
+    l.lanispl and (l.lanname <> 'plpgsql' or 'execute' = any (w.words)
+        or exists (select from pg_class c where c.oid >= 16384 and c.relkind in ('r', 'p', 'v', 'm')
+            and c.relnamespace <> 'kintsugi'::regnamespace and c.relpersistence <> 't'
+            and kintsugi.words(c.relname) <@ w.words)
+        or exists (select from pg_proc o where o.oid >= 16384 and o.pronamespace <> 'kintsugi'::regnamespace
+            and o.prorettype <> 'trigger'::regtype and kintsugi.words(o.proname) <@ w.words)) as reaches_out
+from pg_trigger t
+join kintsugi.placements p on p.relation = t.tgrelid
+join pg_proc f on f.oid = t.tgfoid
+join pg_language l on l.oid = f.prolang,
+    kintsugi.words(f.prosrc) w (words)
+where not t.tgisinternal and t.tgenabled <> 'D';
+
+-- Each hidden trigger that should exist: the start of its name, which decides when it fires, and its definition
+-- before and after ON table.
+create function kintsugi.wanted_guards() returns table (relation oid, prefix text, event text, action text)
+language sql stable as $$
+    with triggers as materialized (select * from kintsugi.user_triggers),
+    keys as (
+        -- A BEFORE trigger may set the key, and a row may reach a native partition from its sibling.
+        select p.relation, quote_ident(a.attname) as key,
+            c.relispartition or exists (select from triggers t
+                where t.relation = p.relation and is_row and is_before and on_insert) as inserts_stray,
+            exists (select from triggers t
+                where t.relation = p.relation and is_row and is_before and on_update) as updates_stray
+        from kintsugi.placements p
+        join pg_class c on c.oid = p.relation and c.relkind = 'r'
+        join pg_attribute a on (a.attrelid, a.attnum) = (p.relation, p.key_column)),
+    watched as (
+        select t.relation, case when is_before then 'before ' else 'after ' end || concat_ws(' or ',
+                case when bit_or(events) & 4 <> 0 then 'insert' end, case when bit_or(events) & 8 <> 0 then 'delete' end,
+                case when bit_or(events) & 16 <> 0 then 'update' end,
+                case when bit_or(events) & 32 <> 0 then 'truncate' end) as event,
+            case when is_row then 'for each row' else 'for each statement' end as level,
+            -- Foreign keys' own triggers scan sharded tables, so they stay outside where the names allow.
+            case when min(name) > 'RI_ConstraintTrigger_d' then 'RI_ConstraintTrigger_d' else chr(1) end as opening,
+            case when max(name) < 'RI_ConstraintTrigger' then 'RI_ConstraintTrigger' else chr(1114111) end as closing
+        from triggers t join pg_class c on c.oid = t.relation
+        where reaches_out and (c.relkind = 'r' or not is_row) group by t.relation, is_before, is_row),
+    waiting as (
+        select k.*, format('for each statement execute function kintsugi.refuse_waiting(%L, %L)', child, attname) as action
+        from kintsugi.foreign_keys k join pg_attribute on (attrelid, attnum) = (child, child_key)
+        where child_kind = 'p' and parent_kind = 's')
+    select relation, '', 'after insert', format('for each row when (%s kintsugi.is_stray(new.%s)) %s',
+        case when not inserts_stray then 'pg_trigger_depth() > 0 and' end, key, 'execute function kintsugi.refuse_stray()')
+    from keys
+    union
+    select relation, '', case when updates_stray then 'after update' else 'after update of ' || key end,
+        format('for each row when (kintsugi.is_stray(new.%s)) execute function kintsugi.refuse_stray()', key)
+    from keys
+    union
+    select relation, opening, event, level || ' execute function kintsugi.watch_triggers(open)' from watched
+    union
+    select relation, closing, event, level || ' execute function kintsugi.watch_triggers(close)' from watched
+    union
+    select relation, chr(1), 'after insert or update or delete',
+        'for each statement execute function kintsugi.watch_triggers(close)'
+    from watched
+    union
+    select child, '', 'before insert or update', action from waiting
+    union
+    select parent, '', 'before delete or update of ' || (select string_agg(quote_ident(attname), ', ' order by attnum)
+        from pg_attribute where attrelid = parent and attnum = any (parent_columns)), action
+    from waiting
+    union
+    select relation, '', 'after truncate', 'for each statement execute function kintsugi.fence_after_truncate()'
+    from kintsugi.placements
+$$;
+
+create function kintsugi.adapt_guards() returns void language plpgsql as $$
+declare
+    guard record;
+    made oid;
+begin
+    for guard in
+        with wanted as (
+            select *, (prefix || 'kintsugi_guard_' || left(md5(event || action), 16))::name as name
+            from kintsugi.wanted_guards()),
+        present as (
+            select tgrelid as relation, tgname as name, tgenabled from pg_trigger
+            where tgisinternal and strpos(tgname, 'kintsugi_guard_') > 0)
+        select relation::regclass, name, event, action, tgenabled
+        from wanted full join present using (relation, name)
+        where event is null or tgenabled is distinct from 'O' order by relation, name
+    loop
+        if guard.tgenabled is not null then
+            perform kintsugi.run_internal(format('drop trigger %I on %s', guard.name, guard.relation));
+        end if;
+        continue when guard.event is null;
+        perform kintsugi.run_internal(
+            format('create trigger %I %s on %s %s', guard.name, guard.event, guard.relation, guard.action));
+        update pg_trigger set tgisinternal = true where (tgrelid, tgname) = (guard.relation, guard.name)
+        returning oid into made;
+        -- A guard's hold on the key column is what stops a change of its type. It must hold no other column.
+        delete from pg_depend
+        where (classid, objid) = ('pg_trigger'::regclass, made) and refobjsubid > 0 and guard.action !~ 'refuse_stray';
+    end loop;
+end $$;
+
+-- Children take their parent's placement. Returns those that had none.
+create function kintsugi.adapt_children() returns oid[] language plpgsql as $$
+declare
+    adopted oid[];
+begin
+    delete from kintsugi.placements p where not exists (select from pg_class where oid = p.relation);
+    with placed as (
+        insert into kintsugi.placements
+        select distinct on (t.relation) t.relation, p.kind, ours.attnum
+        from kintsugi.placements p
+        join pg_class c on c.oid = p.relation and c.relhassubclass
+        cross join kintsugi.family(p.relation) f (relation)
+        join kintsugi.user_tables t on t.relation = f.relation and t.kind = 'p'
+        left join pg_attribute theirs on (theirs.attrelid, theirs.attnum) = (p.relation, p.key_column)
+        left join pg_attribute ours on (ours.attrelid, ours.attname) = (t.relation, theirs.attname)
+        order by t.relation, p.relation
+        returning relation)
+    select array(select relation from placed) into adopted;
+    return adopted;
+end $$;
+
+-- Without a replica identity PostgreSQL refuses to update or delete in a published table. Decoding leaves out
+-- generated columns, so a key that has one is of no use.
+create function kintsugi.adapt_identities() returns void language plpgsql as $$
+declare
+    t record;
+begin
+    for t in
+        with usable as (
+            select indrelid, bool_or(indisprimary) as has_key, bool_or(indisreplident) as has_chosen,
+                bool_or(indisprimary and kintsugi.is_recent(i.xmin)) as has_new_key
+            from pg_index i
+            where indrelid >= 16384 and (indisprimary or indisreplident) and indimmediate and indisvalid
+                and not exists (select from pg_attribute
+                    where attrelid = indrelid and attnum = any (indkey) and attgenerated <> '')
+            group by indrelid)
+        select relation::regclass, case when has_key then 'default' else 'full' end as identity
+        from kintsugi.user_tables join pg_class c on c.oid = relation left join usable on indrelid = relation
+        where has_storage and case c.relreplident
+            when 'd' then has_key is not true when 'i' then has_chosen is not true when 'f' then has_new_key else true end
+    loop
+        perform kintsugi.run_internal(format('alter table only %s replica identity %s', t.relation, t.identity));
+    end loop;
+end $$;
+
+create function kintsugi.adapt() returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
+begin
+    perform kintsugi.adapt_children();
+    perform kintsugi.adapt_identities();
+    perform kintsugi.adapt_guards();
+    perform kintsugi.fence_sequences(array(select sequence from kintsugi.user_sequences where is_altered));
+end $$;

@@ -1,0 +1,88 @@
+-- Making a plain table a sharded or reference table. It is a schema change like any other; the rows that the node
+-- then moves are logged as ordinary inserts and deletes.
+
+-- A NULL column makes a reference table.
+create function kintsugi.set_placement(target regclass, column_name text) returns void language sql
+set search_path = pg_catalog, pg_temp as $$
+    insert into kintsugi.placements values (target, case when column_name is null then 'r' else 's' end,
+        (select attnum from pg_attribute where (attrelid, attname) = (target, column_name)))
+$$;
+
+create function kintsugi.check_placeable(target regclass, column_name text, caller name) returns void
+language plpgsql set search_path = pg_catalog, pg_temp as $$
+declare
+    class pg_class;
+begin
+    select * into class from pg_class where oid = target;
+    if not found then
+        raise undefined_table using message = format('relation %s does not exist', target);
+    elsif not pg_has_role(caller, class.relowner, 'usage') then
+        raise insufficient_privilege using message = format('must be owner of table %s', class.relname);
+    elsif class.relkind not in ('r', 'p') then
+        raise wrong_object_type using message = format('"%s" is not a table', class.relname);
+    elsif not exists (select from kintsugi.user_tables where relation = target) then
+        perform kintsugi.refuse(format('%s cannot be sharded or copied', target),
+            'Temporary and system tables stay on the home shard. Use an ordinary table.');
+    elsif column_name is not null and not exists (
+        select from pg_attribute where (attrelid, attname) = (target, column_name) and attnum > 0 and not attisdropped)
+    then
+        raise undefined_column using
+            message = format('column "%s" of relation "%s" does not exist', column_name, class.relname);
+    end if;
+end $$;
+
+create function kintsugi.record_placement(change jsonb) returns void language plpgsql as $$
+begin
+    execute change ->> 'sql';
+    perform kintsugi.adapt_children();
+    perform kintsugi.check_schema(true);
+    perform kintsugi.adapt();
+    insert into kintsugi.schema_changes values ((change ->> 'number')::bigint, change - 'tables');
+    perform kintsugi.journal_change(change - 'tables');
+end $$;
+
+-- On the home shard. Returns the change, with the `tables` whose rows the other shards need, or NULL if the table
+-- is placed that way already.
+create function kintsugi.lead_placement(token text, target oid, column_name text, caller name) returns jsonb
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+declare
+    present record;
+    change jsonb;
+begin
+    perform kintsugi.authorize(token);
+    perform kintsugi.check_placeable(target, column_name, caller);
+    execute format('lock table %s in access exclusive mode', target::regclass);
+    select attname into present from kintsugi.placements
+    left join pg_attribute on (attrelid, attnum) = (relation, key_column) where relation = target;
+    if found then
+        if present.attname is not distinct from column_name then
+            return null;
+        end if;
+        perform kintsugi.refuse(format('%s is already %s', target::regclass,
+                coalesce('sharded by ' || quote_ident(present.attname), 'a reference table')),
+            'Make a new table, place that, and fill it with INSERT ... SELECT.');
+    end if;
+    -- Rows that committed after the snapshot would be left behind, unless this transaction made the table.
+    if kintsugi.reads_old_snapshot() and exists (select from kintsugi.family(target) f
+        join pg_depend d on (d.classid, d.refclassid, d.refobjid) = ('pg_type'::regclass, 'pg_class'::regclass, f)
+        where pg_relation_size(f) > 0 and not kintsugi.is_recent(d.xmin))
+    then
+        perform kintsugi.refuse('cannot place a table that has rows at this isolation level',
+            'Use a READ COMMITTED transaction.');
+    end if;
+    change := kintsugi.new_change(format('select kintsugi.set_placement(%L, %L)', target::regclass, column_name), '[]');
+    perform kintsugi.record_placement(change);
+    return change || jsonb_build_object('root', target::regclass, 'tables', array(
+        select relation::regclass from kintsugi.user_tables
+        where has_storage and relation in (select kintsugi.family(target)) order by 1));
+end $$;
+
+create function kintsugi.follow_placement(token text, change jsonb) returns void language plpgsql
+security definer set search_path = pg_catalog, pg_temp as $$
+begin
+    perform kintsugi.authorize(token);
+    execute format('lock table %s in access exclusive mode', (change ->> 'root')::regclass);
+    -- An extension's script, or a time as the home shard, may have left rows in the plain table.
+    perform kintsugi.delete_rows(name::regclass) from jsonb_array_elements_text(change -> 'tables') name;
+    perform kintsugi.record_placement(change - 'root');
+end $$;

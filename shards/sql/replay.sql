@@ -1,0 +1,97 @@
+-- The list of schema changes, and making one again: on replay, or on a new shard.
+--
+-- The home shard describes a change as JSON:
+--
+--   version       1
+--   number        its place among all changes
+--   sql           the statement
+--   settings      those that its meaning depends on, the roles among them
+--   sequences     where the sequences that it alters stood, so that new bounds are judged as on the home shard
+--   first_values  what old rows have in the columns that it adds
+--   copies        the reference tables that it rewrote, whose rows the node copies from the home shard
+
+create table kintsugi.schema_changes (number bigint primary key, change jsonb not null);
+
+create sequence kintsugi.change_numbers;
+
+create function kintsugi.continue_change_numbers() returns void language sql as $$
+    select setval('kintsugi.change_numbers', max(number)) from kintsugi.schema_changes
+    having max(number) >= (select last_value from kintsugi.change_numbers)
+$$;
+
+-- Called with the client's rights and search path. The roles come last, as the others may need a superuser.
+create function kintsugi.session_settings() returns jsonb language sql stable
+return (select jsonb_agg(jsonb_build_array(name, current_setting(name)) order by place) from unnest(array[
+    'search_path', 'datestyle', 'intervalstyle', 'timezone', 'timezone_abbreviations', 'standard_conforming_strings',
+    'backslash_quote', 'array_nulls', 'transform_null_equals', 'xmloption', 'lc_monetary', 'extra_float_digits',
+    'bytea_output', 'default_text_search_config', 'default_table_access_method', 'default_toast_compression',
+    'check_function_bodies', 'row_security', 'session_authorization', 'role']) with ordinality s (name, place));
+
+-- Sets each, and returns what they were. It runs under any search path.
+create function kintsugi.swap_settings(settings jsonb) returns jsonb language plpgsql as $$
+declare
+    previous pg_catalog.jsonb := kintsugi.session_settings();
+    setting pg_catalog.jsonb;
+begin
+    for setting in select pg_catalog.jsonb_array_elements(settings) loop
+        perform pg_catalog.set_config(
+            pg_catalog.jsonb_array_element_text(setting, 0), pg_catalog.jsonb_array_element_text(setting, 1), false);
+    end loop;
+    return previous;
+end $$;
+
+create function kintsugi.align_sequences(change jsonb) returns void language plpgsql as $$
+begin
+    perform kintsugi.run_internal(
+        format('alter sequence %s restart %s', s.sequence, least(greatest(value::bigint, s.low), s.high)))
+    from jsonb_each_text(change -> 'sequences') join kintsugi.user_sequences s on s.sequence = to_regclass(key);
+end $$;
+
+create function kintsugi.set_first_values(change jsonb) returns void language sql as $$
+    select kintsugi.set_first_value(relation::regclass, name, value)
+    from jsonb_to_recordset(change -> 'first_values') v (relation text, name name, value text)
+$$;
+
+-- What replay runs. The journal brings the rows of the `emptied` tables after it.
+create function kintsugi.apply_schema_change(change jsonb, emptied text[] default '{}') returns void language plpgsql
+set search_path = pg_catalog, pg_temp set session_replication_role = replica set kintsugi.internal = on as $$
+declare
+    statement text := change ->> 'sql';
+    previous jsonb;
+begin
+    if change -> 'version' is distinct from '1' then
+        raise data_corrupted using message = format('schema change of unknown version %s', change -> 'version');
+    end if;
+    perform kintsugi.delete_rows(name::regclass) from unnest(emptied) name;
+    perform kintsugi.align_sequences(change);
+    -- A body may name a temporary table that is long gone.
+    previous := kintsugi.swap_settings(change -> 'settings' || '[["check_function_bodies", "off"]]');
+    execute statement;
+    perform kintsugi.swap_settings(previous);
+    perform kintsugi.adapt();
+    perform kintsugi.set_first_values(change);
+    insert into kintsugi.schema_changes values ((change ->> 'number')::bigint, change);
+end $$;
+
+create function kintsugi.journal_change(change jsonb, emptied text[] default '{}') returns void language sql as $$
+    select kintsugi.order_replay('run', format('select kintsugi.apply_schema_change(%L, %L)', change, emptied))
+$$;
+
+-- Makes and logs a change that other shards already have, unless this one has it too.
+create function kintsugi.adopt_schema_change(change jsonb) returns void language plpgsql
+set search_path = pg_catalog, pg_temp as $$
+begin
+    if not exists (select from kintsugi.schema_changes where number = (change ->> 'number')::bigint) then
+        perform kintsugi.order_replay('mute');
+        perform kintsugi.apply_schema_change(change);
+        perform kintsugi.order_replay('unmute');
+        perform kintsugi.journal_change(change);
+    end if;
+end $$;
+
+create function kintsugi.new_change(statement text, settings jsonb) returns jsonb language sql
+return jsonb_build_object('version', 1, 'number', nextval('kintsugi.change_numbers'), 'sql', statement, 'settings', settings);
+
+-- For a superuser on a shard that no node uses: makes and logs one change there, with no checks.
+create function kintsugi.run_schema_change(statement text) returns void language sql
+return kintsugi.adopt_schema_change(kintsugi.new_change(statement, '[["search_path", "public"]]'));

@@ -1,0 +1,185 @@
+-- Carrying a table's rows as text, in bounded chunks: from shard to shard, and through the journal.
+--
+-- A chunk is the text of an array of the table's row type.
+
+create function kintsugi.stored_columns(relation oid) returns text[] language sql stable as $$
+    select array(select attname::text from pg_attribute
+        where attrelid = relation and attnum > 0 and not attisdropped and attgenerated = '' order by attnum)
+$$;
+
+-- Opens a cursor over a table's own rows that pass `condition`, each with the value of `label`. Both are SQL.
+create function kintsugi.open_rows(relation regclass, label text default '0', condition text default 'true')
+returns refcursor language plpgsql as $$
+declare
+    source refcursor;
+begin
+    open source no scroll for execute
+        format('select %s, textin(record_out(t.*)) from only %s t where %s', label, relation, condition);
+    return source;
+end $$;
+
+-- About a megabyte of a cursor's rows, as one chunk for each label. It closes the cursor and returns nothing at the end.
+create function kintsugi.next_chunks(source refcursor) returns table (label int, chunk text) language plpgsql as $$
+declare
+    labels int[] := '{}';
+    texts text[] := '{}';
+    next_label int;
+    next_text text;
+    bytes bigint := 0;
+begin
+    while bytes < 1000000 loop
+        fetch source into next_label, next_text;
+        exit when not found;
+        labels := array_append(labels, next_label);
+        texts := array_append(texts, next_text);
+        bytes := bytes + octet_length(next_text) + 8;
+    end loop;
+    if bytes = 0 then
+        close source;
+    end if;
+    return query select l, array_agg(t)::text from unnest(labels, texts) r (l, t) group by l;
+end $$;
+
+-- Old rows may break a NOT VALID constraint, and must still be carried. PostgreSQL loads no check constraints for a
+-- table whose count of them is zero. Call it again with false before the transaction ends.
+create function kintsugi.suspend_checks(relation regclass, suspended boolean) returns void language sql
+set search_path = pg_catalog, pg_temp as $$
+    update pg_class set relchecks = case when suspended then 0 else checks.total end
+    from (select count(*) as total, bool_and(convalidated) as are_valid
+        from pg_constraint where conrelid = relation and contype = 'c') checks
+    where oid = relation and not checks.are_valid
+$$;
+
+-- These two fire no trigger, rule or cascade.
+
+create function kintsugi.insert_chunk(relation regclass, chunk text) returns void language plpgsql
+set session_replication_role = replica as $$
+declare
+    columns text := (select string_agg(quote_ident(c), ', ') from unnest(kintsugi.stored_columns(relation)) c);
+begin
+    perform kintsugi.suspend_checks(relation, true);
+    execute format('insert into %1$s %2$s overriding system value select %3$s from unnest(%4$L::%1$s[])',
+        relation, '(' || columns || ')', columns, chunk);
+    perform kintsugi.suspend_checks(relation, false);
+end $$;
+
+create function kintsugi.delete_rows(relation regclass, condition text default 'true') returns void language plpgsql
+set session_replication_role = replica set search_path = pg_catalog, pg_temp as $$
+begin
+    execute format('delete from only %s t where %s', relation, condition);
+end $$;
+
+create function kintsugi.journal_rows(relation regclass) returns void language plpgsql as $$
+declare
+    source refcursor := kintsugi.open_rows(relation);
+begin
+    loop
+        perform kintsugi.order_replay('run', format('select kintsugi.insert_chunk(%L, %L)', relation, chunk))
+        from kintsugi.next_chunks(source);
+        exit when not found;
+    end loop;
+end $$;
+
+-- The one value that a new column has in the rows that were there before it, as the text of an array of it.
+-- NULL if they have none, or several.
+create function kintsugi.first_value(relation regclass, column_number int2) returns text language plpgsql as $$
+declare
+    target pg_attribute;
+    source text;
+    value text;
+begin
+    select * into target from pg_attribute where (attrelid, attnum) = (relation, column_number);
+    if target.atthasmissing then
+        return target.attmissingval::text;
+    end if;
+    select case when kintsugi.has_rows(relation) then format('%I from only %s', target.attname, relation)
+        else format('(%s)::%s', pg_get_expr(adbin, adrelid), format_type(target.atttypid, target.atttypmod)) end
+    into source from pg_attrdef where (adrelid, adnum) = (relation, column_number);
+    execute format('select array[min(t)]::text from (select %s) r (v), concat(v) t where num_nulls(v) = 0 '
+        'having min(t) = max(t)', source) into value;
+    return value;
+end $$;
+
+-- Gives all rows that value. PostgreSQL keeps it in the catalog, unless it had to rewrite the table anyway.
+create function kintsugi.set_first_value(relation regclass, column_name name, value text) returns void language plpgsql
+set session_replication_role = replica as $$
+declare
+    target pg_attribute;
+begin
+    select * into target from pg_attribute where (attrelid, attname) = (relation, column_name);
+    if not target.atthasmissing then
+        execute format('update only %1$s set %2$I = %3$L where num_nulls(%2$I) = 0 and concat(%2$I) <> %3$L',
+            relation, column_name, (value::text[])[1]);
+    elsif target.attmissingval::text <> value then
+        update pg_attribute set attmissingval = array_in(value::cstring, atttypid, atttypmod)
+        where (attrelid, attname) = (relation, column_name);
+        if exists (select from pg_depend where (refclassid, refobjid, refobjsubid) = ('pg_class'::regclass, relation,
+            target.attnum) and classid in ('pg_class'::regclass, 'pg_constraint'::regclass))
+        then
+            perform kintsugi.run_internal(format('reindex table %s', relation));
+        end if;
+    end if;
+end $$;
+
+-- Under these settings a value's text is exact, and reads the same everywhere.
+do $$
+declare
+    routine text;
+begin
+    foreach routine in array '{next_chunks, insert_chunk, first_value, set_first_value}'::text[] loop
+        execute format('alter function kintsugi.%s set search_path = pg_catalog, pg_temp set datestyle = iso, mdy '
+            'set intervalstyle = postgres set timezone = utc set extra_float_digits = 3 set bytea_output = hex '
+            'set lc_monetary = "C" set xmloption = content set array_nulls = on', routine);
+    end loop;
+end $$;
+
+-- How the node reads and writes chunks through a client's backend.
+
+create function kintsugi.read_chunks(token text, source refcursor) returns table (label int, chunk text)
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+begin
+    perform kintsugi.authorize(token);
+    return query select * from kintsugi.next_chunks(source);
+end $$;
+
+create function kintsugi.write_chunk(token text, relation text, chunk text) returns void
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+begin
+    perform kintsugi.authorize(token);
+    perform kintsugi.insert_chunk(relation::regclass, chunk);
+end $$;
+
+create function kintsugi.clear_table(token text, relation text) returns void
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+begin
+    perform kintsugi.authorize(token);
+    perform kintsugi.delete_rows(relation::regclass);
+end $$;
+
+-- On the home shard: the rows of a table that other shards need. The label is a sharded row's partition.
+create function kintsugi.open_export(token text, relation text, kept int[]) returns refcursor
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+begin
+    perform kintsugi.authorize(token);
+    return kintsugi.open_rows(relation::regclass, coalesce(kintsugi.partition_sql(relation::regclass, 't'), '0'),
+        kintsugi.elsewhere_sql(relation::regclass, kept));
+end $$;
+
+-- On the home shard, once the other shards have a sharded table's rows.
+create function kintsugi.finish_export(token text, relation text, kept int[]) returns void
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+begin
+    perform kintsugi.authorize(token);
+    perform kintsugi.delete_rows(relation::regclass, kintsugi.elsewhere_sql(relation::regclass, kept));
+end $$;
+
+-- SQL for the partition of the row `alias`; NULL unless the table is sharded.
+create function kintsugi.partition_sql(target oid, alias text) returns text language sql stable as $$
+    select format('kintsugi.partition_of(%s.%I)', alias, attname)
+    from kintsugi.placements join pg_attribute on (attrelid, attnum) = (relation, key_column) where relation = target
+$$;
+
+-- A condition on the row `t`: it is not in one of these partitions.
+create function kintsugi.elsewhere_sql(relation oid, kept int[]) returns text language sql stable as $$
+    select coalesce(kintsugi.partition_sql(relation, 't') || format(' <> all (%L::int[])', kept), 'true')
+$$;

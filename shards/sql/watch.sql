@@ -1,0 +1,123 @@
+-- Noticing that code which the node cannot see into has used rows that this shard has only a part or a copy of.
+--
+-- PostgreSQL counts each transaction's scans and writes for every relation. A fingerprint of those counts, taken
+-- before and after the code, differs if it touched them.
+
+create function kintsugi.write_count(relation oid) returns bigint language sql
+return pg_stat_get_xact_tuples_inserted(relation) + pg_stat_get_xact_tuples_updated(relation)
+    + pg_stat_get_xact_tuples_deleted(relation);
+
+create function kintsugi.read_count(relation oid) returns bigint language sql
+return pg_stat_get_xact_numscans(relation) + pg_stat_get_xact_tuples_fetched(relation);
+
+-- Changes when a table of the kinds in `read` is scanned, or one of those in `written` is written or truncated.
+create function kintsugi.fingerprint(read "char"[], written "char"[]) returns numeric language plpgsql as $$
+declare
+    tables oid[];
+    total numeric;
+begin
+    if 'p' = any (read || written) then
+        select array_agg(relation) filter (where kind = any (read)),
+            sum(kintsugi.write_count(relation) + pg_relation_filenode(relation)::bigint * 1000000007)
+                filter (where kind = any (written))
+        into tables, total from kintsugi.user_tables;
+    else
+        select array_agg(relation) filter (where kind = any (read)),
+            sum(kintsugi.write_count(relation) + pg_relation_filenode(relation)::bigint * 1000000007)
+                filter (where kind = any (written))
+        into tables, total from kintsugi.placements;
+    end if;
+    return coalesce(total, 0) + (
+        select coalesce(sum(kintsugi.read_count(scanned)), 0)
+        from (select unnest(tables) union all select indexrelid from pg_index where indrelid = any (tables)) r (scanned));
+end $$;
+
+-- Changes with the catalogs that no event trigger covers: roles, their settings, and databases.
+create function kintsugi.shared_fingerprint() returns bigint language sql
+return kintsugi.write_count('pg_authid'::regclass) + kintsugi.write_count('pg_auth_members'::regclass)
+    + kintsugi.write_count('pg_db_role_setting'::regclass) + kintsugi.write_count('pg_database'::regclass)
+    + kintsugi.write_count('pg_shdescription'::regclass);
+
+-- Remembers a fingerprint under a name. The scans of parallel workers are not counted here, so there are none
+-- until the watch ends.
+create function kintsugi.start_watch(name text, fingerprint text) returns void language plpgsql as $$
+begin
+    if not current_setting('track_counts')::boolean then
+        perform kintsugi.refuse('cannot run this code while track_counts is off', 'Turn track_counts on.');
+    end if;
+    perform set_config('kintsugi.watch_' || name,
+        current_setting('max_parallel_workers_per_gather') || ' ' || fingerprint, true);
+    perform set_config('max_parallel_workers_per_gather', '0', true);
+end $$;
+
+-- Whether the fingerprint is still the one that was remembered, if any was.
+create function kintsugi.end_watch(name text, fingerprint text) returns boolean language plpgsql as $$
+declare
+    saved text := coalesce(current_setting('kintsugi.watch_' || name, true), '');
+begin
+    if saved = '' then
+        return true;
+    end if;
+    perform set_config('kintsugi.watch_' || name, '', true);
+    if current_setting('max_parallel_workers_per_gather') = '0' then
+        perform set_config('max_parallel_workers_per_gather', split_part(saved, ' ', 1), true);
+    end if;
+    return split_part(saved, ' ', 2) = fingerprint;
+end $$;
+
+create function kintsugi.is_watching(name text) returns boolean language sql
+return coalesce(current_setting('kintsugi.watch_' || name, true), '') <> '';
+
+create function kintsugi.unshipped_fingerprint() returns bigint language sql
+return kintsugi.shared_fingerprint() + kintsugi.write_count('pg_largeobject_metadata'::regclass);
+
+-- The node calls these two around a statement that the home shard runs alone.
+
+create function kintsugi.watch() returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
+begin
+    perform kintsugi.start_watch('statement', kintsugi.fingerprint('{s}', '{s,r}')::text);
+    perform set_config('kintsugi.unshipped', kintsugi.unshipped_fingerprint()::text, true);
+end $$;
+
+create function kintsugi.check_watch() returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
+begin
+    if kintsugi.is_watching('statement')
+        and current_setting('kintsugi.unshipped') <> kintsugi.unshipped_fingerprint()::text
+    then
+        perform kintsugi.refuse('a function or DO block cannot change roles or make large objects here',
+            'Change roles with statements of their own, and keep large values in bytea columns.');
+    end if;
+    if not kintsugi.end_watch('statement', kintsugi.fingerprint('{s}', '{s,r}')::text) then
+        perform kintsugi.refuse('a function, trigger or DO block used a sharded table or changed a reference table',
+            'Send those statements from the client, in one transaction if they belong together.',
+            'Such code runs on one shard, which has only some of the rows.');
+    end if;
+end $$;
+
+-- Runs, as a hidden trigger, before the users' triggers of a sharded or reference table (with the argument `open`)
+-- and after them. They may read reference tables and insert into sharded ones, and use plain ones on the home shard.
+-- A watch stays open when a trigger skips its row, so every call first ends the one before.
+create function kintsugi.watch_triggers() returns trigger language plpgsql
+security definer set search_path = pg_catalog, pg_temp as $$
+declare
+    name text := 'triggers_' || pg_trigger_depth();
+    opens boolean := tg_argv[0] = 'open';
+    fingerprint text;
+begin
+    if opens or kintsugi.is_watching(name) then
+        fingerprint := case when kintsugi.is_home() then kintsugi.fingerprint('{s}', '{r}')
+            else kintsugi.fingerprint('{s,p}', '{r,p}') end;
+        if not kintsugi.end_watch(name, fingerprint) then
+            perform kintsugi.refuse(format('a trigger on %s used rows that other shards hold', tg_relid::regclass),
+                'Send those statements from the client, in the same transaction.',
+                'A trigger on a sharded or reference table can read reference tables and insert rows with its own key.');
+        end if;
+        if opens then
+            perform kintsugi.start_watch(name, fingerprint);
+        end if;
+    end if;
+    if tg_op = 'DELETE' then
+        return old;
+    end if;
+    return new;
+end $$;

@@ -1,0 +1,159 @@
+//! The schema `kintsugi` on a shard: installing it, and the calls that the node makes on its own connections.
+//!
+//! The work is done by the SQL in `shards/sql/`. Every call here needs a superuser's connection that is not in a
+//! transaction, and may be repeated after a failure. Only [`copy_schema`] and [`hand_over_home`] write anything
+//! that belongs in the log; the others never wait for it.
+
+use kintsugi_conf::{Error, Result, quote, sqlstate};
+use tokio_postgres::types::ToSql;
+use tokio_postgres::{Client, Row};
+
+use crate::control::error;
+use crate::{PartitionSet, ShardId};
+
+/// Of the tables and functions in `shards/sql/`, and so of what the journal asks replay to run.
+pub const VERSION: i32 = 1;
+
+const SCRIPTS: [&str; 12] = [
+    include_str!("../sql/core.sql"),
+    include_str!("../sql/watch.sql"),
+    include_str!("../sql/rows.sql"),
+    include_str!("../sql/sequences.sql"),
+    include_str!("../sql/guards.sql"),
+    include_str!("../sql/checks.sql"),
+    include_str!("../sql/replay.sql"),
+    include_str!("../sql/events.sql"),
+    include_str!("../sql/changes.sql"),
+    include_str!("../sql/placement.sql"),
+    include_str!("../sql/requests.sql"),
+    include_str!("../sql/views.sql"),
+];
+
+/// A table that stores rows itself: an ordinary table or a leaf of a partitioned one.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Table {
+    pub schema: String,
+    pub name: String,
+    pub placement: Placement,
+    /// Only a plain table can be unlogged.
+    pub is_unlogged: bool,
+    /// In order, without generated columns.
+    pub columns: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Placement {
+    Plain,
+    Reference,
+    Sharded { key_column: String, key_kind: KeyKind },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum KeyKind {
+    Integer,
+    Text,
+    Uuid,
+}
+
+impl Table {
+    /// Quoted and qualified. Write `ONLY` before it, as it may have children.
+    pub fn quoted_name(&self) -> String {
+        quote::qualified(&self.schema, &self.name)
+    }
+
+    fn from_row(row: &Row) -> Self {
+        let sharded = |key_kind| Placement::Sharded { key_column: row.get("key_column"), key_kind };
+        let placement = match row.get("placement") {
+            "plain" => Placement::Plain,
+            "reference" => Placement::Reference,
+            "text" | "varchar" => sharded(KeyKind::Text),
+            "uuid" => sharded(KeyKind::Uuid),
+            _ => sharded(KeyKind::Integer),
+        };
+        let (schema, name) = (row.get("schema"), row.get("name"));
+        Self { schema, name, placement, is_unlogged: row.get("is_unlogged"), columns: row.get("columns") }
+    }
+}
+
+/// Installs the schema in one transaction, or checks the one that is there. `token` is the secret that lets a
+/// client's backend call the privileged functions. The shard starts with no partitions and no sequence role.
+pub async fn install(client: &Client, partitions: u16, token: &str) -> Result<()> {
+    let found =
+        client.query_one("select to_regclass('kintsugi.installation') is not null", &[]).await.map_err(error)?;
+    if !found.get::<_, bool>(0) {
+        let scripts = SCRIPTS.join("\n").replace(":partitions", &partitions.to_string());
+        let record =
+            format!("insert into kintsugi.installation (version, partitions) values ({VERSION}, {partitions})");
+        let settings = "set local synchronous_commit = local; set local search_path = pg_catalog; \
+            set local session_replication_role = replica; set local kintsugi.internal = on";
+        // The statements of one simple query are one transaction.
+        client.batch_execute(&format!("{settings};\n{scripts};\n{record}")).await.map_err(error)?;
+    }
+    let row = client.query_one("select version, partitions from kintsugi.installation", &[]).await.map_err(error)?;
+    let (version, installed): (i32, i32) = (row.get(0), row.get(1));
+    if (version, installed) != (VERSION, partitions.into()) {
+        return Err(Error::new(sqlstate::OBJECT_NOT_IN_PREREQUISITE_STATE, "the shard's kintsugi schema does not fit")
+            .with_detail(format!(
+                "It has version {version} and {installed} partitions; this node needs {VERSION} and {partitions}."
+            )));
+    }
+    run(client, "select kintsugi.set_token($1)", &[&token]).await
+}
+
+/// Makes on `to` the schema changes that `from` has and it lacks, each in its own transaction and in the log of
+/// `to`. The caller keeps schema changes out meanwhile.
+pub async fn copy_schema(from: &Client, to: &Client) -> Result<()> {
+    const NEXT: &str = "select number, change::text from kintsugi.schema_changes where number > $1 order by 1 limit 16";
+    let mut last = 0_i64;
+    loop {
+        let changes = from.query(NEXT, &[&last]).await.map_err(error)?;
+        if changes.is_empty() {
+            return Ok(());
+        }
+        for change in changes {
+            last = change.get(0);
+            run(to, "select kintsugi.adopt_schema_change($1::text::jsonb)", &[&change.get::<_, &str>(1)]).await?;
+        }
+    }
+}
+
+/// The users' tables that store rows, by schema and name, apart from temporary ones.
+pub async fn tables(client: &Client) -> Result<Vec<Table>> {
+    const LIST: &str = "
+        select n.nspname::text as schema, t.name::text, t.is_unlogged, k.attname::text as key_column,
+            case t.kind when 'p' then 'plain' when 'r' then 'reference' else y.typname::text end as placement,
+            kintsugi.stored_columns(t.relation) as columns
+        from kintsugi.user_tables t
+        join pg_namespace n on n.oid = t.namespace
+        left join pg_attribute k on (k.attrelid, k.attnum) = (t.relation, t.key_column)
+        left join pg_type y on y.oid = k.atttypid
+        where t.has_storage order by n.nspname, t.name";
+    Ok(client.query(LIST, &[]).await.map_err(error)?.iter().map(Table::from_row).collect())
+}
+
+/// Tells the guard triggers which partitions this shard owns.
+pub async fn set_ownership(client: &Client, owned: &PartitionSet) -> Result<()> {
+    run(client, "select kintsugi.set_ownership($1::text::int[])", &[&owned.to_array()]).await
+}
+
+/// Moves every sequence past its mark. For the home shard, after a crash or a rebuild and before it serves.
+pub async fn restore_sequences(client: &Client) -> Result<()> {
+    run(client, "select kintsugi.restore_sequences()", &[]).await
+}
+
+/// Lets the shard's sequences run if it is the home shard, and otherwise keeps them clear of the home shard's
+/// values. Call it before a shard serves, and on the old home shard before writes go on after a hand-over.
+pub async fn set_sequence_role(client: &Client, shard: ShardId, is_home: bool) -> Result<()> {
+    run(client, "select kintsugi.set_sequence_role($1, $2)", &[&i32::from(shard.0), &is_home]).await
+}
+
+/// Gives `to` the exact sequence values of `from`, with marks in its log, and refreshes its materialized views.
+/// Call it while writes are held and `to` has all the plain rows. It leaves `from` as it is.
+pub async fn hand_over_home(from: &Client, to: &Client) -> Result<()> {
+    let state = from.query_one("select kintsugi.home_state()::text", &[]).await.map_err(error)?;
+    run(to, "select kintsugi.take_home($1::text::jsonb)", &[&state.get::<_, &str>(0)]).await
+}
+
+async fn run(client: &Client, sql: &str, parameters: &[&(dyn ToSql + Sync)]) -> Result<()> {
+    client.execute(sql, parameters).await.map(drop).map_err(error)
+}
