@@ -77,7 +77,10 @@ pub enum Action {
     Page(Page),
     Transaction(Control),
     /// SET or RESET of these lowercase names. RESET ALL has none.
-    Set { names: Vec<String>, reset: bool },
+    Set {
+        names: Vec<String>,
+        reset: bool,
+    },
     DiscardAll,
     SchemaChange(SchemaChange),
     /// TRUNCATE or LOCK: every shard runs it as it is, the home shard first.
@@ -87,30 +90,62 @@ pub enum Action {
     /// COPY FROM STDIN to a sharded or reference table. With a plain one it is a `Query`.
     CopyIn(CopyIn),
     /// COPY TO STDOUT of something that the home shard cannot answer alone.
-    CopyOut { query: String, options: CopyOptions },
+    CopyOut {
+        query: String,
+        options: CopyOptions,
+    },
     /// `options` is the text between EXPLAIN and the statement.
-    Explain { options: String, analyze: bool, statement: String },
-    Prepare { name: String, types: Vec<String>, statement: String },
+    Explain {
+        options: String,
+        analyze: bool,
+        statement: String,
+    },
+    Prepare {
+        name: String,
+        types: Vec<String>,
+        statement: String,
+    },
     /// The arguments are SQL expressions.
-    Execute { name: String, arguments: Vec<String> },
+    Execute {
+        name: String,
+        arguments: Vec<String>,
+    },
     /// `None` is ALL, here and in `Close`.
     Deallocate(Option<String>),
     /// `head` is the statement up to and including FOR.
-    Declare { name: String, head: String, scroll: bool, hold: bool, binary: bool, query: String },
+    Declare {
+        name: String,
+        head: String,
+        scroll: bool,
+        hold: bool,
+        binary: bool,
+        query: String,
+    },
     /// `forward` is the number of rows, `u64::MAX` for ALL, and `None` for any other direction.
-    Fetch { name: String, forward: Option<u64>, is_move: bool },
+    Fetch {
+        name: String,
+        forward: Option<u64>,
+        is_move: bool,
+    },
     Close(Option<String>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Control {
     /// BEGIN or START TRANSACTION.
-    Begin { modes: Modes, tag: &'static str },
+    Begin {
+        modes: Modes,
+        tag: &'static str,
+    },
     /// SET TRANSACTION.
     SetModes(Modes),
     SetConstraints,
-    Commit { chain: bool },
-    Rollback { chain: bool },
+    Commit {
+        chain: bool,
+    },
+    Rollback {
+        chain: bool,
+    },
     Savepoint(String),
     Release(String),
     RollbackTo(String),
@@ -229,7 +264,10 @@ pub enum KeyKind {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Value {
     /// An index into [`Planned::literals`]; [`crate::literal_value`] reads it.
-    Literal { index: usize, negated: bool },
+    Literal {
+        index: usize,
+        negated: bool,
+    },
     /// `$1` is 0.
     Parameter(usize),
     Constant(String),

@@ -1,0 +1,236 @@
+//! What running a piece of code may do, judged from the names in its text.
+//!
+//! A name counts wherever it stands and whatever its schema, so the judgement errs toward "it may".
+
+use std::collections::{BTreeSet, HashMap};
+use std::ops::BitOr;
+
+use super::{Placement, Table};
+use crate::scan::{Kind, Token, literal_value, scan};
+
+/// A set of things that code may do.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Traits {
+    pub flags: Flags,
+    /// The sharded tables that it inserts into.
+    pub inserts: BTreeSet<u32>,
+    pub settings: BTreeSet<String>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Flags(u32);
+
+impl Flags {
+    pub const NONE: Self = Self(0);
+    pub const AGGREGATE: Self = Self(1);
+    pub const RETURNS_SET: Self = Self(1 << 1);
+    /// Two calls may give different results.
+    pub const VOLATILE: Self = Self(1 << 2);
+    /// It reads the transaction's time.
+    pub const CLOCK: Self = Self(1 << 3);
+    /// It needs what only the home shard has: plain tables, sequences, OIDs, the session's state.
+    pub const HOME: Self = Self(1 << 4);
+    pub const WRITES: Self = Self(1 << 5);
+    pub const SEQUENCE: Self = Self(1 << 6);
+    pub const KEEPS_BACKEND: Self = Self(1 << 7);
+    pub const ADMIN: Self = Self(1 << 8);
+    pub const READS_REFERENCE: Self = Self(1 << 9);
+    pub const WRITES_REFERENCE: Self = Self(1 << 10);
+    /// It uses a sharded table other than as the target of a plain INSERT.
+    pub const SHARDED: Self = Self(1 << 11);
+    pub const INSERTS_SHARDED: Self = Self(1 << 12);
+    /// It runs SQL that cannot be seen.
+    pub const DYNAMIC: Self = Self(1 << 13);
+    pub const CHANGES_SCHEMA: Self = Self(1 << 14);
+    pub const LARGE_OBJECT: Self = Self(1 << 15);
+    /// Its owner has promised that it touches the rows of one key alone.
+    pub const LOCAL: Self = Self(1 << 16);
+    /// It is not PostgreSQL's own, whatever its name.
+    pub const USER: Self = Self(1 << 17);
+    /// Its result may depend on more than its arguments.
+    pub const STABLE: Self = Self(1 << 18);
+    /// One shard would give it only a part of what it needs.
+    pub const UNSAFE: Self =
+        Self(Self::WRITES_REFERENCE.0 | Self::SHARDED.0 | Self::INSERTS_SHARDED.0 | Self::DYNAMIC.0);
+
+    /// Whether any of `other` is in this set.
+    pub fn has(self, other: Self) -> bool {
+        self.0 & other.0 != 0
+    }
+
+    pub fn without(self, other: Self) -> Self {
+        Self(self.0 & !other.0)
+    }
+}
+
+impl BitOr for Flags {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+impl Traits {
+    pub fn of(flags: Flags) -> Self {
+        Self { flags, ..Self::default() }
+    }
+
+    pub fn has(&self, flags: Flags) -> bool {
+        self.flags.has(flags)
+    }
+
+    pub fn set(&mut self, flags: Flags) {
+        self.flags = self.flags | flags;
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        self.set(other.flags);
+        self.inserts.extend(&other.inserts);
+        self.settings.extend(other.settings.iter().cloned());
+    }
+
+    /// Takes on what a callee does, but not what it is.
+    pub fn call(&mut self, callee: &Self) {
+        let flags = self.flags | callee.flags.without(Flags::AGGREGATE | Flags::RETURNS_SET | Flags::USER);
+        self.merge(callee);
+        self.flags = flags;
+    }
+}
+
+pub(crate) const CLOCK_KEYWORDS: [&str; 5] =
+    ["current_timestamp", "current_date", "current_time", "localtimestamp", "localtime"];
+
+/// What PostgreSQL's own functions and ours do, beyond what `pg_proc` says.
+pub(super) fn builtin(name: &str) -> Flags {
+    let starts = |prefixes: &[&str]| prefixes.iter().any(|prefix| name.starts_with(prefix));
+    match name {
+        "now" | "transaction_timestamp" | "statement_timestamp" => Flags::CLOCK,
+        "nextval" | "setval" => Flags::HOME | Flags::WRITES | Flags::SEQUENCE | Flags::VOLATILE,
+        "currval" | "lastval" | "set_config" | "setseed" | "format_type" | "obj_description" | "col_description"
+        | "shobj_description" => Flags::HOME,
+        "pg_notify" => Flags::HOME | Flags::WRITES,
+        "shard_table" | "reference_table" | "add_shard" | "move_partitions" | "rebalance" | "drain_shard" => {
+            Flags::HOME | Flags::ADMIN
+        }
+        "ts_stat" | "ts_rewrite" => Flags::DYNAMIC,
+        "lo_creat" | "lo_create" | "lo_import" | "lo_from_bytea" | "lo_put" | "lo_unlink" | "lo_truncate"
+        | "lo_truncate64" | "lowrite" => Flags::LARGE_OBJECT,
+        "pg_typeof"
+        | "pg_column_size"
+        | "pg_column_compression"
+        | "pg_size_pretty"
+        | "pg_size_bytes"
+        | "pg_collation_for"
+        | "pg_input_is_valid"
+        | "pg_sleep"
+        | "pg_sleep_for"
+        | "pg_trigger_depth" => Flags::NONE,
+        _ if starts(&["query_to_xml", "table_to_xml", "cursor_to_xml", "schema_to_xml", "database_to_xml"]) => {
+            Flags::DYNAMIC
+        }
+        _ if starts(&["crosstab", "connectby"]) => Flags::DYNAMIC,
+        _ if starts(&["pg_advisory_lock", "pg_try_advisory_lock"]) => Flags::HOME | Flags::KEEPS_BACKEND,
+        _ if starts(&["pg_", "txid_", "to_reg", "inet_server", "inet_client", "lo_"]) => Flags::HOME,
+        _ if name.starts_with("has_") && name.ends_with("_privilege") => Flags::HOME,
+        _ => Flags::NONE,
+    }
+}
+
+/// What the names in a piece of code stand for.
+pub(crate) trait Names {
+    fn routine(&self, name: &str) -> Option<&Traits>;
+    /// The relations of that name, in any schema.
+    fn relations(&self, name: &str) -> Vec<&Table>;
+}
+
+/// What the function or operator of that name may do.
+pub(crate) fn routine(routines: &HashMap<String, Traits>, name: &str) -> Traits {
+    routines.get(name).cloned().unwrap_or_else(|| Traits::of(builtin(name)))
+}
+
+/// Judges SQL or PL/pgSQL.
+pub(crate) fn judge(code: &str, names: &impl Names) -> Traits {
+    let tokens: Vec<Token> = scan(code, false).collect();
+    let mut traits = Traits::default();
+    let is = |at: usize, words: &[&str]| tokens.get(at).is_some_and(|token| token.is_any(words));
+    let (mut names_reference, mut changes_rows, mut on_write) = (false, false, Traits::default());
+    for (at, token) in tokens.iter().enumerate() {
+        if token.kind == Kind::Operator {
+            names.routine(token.text).inspect(|operator| traits.call(operator));
+        }
+        let Some(name) = token.name() else { continue };
+        let before = at.wrapping_sub(1);
+        let begins = at == 0 || is(before, &[";", "begin", "then", "else", "loop", "atomic"]);
+        if token.is("execute") {
+            traits.set(Flags::DYNAMIC | Flags::WRITES | Flags::SEQUENCE);
+        } else if token.is_any(&CLOCK_KEYWORDS) {
+            traits.set(Flags::CLOCK);
+        } else if token.is_any(&["insert", "update", "delete", "merge", "truncate"]) {
+            changes_rows = true;
+        } else if begins && token.is_any(&["create", "alter", "drop", "grant", "revoke", "refresh"]) {
+            traits.set(Flags::CHANGES_SCHEMA | Flags::WRITES | Flags::HOME);
+        } else if begins && token.is_any(&["listen", "notify"]) {
+            traits.set(if token.is("listen") { Flags::HOME | Flags::KEEPS_BACKEND } else { Flags::HOME });
+        } else if begins && token.is_any(&["set", "reset"]) {
+            let words = tokens[at + 1..].iter().skip_while(|word| word.is_any(&["local", "session"]));
+            let name = words.take_while(|word| !word.is_any(&["=", "to", ";"])).map(|word| word.text);
+            traits.settings.insert(name.collect::<String>().to_lowercase());
+            traits.set(Flags::HOME);
+        }
+        if is(at + 1, &["("]) {
+            traits.call(&names.routine(&name).cloned().unwrap_or_else(|| Traits::of(builtin(&name))));
+            let first = tokens.get(at + 2).and_then(|argument| literal_value(argument.text, false));
+            traits.settings.extend(first.filter(|_| name == "set_config").map(|setting| setting.to_lowercase()));
+        }
+        // `new.orders` is a field, and `orders.id` or `orders%rowtype` reads nothing by itself.
+        if is(at + 1, &[".", "%"]) || (is(before, &["."]) && is(at.wrapping_sub(2), &["new", "old"])) {
+            continue;
+        }
+        let start = if is(before, &["."]) { at.saturating_sub(2) } else { at };
+        let inserted = is(start.wrapping_sub(1), &["into"]) && is(start.wrapping_sub(2), &["insert"]);
+        let written = is(start.wrapping_sub(1), &["into", "update", "only", "truncate", "table", ","])
+            || is(start.wrapping_sub(2), &["delete"]);
+        let relations = names.relations(&name);
+        if relations.is_empty() && name.starts_with("pg_") && !is(at + 1, &["("]) {
+            traits.set(Flags::HOME);
+        }
+        for table in relations.into_iter().filter(|table| table.schema != "kintsugi" || start < at) {
+            traits.call(&table.policies);
+            if written {
+                table.triggers.iter().for_each(|trigger| on_write.call(&trigger.traits));
+                on_write.set(if table.has_rules { Flags::DYNAMIC } else { Flags::NONE });
+            }
+            if inserted {
+                // Defaults are evaluated where the code runs.
+                let draws = table.columns.iter().any(|column| !column.sequences.is_empty());
+                on_write.set(if draws { Flags::HOME | Flags::SEQUENCE } else { Flags::NONE });
+            }
+            match (table.placement, table.view.as_ref().filter(|view| !view.materialized).map(|view| &view.traits)) {
+                (_, Some(view)) => {
+                    traits.call(view);
+                    names_reference |= written && view.has(Flags::READS_REFERENCE);
+                }
+                (Placement::Plain, _) => traits.set(Flags::HOME),
+                (Placement::Reference, _) => {
+                    traits.set(Flags::READS_REFERENCE);
+                    names_reference |= written;
+                }
+                (Placement::Sharded { .. }, _) if inserted => {
+                    traits.set(Flags::INSERTS_SHARDED);
+                    traits.inserts.insert(table.oid);
+                }
+                (Placement::Sharded { .. }, _) => traits.set(Flags::SHARDED),
+            }
+        }
+    }
+    if changes_rows {
+        traits.call(&on_write);
+        traits.set(if names_reference { Flags::WRITES | Flags::WRITES_REFERENCE } else { Flags::WRITES });
+    }
+    // ON CONFLICT looks at rows that may be on another shard.
+    if traits.has(Flags::INSERTS_SHARDED) && tokens.iter().any(|token| token.is("conflict")) {
+        traits.set(Flags::SHARDED);
+    }
+    traits
+}
