@@ -80,8 +80,10 @@ $$;
 -- Makes and logs a change that other shards already have, unless this one has it too.
 create function kintsugi.adopt_schema_change(change jsonb) returns void language plpgsql
 set search_path = pg_catalog, pg_temp as $$
+declare
+    wanted bigint := change ->> 'number';
 begin
-    if not exists (select from kintsugi.schema_changes where number = (change ->> 'number')::bigint) then
+    if not exists (select from kintsugi.schema_changes where number = wanted) then
         perform kintsugi.order_replay('mute');
         perform kintsugi.apply_schema_change(change);
         perform kintsugi.order_replay('unmute');
