@@ -149,3 +149,9 @@ $$;
 -- The words of some SQL, in lower case: every name that it could mention, unless the name needs quotes for more.
 create function kintsugi.words(source text) returns text[] language sql immutable
 return regexp_split_to_array(lower(source), '[^[:alnum:]_]+');
+
+-- Whether an expression may come out differently on two shards, judging by its words.
+create function kintsugi.may_vary(expression text) returns boolean language sql stable
+return kintsugi.words(expression) && '{now, transaction_timestamp, statement_timestamp, current_timestamp, current_date,
+        current_time, localtime, localtimestamp, pg_backend_pid}'
+    or exists (select from pg_proc where provolatile = 'v' and proname = any (kintsugi.words(expression)::name[]));

@@ -185,13 +185,3 @@ begin
         perform kintsugi.order_replay('run', format('select kintsugi.refresh_view(%L)', view_name));
     end loop;
 end $$;
-
--- An identity column's value, for which a client needs no privilege on the sequence.
-create function kintsugi.next_identity(token text, sequence regclass) returns bigint language plpgsql
-security definer set search_path = pg_catalog, pg_temp as $$
-begin
-    if not kintsugi.is_token(token) then
-        perform kintsugi.authorize(token);
-    end if;
-    return nextval(sequence);
-end $$;

@@ -14,7 +14,7 @@ use crate::{PartitionSet, ShardId};
 /// Of the tables and functions in `shards/sql/`, and so of what the journal asks replay to run.
 pub const VERSION: i32 = 1;
 
-const SCRIPTS: [&str; 12] = [
+const SCRIPTS: [&str; 13] = [
     include_str!("../sql/core.sql"),
     include_str!("../sql/watch.sql"),
     include_str!("../sql/rows.sql"),
@@ -26,6 +26,7 @@ const SCRIPTS: [&str; 12] = [
     include_str!("../sql/changes.sql"),
     include_str!("../sql/placement.sql"),
     include_str!("../sql/requests.sql"),
+    include_str!("../sql/planner.sql"),
     include_str!("../sql/views.sql"),
 ];
 
