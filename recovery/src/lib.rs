@@ -1,1 +1,29 @@
+//! Keeps every acknowledged commit, and keeps the shards serving while they crash, vanish and trade partitions.
+//!
+//! A shard's commits go through `shipping` into its chain in the redo `history`, as `digest`s. `replay` puts a chain
+//! on a server: all of it for the `supervisor`, which rebuilds a lost shard, and part of it for `moves`, which
+//! `tasks` drive. The `resolver` settles transactions that span shards. [`Cluster`] is the way in to all of it, and
+//! `docs/recovery.md` has the guarantees.
+
+mod cluster;
+mod digest;
+pub mod failpoint;
+mod history;
 pub mod log;
+mod moves;
+mod node;
+mod registers;
+mod replay;
+mod resolver;
+mod retry;
+mod shipping;
+mod supervisor;
+mod tasks;
+#[cfg(test)]
+mod tests;
+mod topologies;
+mod views;
+
+pub use cluster::Cluster;
+pub use resolver::Commit;
+pub use tasks::{Progress, Request, TaskHandle};

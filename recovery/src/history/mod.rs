@@ -1,0 +1,193 @@
+//! The redo history: each shard's chain of segments, and the lease under which it grows.
+//!
+//! Segments are numbered from 0 with no gaps, and each is created by compare-and-set once the one before is sealed,
+//! so a chain never forks. An owner has one append in flight, and reads its lease after each. A successor takes the
+//! lease before it reads the tail. So either the successor sees the row or the owner sees the successor, and what
+//! lies past a seal was never acknowledged.
+
+mod reader;
+#[cfg(test)]
+mod tests;
+mod writer;
+
+use std::sync::Arc;
+
+use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_shards::ShardId;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+pub use self::reader::Redo;
+pub use self::writer::Writer;
+use crate::digest::{Mark, RedoRow};
+use crate::log::{LogStore, SegmentId};
+use crate::registers::{self, Stored};
+use crate::retry::until_answered;
+
+const LEASE: &str = "lease";
+
+/// One run of a `kintsugi` process.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NodeId(pub Uuid);
+
+/// PostgreSQL's system identifier, which is new after each rebuild. WAL positions compare only under one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ServerId(pub i64);
+
+/// A place between two redo rows of one shard: before row `counter` of segment number `segment`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Position {
+    pub segment: u32,
+    pub counter: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Segment {
+    pub id: SegmentId,
+    pub number: u32,
+    pub node: NodeId,
+    pub lease: u64,
+    /// The server that had all earlier segments when this one began. `None` while the shard is being rebuilt.
+    pub server: Option<ServerId>,
+    /// That server's last record in the earlier segments.
+    pub base: Option<Mark>,
+    pub opened_millis: u64,
+    pub seal: Option<Seal>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Seal {
+    pub rows: u64,
+    pub tail: Option<Mark>,
+    pub sealed_millis: u64,
+}
+
+/// Where a chain ends whose segments are all sealed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct End {
+    pub segments: u32,
+    pub server: Option<ServerId>,
+    pub tail: Option<Mark>,
+}
+
+impl End {
+    pub fn position(&self) -> Position {
+        Position { segment: self.segments, counter: 0 }
+    }
+}
+
+/// One shard's part of the redo history.
+#[derive(Clone)]
+pub struct Chain {
+    log: Arc<dyn LogStore>,
+    shard: ShardId,
+}
+
+/// The right to add to a chain, until another node takes it.
+#[derive(Clone)]
+pub struct Lease {
+    chain: Chain,
+    node: NodeId,
+    version: u64,
+}
+
+impl Chain {
+    pub fn new(log: Arc<dyn LogStore>, shard: ShardId) -> Self {
+        Self { log, shard }
+    }
+
+    fn kind(&self) -> String {
+        format!("segment/{}", self.shard)
+    }
+
+    pub async fn segments(&self) -> Result<Vec<Stored<Segment>>> {
+        registers::list(&*self.log, &self.kind()).await
+    }
+
+    async fn segment(&self, number: u32) -> Result<Segment> {
+        let found = registers::get(&*self.log, &self.kind(), &registers::numbered(number)).await?;
+        found.map(|stored| stored.value).ok_or_else(|| {
+            let message = format!("segment number {number} of shard {} is missing from the log", self.shard);
+            Error::new(sqlstate::DATA_CORRUPTED, message)
+        })
+    }
+
+    async fn row(&self, segment: SegmentId, counter: u64) -> Result<RedoRow> {
+        match until_answered(|| self.log.read(segment, counter, 1)).await?.first() {
+            Some((found, stored)) if *found == counter => RedoRow::decode(stored, segment, counter),
+            _ => Err(missing_row(segment, counter)),
+        }
+    }
+
+    /// Takes the lease from whoever has it. The caller has made sure that it should.
+    pub async fn take_lease(&self, node: NodeId) -> Result<Lease> {
+        let key = self.shard.to_string();
+        let held = registers::get::<NodeId>(&*self.log, LEASE, &key).await?;
+        let version = registers::write(&*self.log, LEASE, &key, held.map(|held| held.version), &node).await?;
+        Ok(Lease { chain: self.clone(), node, version })
+    }
+}
+
+impl Lease {
+    /// Fails with [`lease_lost`] once another node has taken it.
+    pub async fn check(&self) -> Result<()> {
+        let Chain { log, shard } = &self.chain;
+        let key = shard.to_string();
+        match until_answered(|| log.get(LEASE, &key)).await? {
+            Some(held) if held.version == self.version => Ok(()),
+            _ => Err(lease_lost()),
+        }
+    }
+
+    /// Seals the last segment after its last row. This node's own writer must have been dropped.
+    pub async fn seal(&self) -> Result<End> {
+        let Some(mut last) = self.chain.segments().await?.pop() else { return Ok(End::default()) };
+        // Checked after the listing, so that a deposed node never seals its successor's segment.
+        self.check().await?;
+        let seal = match last.value.seal {
+            Some(seal) => seal,
+            None => {
+                let id = last.value.id;
+                let (rows, tail) = match until_answered(|| self.chain.log.last_counter(id)).await? {
+                    Some(counter) => (counter + 1, self.chain.row(id, counter).await?.tail),
+                    None => (0, last.value.base),
+                };
+                self.write_seal(&mut last, rows, tail).await?
+            }
+        };
+        Ok(End { segments: last.value.number + 1, server: last.value.server, tail: seal.tail })
+    }
+
+    async fn write_seal(&self, segment: &mut Stored<Segment>, rows: u64, tail: Option<Mark>) -> Result<Seal> {
+        let seal = Seal { rows, tail, sealed_millis: registers::unix_millis() };
+        segment.value.seal = Some(seal);
+        let (kind, key) = (self.chain.kind(), registers::numbered(segment.value.number));
+        registers::write(&*self.chain.log, &kind, &key, Some(segment.version), &segment.value).await?;
+        Ok(seal)
+    }
+
+    /// Begins a segment after `end`, for a server that holds everything before it. Fails if the chain has grown.
+    pub async fn extend(&self, end: End, server: Option<ServerId>) -> Result<Writer> {
+        let segment = Segment {
+            id: SegmentId::random(),
+            number: end.segments,
+            node: self.node,
+            lease: self.version,
+            server,
+            base: end.tail.filter(|_| server == end.server),
+            opened_millis: registers::unix_millis(),
+            seal: None,
+        };
+        let (kind, key) = (self.chain.kind(), registers::numbered(segment.number));
+        let version = registers::write(&*self.chain.log, &kind, &key, None, &segment).await?;
+        Ok(Writer::new(self.clone(), Stored { version, value: segment }))
+    }
+}
+
+pub fn lease_lost() -> Error {
+    Error::new(sqlstate::ADMIN_SHUTDOWN, "another node has taken over the cluster")
+}
+
+fn missing_row(segment: SegmentId, counter: u64) -> Error {
+    Error::new(sqlstate::DATA_CORRUPTED, format!("redo row {counter} of segment {segment} is missing"))
+}

@@ -1,0 +1,152 @@
+//! Carries rows from one shard to another while clients go on writing, one batch at a time.
+//!
+//! The published topology alone says where rows belong, and a batch takes effect in the one write that publishes
+//! it. Before that the target's copy is strays, and after it the source's. So however a batch ends, by success,
+//! failure or a crash, what is left to do is to delete strays.
+
+mod members;
+mod strays;
+mod transfer;
+
+use std::time::Duration;
+
+use futures::FutureExt;
+use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_shards::{Claim, Commits, Membership, PartitionSet, ShardId, Topology, Traffic, control};
+
+pub use self::members::{dismiss, enlist, retire_drained};
+pub use self::strays::delete_strays;
+use self::transfer::Transfer;
+use crate::shipping::Stream;
+use crate::{Cluster, failpoint};
+
+/// Schema changes wait for a batch, so batches are small. But each reads all of the source's sharded tables twice,
+/// so a shard is not cut into too many.
+const BATCH_BYTES: i64 = 256 << 20;
+const MOST_BATCHES: usize = 8;
+/// How long a batch keeps a transaction waiting that it may itself be waiting for.
+const DEADLOCK_WAIT: Duration = Duration::from_secs(1);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Cargo {
+    Partitions(PartitionSet),
+    /// Plain tables, sequences and materialized views.
+    Home,
+    /// The schema and the reference tables, for a shard that is joining.
+    Reference,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Batch {
+    pub source: ShardId,
+    pub target: ShardId,
+    pub cargo: Cargo,
+}
+
+impl Batch {
+    fn claim(&self) -> Claim {
+        match &self.cargo {
+            Cargo::Partitions(partitions) => Claim { partitions: partitions.clone(), ..Claim::default() },
+            Cargo::Home => Claim { home: true, ..Claim::default() },
+            Cargo::Reference => Claim { reference: true, ..Claim::default() },
+        }
+    }
+
+    fn describe(&self, source: &str, target: &str) -> String {
+        match &self.cargo {
+            Cargo::Partitions(set) if set.len() == 1 => format!("1 partition from {source} to {target}"),
+            Cargo::Partitions(set) => format!("{} partitions from {source} to {target}", set.len()),
+            Cargo::Home => format!("the home role from {source} to {target}"),
+            Cargo::Reference => format!("the schema and the reference tables to {target}"),
+        }
+    }
+
+    fn announce(&self, topology: &mut Topology) {
+        for member in &mut topology.members {
+            member.strays |= member.id == self.target || (member.id == self.source && self.cargo != Cargo::Reference);
+        }
+    }
+
+    fn hand_over(&self, topology: &mut Topology) {
+        let target = topology.members.iter_mut().find(|member| member.id == self.target);
+        let target = target.expect("members are never removed");
+        // What it was given is its own now.
+        target.strays = false;
+        match &self.cargo {
+            Cargo::Partitions(set) => set.iter().for_each(|id| topology.owners[usize::from(id.0)] = self.target),
+            Cargo::Home => topology.home = self.target,
+            Cargo::Reference => target.membership = Membership::Active,
+        }
+    }
+}
+
+/// Moves `batch`, or the first part of it if it is large. It leaves no strays, whether or not it succeeds, and must
+/// not be dropped while the node goes on serving.
+pub async fn carry(cluster: &Cluster, mut batch: Batch, note: &(dyn Fn(String) + Sync)) -> Result<()> {
+    let traffic = cluster.traffic();
+    let (source, target) = (cluster.owner(batch.source)?, cluster.owner(batch.target)?);
+    let (from, to) = futures::try_join!(source.serving(), target.serving())?;
+    if let Cargo::Partitions(partitions) = &mut batch.cargo {
+        let limit = batch_limit(&from, traffic.topology().owned_by(batch.source).len()).await?;
+        *partitions = partitions.iter().take(limit).collect();
+    }
+    let what = batch.describe(&source.shard.name, &target.shard.name);
+
+    let mut reshaping = unless_in_the_way(traffic, traffic.exclude_reshaping()).await?;
+    cluster.publish(&format!("begin to move {what}"), |topology| batch.announce(topology)).await;
+    failpoint::reach("move-announced").await;
+    let moved = async {
+        // Statements of older topologies do not filter, and would count what is about to be copied.
+        unless_in_the_way(traffic, traffic.outlive()).await?;
+        let (hold, rows) = Transfer::new(cluster, &batch, &from, &to).run().await?;
+        failpoint::reach("move-before-hand-over").await;
+        cluster.publish(&format!("move {what}"), |topology| batch.hand_over(topology)).await;
+        failpoint::reach("move-handed-over").await;
+        futures::join!(source.update_role(cluster), target.update_role(cluster));
+        drop(hold);
+        note(format!("moved {what}: {rows} rows"));
+        metrics::counter!("kintsugi_moved_rows_total").increment(rows);
+        Ok(())
+    };
+    let moved = moved.await;
+    // Statements of older topologies may still come to read the source's copy.
+    if moved.is_ok() && unless_in_the_way(traffic, traffic.outlive()).await.is_err() {
+        // It is too late to give the batch up, so the transaction in the way goes first and meets the strays.
+        drop(reshaping);
+        traffic.outlive().await;
+        reshaping = loop {
+            if let Ok(reshaping) = unless_in_the_way(traffic, traffic.exclude_reshaping()).await {
+                break reshaping;
+            }
+        };
+    }
+    delete_strays(cluster).await;
+    drop(reshaping);
+    moved
+}
+
+/// How many partitions one batch takes from a shard that owns this many.
+async fn batch_limit(source: &Stream, owned: usize) -> Result<usize> {
+    let client = source.shard.control(Commits::Local).await?;
+    let bytes = client.query_one("select pg_database_size(current_database())", &[]).await.map_err(control::error)?;
+    let batches = usize::try_from(bytes.get::<_, i64>(0) / BATCH_BYTES + 1).unwrap_or(MOST_BATCHES);
+    Ok(owned.div_ceil(batches.min(MOST_BATCHES)).max(1))
+}
+
+/// Waits for clients, but gives up if one of them has long been waiting for the batch.
+async fn unless_in_the_way<T>(traffic: &Traffic, wait: impl Future<Output = T>) -> Result<T> {
+    let in_the_way = async {
+        loop {
+            traffic.reshaping_blocks_a_writer().await;
+            tokio::time::sleep(DEADLOCK_WAIT).await;
+            if traffic.reshaping_blocks_a_writer().now_or_never().is_some() {
+                return;
+            }
+        }
+    };
+    tokio::select! {
+        biased;
+        done = wait => Ok(done),
+        () = in_the_way => Err(Error::new(sqlstate::DEADLOCK_DETECTED, "a transaction that writes is waiting for the move")),
+    }
+}

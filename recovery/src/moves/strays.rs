@@ -1,0 +1,64 @@
+//! Deletes the rows that a shard has and, by the published topology, should not.
+
+use kintsugi_conf::{Result, quote};
+use kintsugi_shards::schema::{self, Placement};
+use kintsugi_shards::{Commits, Member, Membership, Topology, control};
+
+use crate::retry::Backoff;
+use crate::{Cluster, failpoint};
+
+/// Returns when no shard has strays and the topology says so. The caller keeps schema changes out, and has outlived
+/// the statements that read those rows as their own.
+pub async fn delete_strays(cluster: &Cluster) {
+    let topology = cluster.traffic().topology();
+    let untidy: Vec<&Member> = topology.members.iter().filter(|member| member.strays).collect();
+    if untidy.is_empty() {
+        return;
+    }
+    failpoint::reach("move-before-clean-up").await;
+    let clean = async |member: &Member| {
+        let mut backoff = Backoff::default();
+        while let Err(error) = delete_from(cluster, &topology, member).await {
+            tracing::warn!(shard = member.name, %error, "could not delete strays; trying again");
+            backoff.pause().await;
+        }
+    };
+    futures::future::join_all(untidy.into_iter().map(clean)).await;
+    failpoint::reach("move-cleaned-up").await;
+    cluster
+        .publish("strays are deleted", |next| next.members.iter_mut().for_each(|member| member.strays = false))
+        .await;
+}
+
+async fn delete_from(cluster: &Cluster, topology: &Topology, member: &Member) -> Result<()> {
+    let owner = cluster.owner(member.id)?;
+    let stream = owner.serving().await?;
+    let client = control::connect(&owner.shard.endpoint, Commits::Local).await?;
+    let owned = topology.owned_by(member.id);
+    for table in schema::tables(&client).await? {
+        let condition = match &table.placement {
+            Placement::Sharded { key_column, .. } => {
+                format!("not {}", owned.condition(&quote::identifier(key_column), topology.partitions()))
+            }
+            Placement::Plain if topology.home != member.id => "true".to_owned(),
+            Placement::Reference if member.membership == Membership::Joining => "true".to_owned(),
+            _ => continue,
+        };
+        let name = table.quoted_name();
+        let any = format!("select from only {name} where {condition} limit 1");
+        if client.query_typed(&any, &[]).await.map_err(control::error)?.is_empty() {
+            continue;
+        }
+        // The log gets the statement in place of the rows. Nothing else writes strays, so it replays the same.
+        let delete = format!("select kintsugi.delete_rows({}, {})", quote::literal(&name), quote::literal(&condition));
+        let logged = format!(
+            "select kintsugi.order_replay('mute'); {delete}; select kintsugi.order_replay('unmute');
+             select kintsugi.order_replay('run', {})",
+            quote::literal(&delete)
+        );
+        client.batch_execute(&logged).await.map_err(control::error)?;
+    }
+    // A hand-over of the home role that did not happen leaves the target's sequences running.
+    owner.update_role(cluster).await;
+    stream.barrier().await.map(drop)
+}

@@ -1,0 +1,178 @@
+//! Makes the target's copy of a batch: a snapshot at an exact log position, and then the source's redo from there.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures::TryStreamExt;
+use kintsugi_conf::{Result, quote};
+use kintsugi_shards::schema::{self, KeyKind, Placement};
+use kintsugi_shards::{Commits, Hold, Partition, PartitionSet, control};
+use tokio_postgres::Client;
+
+use super::{Batch, Cargo, unless_in_the_way};
+use crate::replay::{Applier, KeyRule, Replay, Selection};
+use crate::shipping::Stream;
+use crate::{Cluster, digest, failpoint, resolver};
+
+/// A hold that has not drained by then is let go, as a writer may be waiting for one that it holds. Each attempt
+/// waits twice as long as the last, so that the move gets through among long transactions too.
+const FIRST_HOLD: Duration = Duration::from_millis(100);
+const LONGEST_HOLD: Duration = Duration::from_secs(5);
+/// The target is close enough for the last hold once a round of catching up is this short.
+const SHORT_ROUND: Duration = Duration::from_millis(50);
+const CATCH_UP_ROUNDS: usize = 20;
+const POLL: Duration = Duration::from_millis(2);
+
+pub struct Transfer<'a> {
+    cluster: &'a Cluster,
+    batch: &'a Batch,
+    from: &'a Stream,
+    to: &'a Stream,
+}
+
+impl<'a> Transfer<'a> {
+    pub fn new(cluster: &'a Cluster, batch: &'a Batch, from: &'a Stream, to: &'a Stream) -> Self {
+        Self { cluster, batch, from, to }
+    }
+
+    /// Returns with writes to the batch held and all of it in the target's log. The number is of the rows copied.
+    pub async fn run(&self) -> Result<(Hold, u64)> {
+        let reader = control::connect(&self.from.shard.endpoint, Commits::Local).await?;
+        let writer = control::connect(&self.to.shard.endpoint, Commits::Local).await?;
+        if self.batch.cargo == Cargo::Reference {
+            schema::copy_schema(&reader, &writer).await?;
+        }
+        let mut tables = schema::tables(&reader).await?;
+        tables.retain(|table| {
+            matches!(
+                (&self.batch.cargo, &table.placement),
+                (Cargo::Partitions(_), Placement::Sharded { .. })
+                    | (Cargo::Home, Placement::Plain)
+                    | (Cargo::Reference, Placement::Reference)
+            )
+        });
+        let (unlogged, logged): (Vec<_>, Vec<_>) = tables.into_iter().partition(|table| table.is_unlogged);
+        let mut applier = Applier::connect(&self.to.shard.endpoint).await?;
+
+        let hold = self.hold(None).await?;
+        let snapshot = "begin isolation level repeatable read read only; select";
+        reader.batch_execute(snapshot).await.map_err(control::error)?;
+        let position = self.from.barrier().await?;
+        drop(hold);
+        failpoint::reach("move-snapshot-taken").await;
+        let mut rows = self.copy(&reader, &mut applier, &logged).await?;
+        reader.batch_execute("commit").await.map_err(control::error)?;
+        failpoint::reach("move-copied").await;
+
+        let chain = self.cluster.owner(self.batch.source)?.chain.clone();
+        let mut replay = Replay::following(chain, position, self.selection(&logged), applier);
+        let hold = self.hold(Some(&mut replay)).await?;
+        failpoint::reach("move-held").await;
+        replay.advance(self.from.barrier().await?).await?;
+        rows += self.copy(&reader, &mut replay.applier, &unlogged).await?;
+        if self.batch.cargo == Cargo::Home {
+            schema::hand_over_home(&reader, &writer).await?;
+        }
+        self.to.barrier().await?;
+        Ok((hold, rows))
+    }
+
+    /// Returns when nothing writes to the batch on the source, and all that did has ended there.
+    async fn hold(&self, mut replay: Option<&mut Replay>) -> Result<Hold> {
+        let (traffic, claim) = (self.cluster.traffic(), self.batch.claim());
+        let mut patience = FIRST_HOLD;
+        loop {
+            unless_in_the_way(traffic, traffic.outlast(&claim)).await?;
+            if let Some(replay) = &mut replay {
+                self.catch_up(replay).await?;
+            }
+            let hold = traffic.hold(claim.clone());
+            let quiet = async {
+                hold.drained().await;
+                self.outlast_unclaimed().await
+            };
+            if let Ok(quiet) = tokio::time::timeout(patience, quiet).await {
+                return quiet.map(|()| hold);
+            }
+            drop(hold);
+            tokio::time::sleep(patience).await;
+            patience = LONGEST_HOLD.min(patience * 2);
+        }
+    }
+
+    async fn catch_up(&self, replay: &mut Replay) -> Result<()> {
+        for _ in 0..CATCH_UP_ROUNDS {
+            let began = Instant::now();
+            replay.advance(self.from.barrier().await?).await?;
+            self.to.barrier().await?;
+            if began.elapsed() <= SHORT_ROUND {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Waits for commits that may have outlived their sessions' claims: those in doubt, and those that a client
+    /// stopped waiting for. A snapshot would miss them, though they are in the log before its position.
+    async fn outlast_unclaimed(&self) -> Result<()> {
+        let mut awaited = self.unfinished_commits().await?;
+        awaited.retain(|name| !self.cluster.commits.is_under_way(name));
+        while !awaited.is_empty() {
+            tokio::time::sleep(POLL).await;
+            let unfinished = self.unfinished_commits().await?;
+            awaited.retain(|name| unfinished.contains(name));
+        }
+        Ok(())
+    }
+
+    async fn unfinished_commits(&self) -> Result<Vec<String>> {
+        let sql = "select backend_xid::text from pg_stat_activity
+            where wait_event = 'SyncRep' and backend_xid is not null";
+        let client = self.from.shard.control(Commits::Local).await?;
+        let waiting = client.query_typed(sql, &[]).await.map_err(control::error)?;
+        drop(client);
+        let prepared = resolver::prepared(&self.from.shard).await?;
+        Ok(waiting.iter().map(|row| row.get(0)).chain(prepared).collect())
+    }
+
+    async fn copy(&self, reader: &Client, applier: &mut Applier, tables: &[schema::Table]) -> Result<u64> {
+        let mut rows = 0;
+        for table in tables {
+            let columns: Vec<String> = table.columns.iter().map(|column| quote::identifier(column)).collect();
+            let condition = match (&self.batch.cargo, &table.placement) {
+                (Cargo::Partitions(partitions), Placement::Sharded { key_column, .. }) => {
+                    partitions.condition(&quote::identifier(key_column), self.cluster.node.identity.partitions)
+                }
+                _ => "true".to_owned(),
+            };
+            let (columns, name) = (columns.join(", "), table.quoted_name());
+            let sql = format!("copy (select {columns} from only {name} where {condition}) to stdout");
+            let text = reader.copy_out(&sql).await.map_err(control::error)?.map_err(control::error);
+            let schema::Table { schema, name, columns, .. } = table.clone();
+            rows += applier.load(&Arc::new(digest::Table { schema, name, columns, key: None }), text).await?;
+            applier.commit().await?;
+        }
+        Ok(rows)
+    }
+
+    fn selection(&self, tables: &[schema::Table]) -> Selection {
+        let rule = |table: &schema::Table| {
+            let Placement::Sharded { key_column, key_kind } = &table.placement else { return None };
+            let partition_of = match key_kind {
+                KeyKind::Integer => Partition::of_integer_text,
+                KeyKind::Uuid => Partition::of_uuid_text,
+                KeyKind::Text => |text: &[u8], partitions| Some(Partition::of_bytes(text, partitions)),
+            };
+            Some(KeyRule { column: key_column.clone(), partition_of })
+        };
+        Selection {
+            tables: tables.iter().map(|table| (table.quoted_name(), rule(table))).collect(),
+            partitions: if let Cargo::Partitions(set) = &self.batch.cargo {
+                set.clone()
+            } else {
+                PartitionSet::default()
+            },
+            partition_count: self.cluster.node.identity.partitions,
+        }
+    }
+}

@@ -1,0 +1,229 @@
+//! Writes changes to a server, in bulk and with no effect twice: triggers, rules and cascades are off.
+//!
+//! Only [`Applier::commit`] says that anything has been written. A delete that finds no row is an error, as the
+//! server then does not hold what the log says.
+
+use std::collections::HashMap;
+use std::pin::pin;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::{SinkExt, Stream, stream};
+use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_shards::{Commits, Endpoint, control};
+use tokio_postgres::Client;
+use tokio_postgres::types::{ToSql, Type};
+
+use super::net::Net;
+use super::statements::Statements;
+use crate::digest::{Change, Row, Table, Value};
+
+const PENDING_BYTES: usize = if cfg!(test) { 256 << 10 } else { 16 << 20 };
+/// What a value takes in memory besides its text.
+const VALUE_BYTES: usize = 64;
+/// Users' functions in indexes and generated columns often count on `public`, as do extensions' operators.
+const SETTINGS: &str = "reset session authorization; reset role; reset all;
+    set session_replication_role = replica; set search_path = pg_catalog, public; set jit = off";
+
+/// A table of a digest, with its name quoted once for all its changes.
+pub struct Named {
+    pub name: String,
+    pub table: Arc<Table>,
+}
+
+impl Named {
+    pub fn new(table: Arc<Table>) -> Self {
+        Self { name: table.quoted(), table }
+    }
+}
+
+pub struct Applier {
+    client: Client,
+    pending: HashMap<String, Net>,
+    pending_bytes: usize,
+    statements: HashMap<String, (Arc<Table>, Arc<Statements>)>,
+    in_transaction: bool,
+    /// An order of the journal has run in this source transaction.
+    ran_sql: bool,
+    /// Such an order may have changed the settings since they were last set.
+    settings_unknown: bool,
+}
+
+impl Applier {
+    /// Its commits do not wait for the log.
+    pub async fn connect(endpoint: &Endpoint) -> Result<Self> {
+        Ok(Self {
+            client: control::connect(endpoint, Commits::Local).await?,
+            pending: HashMap::new(),
+            pending_bytes: 0,
+            statements: HashMap::new(),
+            in_transaction: false,
+            ran_sql: false,
+            settings_unknown: true,
+        })
+    }
+
+    pub(super) async fn apply(&mut self, change: Change, tables: &[Named]) -> Result<()> {
+        match change {
+            Change::Insert { table, new } => self.net(&tables[table as usize], &new).await?.insert(new),
+            Change::Delete { table, old } => {
+                let net = self.net(&tables[table as usize], &old).await?;
+                net.delete(net.key_of(&old));
+            }
+            Change::Update { table, old, new } => self.update(&tables[table as usize], old, new).await?,
+            Change::Truncate { tables: emptied } => {
+                self.flush().await?;
+                self.begin().await?;
+                let names: Vec<String> =
+                    emptied.iter().map(|index| format!("only {}", tables[*index as usize].name)).collect();
+                // Whatever refers to them was emptied on the shard too, though it may not be in the log.
+                self.execute(&format!("truncate {} cascade", names.join(", "))).await?;
+            }
+            Change::Run(sql) => {
+                self.flush().await?;
+                if !(self.ran_sql && self.in_transaction) {
+                    self.begin().await?;
+                }
+                self.statements.clear();
+                (self.ran_sql, self.settings_unknown) = (true, true);
+                self.execute(&sql).await?;
+            }
+            Change::Mute | Change::Unmute => {}
+        }
+        if self.pending_bytes >= PENDING_BYTES { self.flush().await } else { Ok(()) }
+    }
+
+    pub(super) async fn end_of_transaction(&mut self) -> Result<()> {
+        // A new enum value is usable only once it is committed, and a long transaction keeps dead rows around.
+        if std::mem::take(&mut self.ran_sql) || self.in_transaction { self.commit().await } else { Ok(()) }
+    }
+
+    pub async fn commit(&mut self) -> Result<()> {
+        self.flush().await?;
+        if std::mem::take(&mut self.in_transaction) { self.execute("commit").await } else { Ok(()) }
+    }
+
+    /// Adds rows that are in the text format of COPY, and returns their number.
+    pub async fn load(&mut self, table: &Arc<Table>, rows: impl Stream<Item = Result<Bytes>>) -> Result<u64> {
+        let statements = self.statements(table).await?;
+        let around = statements.around_copy();
+        if let Some([before, _]) = &around {
+            self.execute(before).await?;
+        }
+        let mut sink = pin!(self.client.copy_in(&statements.copy_in()).await.map_err(control::error)?);
+        let mut rows = pin!(rows);
+        while let Some(chunk) = futures::StreamExt::next(&mut rows).await {
+            sink.feed(chunk?).await.map_err(control::error)?;
+        }
+        let count = sink.finish().await.map_err(control::error)?;
+        if let Some([_, after]) = &around {
+            self.execute(after).await?;
+        }
+        Ok(count)
+    }
+
+    async fn update(&mut self, named: &Named, old: Option<Row>, mut new: Row) -> Result<()> {
+        let net = self.net(named, &new).await?;
+        let key = net.key_of(old.as_ref().unwrap_or(&new));
+        let earlier = net.delete(key.clone());
+        let unchanged: Vec<usize> = (0..new.len()).filter(|index| new[*index] == Value::Unchanged).collect();
+        if !unchanged.is_empty() {
+            let values = match earlier.or(old.filter(|_| named.table.key.is_none())) {
+                Some(whole) => unchanged.iter().map(|index| whole[*index].clone()).collect(),
+                None => self.fetch(named, &key, &unchanged).await?,
+            };
+            self.pending_bytes += size(&values);
+            unchanged.into_iter().zip(values).for_each(|(index, value)| new[index] = value);
+        }
+        self.pending.get_mut(&named.name).expect("nothing has flushed it").insert(new);
+        Ok(())
+    }
+
+    async fn fetch(&mut self, named: &Named, key: &Row, columns: &[usize]) -> Result<Row> {
+        let sql = self.statements(&named.table).await?.fetch(columns);
+        let key: Vec<Option<String>> = key.iter().map(text).collect();
+        let rows = self.client.query_typed(&sql, &typed(&key, &Type::TEXT)).await.map_err(control::error)?;
+        let [row] = &rows[..] else { return Err(mismatch(&named.name, 1, rows.len() as u64)) };
+        Ok((0..columns.len()).map(|index| Value::Text(row.get::<_, String>(index).into())).collect())
+    }
+
+    /// The pending changes of a table, which are about to grow by `row`.
+    async fn net(&mut self, Named { name, table }: &Named, row: &Row) -> Result<&mut Net> {
+        match self.pending.get_mut(name) {
+            Some(net) if Arc::ptr_eq(&net.table, table) => {}
+            Some(net) if net.table == *table => net.table = table.clone(),
+            other => {
+                if other.is_some() {
+                    self.flush().await?;
+                }
+                self.pending.insert(name.clone(), Net::new(table.clone()));
+            }
+        }
+        self.pending_bytes += size(row);
+        Ok(self.pending.get_mut(name).expect("it was just put there"))
+    }
+
+    async fn flush(&mut self) -> Result<()> {
+        self.pending_bytes = 0;
+        for (name, net) in std::mem::take(&mut self.pending) {
+            if let Some(first) = net.deleted.first() {
+                let sql = self.statements(&net.table).await?.delete(net.deleted.len());
+                let column = |index| net.deleted.iter().map(|key: &Row| text(&key[index])).collect::<Vec<_>>();
+                let arrays: Vec<_> = (0..first.len()).map(column).collect();
+                let found = self.client.execute_typed(&sql, &typed(&arrays, &Type::TEXT_ARRAY)).await;
+                let found = found.map_err(control::error)?;
+                if found != net.deleted.len() as u64 {
+                    return Err(mismatch(&name, net.deleted.len(), found));
+                }
+            }
+            let rows = Bytes::from(net.copy_text());
+            if !rows.is_empty() {
+                self.load(&net.table, stream::iter([Ok(rows)])).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Also makes the connection ready to run them.
+    async fn statements(&mut self, table: &Arc<Table>) -> Result<Arc<Statements>> {
+        self.begin().await?;
+        let name = table.quoted();
+        if let Some((_, statements)) = self.statements.get(&name).filter(|(known, _)| known == table) {
+            return Ok(statements.clone());
+        }
+        let statements = Arc::new(Statements::describe(&self.client, table).await?);
+        self.statements.insert(name, (table.clone(), statements.clone()));
+        Ok(statements)
+    }
+
+    async fn begin(&mut self) -> Result<()> {
+        if std::mem::take(&mut self.settings_unknown) {
+            self.execute(SETTINGS).await?;
+        }
+        if !std::mem::replace(&mut self.in_transaction, true) {
+            self.execute("begin").await?;
+        }
+        Ok(())
+    }
+
+    async fn execute(&self, sql: &str) -> Result<()> {
+        self.client.batch_execute(sql).await.map_err(control::error)
+    }
+}
+
+fn size(row: &Row) -> usize {
+    let bytes = |value: &Value| if let Value::Text(text) = value { text.len() } else { 0 };
+    VALUE_BYTES + row.iter().map(|value| VALUE_BYTES + bytes(value)).sum::<usize>()
+}
+
+fn text(value: &Value) -> Option<String> {
+    if let Value::Text(bytes) = value { Some(String::from_utf8_lossy(bytes).into_owned()) } else { None }
+}
+
+fn typed<'a, T: ToSql + Sync>(values: &'a [T], kind: &Type) -> Vec<(&'a (dyn ToSql + Sync), Type)> {
+    values.iter().map(|value| (value as _, kind.clone())).collect()
+}
+
+fn mismatch(table: &str, wanted: usize, found: u64) -> Error {
+    Error::new(sqlstate::DATA_CORRUPTED, format!("the log changes {wanted} rows of {table}, but {found} match"))
+}

@@ -1,0 +1,118 @@
+//! The SQL that replay runs against one table, from what the target's catalog says of it.
+
+use kintsugi_conf::{Error, Result, quote, sqlstate};
+use kintsugi_shards::control;
+use tokio_postgres::Client;
+use tokio_postgres::types::Type;
+
+use crate::digest::Table;
+
+/// A check is unreliable if a row that is in the table may fail it now: it is NOT VALID, or it calls anything but
+/// PostgreSQL's own immutable functions.
+const DESCRIBE: &str = r"
+select c.oid,
+       array(select attname::text from pg_attribute where attrelid = c.oid and attnum > 0 order by attnum),
+       array(select format_type(atttypid, atttypmod) from pg_attribute
+             where attrelid = c.oid and attnum > 0 order by attnum),
+       (select c.relchecks from pg_constraint k
+        where conrelid = c.oid and contype = 'c'
+          and (not convalidated or conbin::text like '%{SQLVALUEFUNCTION%' or exists (
+               select from regexp_matches(conbin::text, 'funcid (\d+)', 'g') as called(id)
+               join pg_proc p on p.oid = called.id[1]::oid
+               where p.provolatile <> 'i' or p.oid >= 16384))
+        limit 1)
+from pg_class c where c.oid = $1::regclass";
+
+/// Types whose `=` is cheap and may have an index, to narrow the search in a table with no key.
+const NARROWING_TYPES: [&str; 7] =
+    ["bigint", "integer", "uuid", "text", "timestamp with time zone", "timestamp without time zone", "smallint"];
+
+pub struct Statements {
+    name: String,
+    oid: u32,
+    /// The quoted name and the type of each column that the rows have.
+    columns: Vec<(String, String)>,
+    key: Option<Vec<u16>>,
+    /// How many checks it has, if they must not be applied.
+    unreliable_checks: Option<i16>,
+}
+
+impl Statements {
+    pub async fn describe(client: &Client, table: &Table) -> Result<Self> {
+        let name = table.quoted();
+        let found = client.query_typed(DESCRIBE, &[(&name, Type::TEXT)]).await.map_err(control::error)?;
+        let found = found.first().ok_or_else(|| Error::internal(format!("table {name} was dropped under replay")))?;
+        let (names, types): (Vec<String>, Vec<String>) = (found.get(1), found.get(2));
+        let column = |column: &String| match names.iter().position(|name| name == column) {
+            Some(index) => Ok((quote::identifier(column), types[index].clone())),
+            None => Err(Error::new(sqlstate::DATA_CORRUPTED, format!("table {name} has no column {column}"))),
+        };
+        let columns = table.columns.iter().map(column).collect::<Result<_>>()?;
+        Ok(Self { name, oid: found.get(0), columns, key: table.key.clone(), unreliable_checks: found.get(3) })
+    }
+
+    pub fn copy_in(&self) -> String {
+        let names: Vec<&str> = self.columns.iter().map(|(name, _)| name.as_str()).collect();
+        let list = if names.is_empty() { String::new() } else { format!("({})", names.join(", ")) };
+        format!("copy {} {list} from stdin", self.name)
+    }
+
+    /// What to run before and after [`Statements::copy_in`], in its transaction, so that the table takes rows that
+    /// passed their checks once. PostgreSQL has no setting for it; nobody else sees the catalog change.
+    pub fn around_copy(&self) -> Option<[String; 2]> {
+        let set = |count| format!("update pg_catalog.pg_class set relchecks = {count} where oid = {}", self.oid);
+        self.unreliable_checks.map(|count| [set(0), set(count)])
+    }
+
+    /// Takes a text array for each column of the key, and deletes one row for each of the `count` keys.
+    pub fn delete(&self, count: usize) -> String {
+        let Self { name, columns, .. } = self;
+        let arrays = |width: usize| join((1..=width).map(|number| format!("${number}")), ", ");
+        let aliases = |width: usize| join((0..width).map(|index| format!("c{index}")), ", ");
+        if let Some(key) = &self.key {
+            let matches = self.key_matches(|index| format!("gone.c{index}"));
+            let (arrays, aliases) = (arrays(key.len()), aliases(key.len()));
+            return format!("delete from only {name} as t using unnest({arrays}) as gone({aliases}) where {matches}");
+        }
+        if columns.is_empty() {
+            return format!("delete from only {name} where ctid in (select ctid from only {name} limit {count})");
+        }
+        // Rows are compared as text: some types have no `=`, and others take different values for equal.
+        let stored = join(columns.iter().map(|(column, _)| format!("t.{column}")), ", ");
+        let logged = join(columns.iter().enumerate().map(|(index, (_, kind))| format!("c{index}::{kind}")), ", ");
+        let narrow = NARROWING_TYPES.iter().find_map(|wanted| columns.iter().position(|(_, kind)| kind == wanted));
+        let narrow = narrow.map_or("true".to_owned(), |index| {
+            let (column, kind) = &columns[index];
+            format!("t.{column} = any(${}::{kind}[]) or t.{column} is null", index + 1)
+        });
+        let (arrays, aliases) = (arrays(columns.len()), aliases(columns.len()));
+        format!(
+            "delete from only {name} where ctid = any(array(
+                 select place from (
+                     select place, image, place is not null as is_stored,
+                            count(place) over (partition by image order by place) as nth,
+                            count(*) filter (where place is null) over (partition by image) as wanted
+                     from (select t.ctid, row({stored})::text collate \"C\" from only {name} as t where {narrow}
+                           union all
+                           select null, row({logged})::text from unnest({arrays}) as gone({aliases})
+                     ) as rows(place, image)
+                 ) as counted where is_stored and nth <= wanted))"
+        )
+    }
+
+    /// Takes the key's columns as text, and gives these columns of that row as text.
+    pub fn fetch(&self, wanted: &[usize]) -> String {
+        let list = join(wanted.iter().map(|index| format!("format('%s', t.{})", self.columns[*index].0)), ", ");
+        let matches = self.key_matches(|index| format!("${}", index + 1));
+        format!("select {list} from only {} as t where {matches}", self.name)
+    }
+
+    fn key_matches(&self, value: impl Fn(usize) -> String) -> String {
+        let key = self.key.iter().flatten().map(|column| &self.columns[usize::from(*column)]);
+        join(key.enumerate().map(|(index, (column, kind))| format!("t.{column} = {}::{kind}", value(index))), " and ")
+    }
+}
+
+fn join(items: impl Iterator<Item = String>, separator: &str) -> String {
+    items.collect::<Vec<_>>().join(separator)
+}

@@ -1,0 +1,210 @@
+//! Ships a shard's commits to the log, as its server's synchronous standby.
+//!
+//! The server holds a commit, invisible and unanswered, until its WAL position is confirmed here, and a position is
+//! confirmed only when everything before it is in the log. This module is the thin layer of sockets and clocks;
+//! [`staging`] and [`queue`] make the decisions.
+
+mod queue;
+mod staging;
+
+use std::convert::Infallible;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::BufMut;
+use futures::FutureExt;
+use futures::future::{Fuse, FusedFuture};
+use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_shards::wire::{self, Frame};
+use kintsugi_shards::{Backend, Commits, SUPERUSER, Shard, control};
+use pg_walstream::protocol::LogicalReplicationParser;
+use tokio::sync::watch;
+use tokio::time::MissedTickBehavior;
+
+use self::queue::{Diverged, Group, Queue};
+use self::staging::{Staged, Staging};
+use crate::digest::Lsn;
+use crate::failpoint;
+use crate::history::{Position, Writer};
+
+/// The name of the slot, of the publication, and of the standby that the server waits for.
+pub const SLOT: &str = "kintsugi";
+const PROTOCOL_VERSION: u32 = 3;
+/// The server ignores a confirmation that comes while it still counts its standby as catching up.
+const REPEAT_CONFIRMATION: Duration = Duration::from_millis(200);
+/// XLogData opens with its kind, two positions and a time.
+const DATA_HEADER_BYTES: usize = 25;
+
+/// Why shipping ended.
+#[derive(Debug)]
+pub enum Stopped {
+    /// The server lacks commits that the log has, and must be rebuilt.
+    Diverged,
+    Failed(Error),
+}
+
+impl From<Error> for Stopped {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Progress {
+    pub confirmed: Lsn,
+    pub position: Position,
+    /// When the append in flight began.
+    pub appending_since: Option<Instant>,
+}
+
+/// One unbroken run of shipping from one server. Once it has ended, nothing that was done on that server since the
+/// last barrier is sure to last.
+#[derive(Clone)]
+pub struct Stream {
+    pub shard: Arc<Shard>,
+    progress: watch::Receiver<Progress>,
+}
+
+impl Stream {
+    pub fn progress(&self) -> Progress {
+        *self.progress.borrow()
+    }
+
+    /// Waits until all that has committed on the server is in the log, and returns a position past it.
+    pub async fn barrier(&self) -> Result<Position> {
+        // A commit of our own, since the server ships only WAL that has been flushed in whole records.
+        let sql = "select (pg_logical_emit_message(true, 'kintsugi', '') - '0/0')::int8";
+        let row = self.shard.control(Commits::Local).await?.query_typed(sql, &[]).await.map_err(control::error)?;
+        let goal = Lsn(row[0].get::<_, i64>(0) as u64);
+        let mut progress = self.progress.clone();
+        let reached = progress.wait_for(|progress| progress.confirmed > goal).await.map(|reached| reached.position);
+        // After its end, the goal may have come from another server.
+        reached
+            .ok()
+            .filter(|_| progress.has_changed().is_ok())
+            .ok_or_else(|| Error::new(sqlstate::CONNECTION_FAILURE, format!("shard \"{}\" went down", self.shard.name)))
+    }
+}
+
+pub struct Shipper {
+    backend: Backend,
+    parser: LogicalReplicationParser,
+    staging: Staging,
+    queue: Queue,
+    progress: watch::Sender<Progress>,
+}
+
+impl Shipper {
+    /// `confirmed` is where the server's slot stands, and `writer` is what [`Shipper::run`] will be given.
+    pub async fn connect(shard: &Arc<Shard>, confirmed: Lsn, writer: &Writer) -> Result<(Self, Stream)> {
+        let parameters = [
+            ("replication", "database"),
+            ("application_name", SLOT),
+            ("client_encoding", "UTF8"),
+            ("synchronous_commit", "on"),
+            ("wal_sender_timeout", "0"),
+            ("options", control::OPTIONS),
+        ];
+        let mut backend = Backend::connect(&shard.endpoint, SUPERUSER, &parameters).await?;
+        backend.queue_query(&format!(
+            "START_REPLICATION SLOT {SLOT} LOGICAL 0/0 \
+             (proto_version '{PROTOCOL_VERSION}', publication_names '{SLOT}', streaming 'on', two_phase 'on')"
+        ));
+        let (progress, watcher) =
+            watch::channel(Progress { confirmed, position: writer.position(), appending_since: None });
+        let shipper = Self {
+            backend,
+            parser: LogicalReplicationParser::with_protocol_version(PROTOCOL_VERSION),
+            staging: Staging::default(),
+            queue: Queue::new(writer.tail(), confirmed),
+            progress,
+        };
+        Ok((shipper, Stream { shard: shard.clone(), progress: watcher }))
+    }
+
+    /// May be dropped, which ends the stream.
+    pub async fn run(mut self, writer: Writer) -> Result<Infallible, Stopped> {
+        let (mut idle_writer, mut append) = (Some(writer), pin!(Fuse::terminated()));
+        let mut repeat = tokio::time::interval(REPEAT_CONFIRMATION);
+        repeat.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let mut is_copying = false;
+        loop {
+            while !self.queue.is_full()
+                && let Some(frame) = self.backend.buffered()?
+            {
+                is_copying |= frame.tag() == b'W';
+                self.take(frame)?;
+            }
+            // Whatever arrived during the last append goes in the next.
+            if append.is_terminated() {
+                let group = self.queue.next_group();
+                match idle_writer.take_if(|_| !group.digests.is_empty()) {
+                    Some(writer) => {
+                        self.progress.send_if_modified(|progress| {
+                            progress.appending_since = Some(Instant::now());
+                            false
+                        });
+                        append.set(log(writer, group).fuse());
+                        continue;
+                    }
+                    None if group.confirms > self.progress.borrow().confirmed => {
+                        self.confirm(group.confirms, None).await?;
+                        continue;
+                    }
+                    None => {}
+                }
+            }
+            tokio::select! {
+                biased;
+                logged = &mut append, if !append.is_terminated() => {
+                    let (writer, confirms) = logged?;
+                    self.confirm(confirms, Some(writer.position())).await?;
+                    idle_writer = Some(writer);
+                }
+                _ = repeat.tick(), if is_copying => self.confirm(Lsn::default(), None).await?,
+                received = self.backend.receive(), if !self.queue.is_full() => received?,
+            }
+        }
+    }
+
+    fn take(&mut self, frame: Frame) -> Result<(), Stopped> {
+        let staged = match (frame.tag(), frame.body().first()) {
+            (b'd', Some(b'w')) if frame.body().len() > DATA_HEADER_BYTES => {
+                let parsed = self.parser.parse_wal_message_bytes(frame.into_body().slice(DATA_HEADER_BYTES..));
+                let parsed = parsed.map_err(|error| Error::protocol(error.to_string()))?;
+                self.staging.take(parsed.message, parsed.xid)?
+            }
+            (b'd', Some(b'k')) => Some(Staged::Reached(Lsn(wire::Reader(&frame.body()[1..]).u64()?))),
+            (b'W' | b'N', _) => None,
+            (b'E', _) => return Err(Error::from_wire(frame.body()).into()),
+            _ => return Err(Error::new(sqlstate::CONNECTION_FAILURE, "the server ended replication").into()),
+        };
+        staged.map_or(Ok(()), |staged| self.queue.push(staged).map_err(|Diverged| Stopped::Diverged))
+    }
+
+    /// Tells the server that its WAL is logged up to `up_to`, or as far as it was told before. `appended` is the
+    /// position after an append that has just ended.
+    async fn confirm(&mut self, up_to: Lsn, appended: Option<Position>) -> Result<()> {
+        self.progress.send_modify(|progress| {
+            progress.confirmed = progress.confirmed.max(up_to);
+            if let Some(position) = appended {
+                (progress.position, progress.appending_since) = (position, None);
+            }
+        });
+        let Lsn(confirmed) = self.progress.borrow().confirmed;
+        wire::put(&mut self.backend.out, b'd', |out| {
+            out.put_u8(b'r');
+            // Written, flushed and applied; then no clock, and no request for a reply.
+            [confirmed, confirmed, confirmed, 0].into_iter().for_each(|field| out.put_u64(field));
+            out.put_u8(0);
+        });
+        self.backend.flush().await
+    }
+}
+
+async fn log(mut writer: Writer, group: Group) -> Result<(Writer, Lsn)> {
+    writer.append(group.digests, group.tail).await?;
+    failpoint::reach("ship-before-confirm").await;
+    Ok((writer, group.confirms))
+}

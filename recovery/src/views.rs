@@ -1,0 +1,161 @@
+//! The rows of the cluster's views in the schema `kintsugi`, as JSON objects.
+
+use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_shards::{Member, Membership, Service, ShardId, Topology};
+use serde_json::{Map, Value, json};
+
+use crate::Cluster;
+use crate::history::Chain;
+use crate::supervisor::Phase;
+use crate::tasks::{self, Record, Request, State};
+use crate::topologies::Published;
+
+pub async fn rows(cluster: &Cluster, view: &str) -> Result<Vec<Value>> {
+    let topology = cluster.traffic().topology();
+    Ok(match view {
+        "partitions" => {
+            let owners = topology.owners.iter().enumerate();
+            owners.map(|(id, owner)| json!({ "id": id, "shard": name(&topology, *owner) })).collect()
+        }
+        "shards" => {
+            let members = topology.members.iter().filter(|member| member.membership != Membership::Retired);
+            members.filter_map(|member| shard(cluster, &topology, member)).collect()
+        }
+        "nodes" => {
+            let node = &cluster.node.occupant;
+            vec![json!({ "id": node.node.0, "pid": node.pid, "started_at": timestamp(node.started_millis) })]
+        }
+        "topology_history" => cluster.topologies.history().await?.iter().map(published).collect(),
+        "redo_history" => {
+            let mut rows = Vec::new();
+            for member in &topology.members {
+                rows.extend(segments(cluster, member).await?);
+            }
+            rows
+        }
+        "tasks" => tasks::list(&*cluster.log).await?.iter().map(|record| task(cluster, &record.value)).collect(),
+        _ => return Err(Error::new(sqlstate::UNDEFINED_OBJECT, format!("the cluster has no view \"{view}\""))),
+    })
+}
+
+fn name(topology: &Topology, shard: ShardId) -> &str {
+    topology.member(shard).map_or("", |member| &member.name)
+}
+
+fn shard(cluster: &Cluster, topology: &Topology, member: &Member) -> Option<Value> {
+    let owner = cluster.owner(member.id).ok()?;
+    let status = owner.status();
+    let state = match (owner.shard.service(), &status.phase) {
+        (Service::Serving, _) => "serving",
+        (_, Phase::Rebuilding | Phase::Replayed) => "rebuilding",
+        (_, Phase::Shipping(_)) => "settling",
+        (_, Phase::Down) => "down",
+    };
+    let membership = match member.membership {
+        Membership::Joining => "joining",
+        Membership::Active => "active",
+        Membership::Leaving | Membership::Retired => "leaving",
+    };
+    Some(json!({
+        "id": member.id,
+        "name": member.name,
+        "membership": membership,
+        "state": state,
+        "is_home": topology.home == member.id,
+        "partitions": topology.owned_by(member.id).len(),
+        "has_strays": member.strays,
+        "node": cluster.node.occupant.node.0,
+        "rebuilds": status.rebuilds,
+        "last_error": status.last_error.map(|error| error.to_string()),
+    }))
+}
+
+fn published(Published { topology, reason, published_millis }: &Published) -> Value {
+    let count = |shard| (name(topology, shard).to_owned(), topology.owned_by(shard).len().into());
+    json!({
+        "version": topology.version,
+        "published_at": timestamp(*published_millis),
+        "reason": reason,
+        "home": name(topology, topology.home),
+        "partitions": topology.active().into_iter().map(count).collect::<Map<_, _>>(),
+    })
+}
+
+async fn segments(cluster: &Cluster, member: &Member) -> Result<Vec<Value>> {
+    let segments = Chain::new(cluster.log.clone(), member.id).segments().await?;
+    let written =
+        cluster.owner(member.id).and_then(|owner| owner.stream()).ok().map(|stream| stream.progress().position);
+    let mut parent = None;
+    let rows = segments.into_iter().map(|stored| stored.value).map(|segment| {
+        let open_rows = written.filter(|position| position.segment == segment.number).map(|position| position.counter);
+        json!({
+            "shard": member.name,
+            "number": segment.number,
+            "segment": segment.id,
+            "parent": parent.replace(segment.id),
+            "node": segment.node.0,
+            "lease": segment.lease,
+            "redo_rows": segment.seal.map(|seal| seal.rows).or(open_rows),
+            "opened_at": timestamp(segment.opened_millis),
+            "sealed_at": segment.seal.map(|seal| timestamp(seal.sealed_millis)),
+        })
+    });
+    Ok(rows.collect())
+}
+
+fn task(cluster: &Cluster, record: &Record) -> Value {
+    let (kind, shard, partitions) = match &record.request {
+        Request::AddShard { name } => ("add_shard", Some(name), None),
+        Request::Move { partitions, shard } => ("move_partitions", Some(shard), Some(partitions)),
+        Request::Rebalance => ("rebalance", None, None),
+        Request::Drain { shard } => ("drain_shard", Some(shard), None),
+    };
+    let (state, error) = match &record.state {
+        State::Queued => ("queued", None),
+        State::Running => ("running", None),
+        State::Done => ("done", None),
+        State::Failed { code, message } => ("failed", Some(format!("{message} ({code})"))),
+    };
+    let note = cluster.tasks.last_note.lock().clone().filter(|(id, _)| *id == record.id).map(|(_, note)| note);
+    json!({
+        "id": record.id,
+        "kind": kind,
+        "shard": shard,
+        "partitions": partitions,
+        "state": state,
+        "progress": note,
+        "error": error,
+        "submitted_at": timestamp(record.submitted_millis),
+        "finished_at": record.finished_millis.map(timestamp),
+    })
+}
+
+/// In RFC 3339.
+fn timestamp(unix_millis: u64) -> String {
+    let (seconds, millis) = (unix_millis / 1000, unix_millis % 1000);
+    let is_leap = |year: u64| year.is_multiple_of(4) && (!year.is_multiple_of(100) || year.is_multiple_of(400));
+    let (mut year, mut month, mut day) = (1970, 1, seconds / 86_400);
+    loop {
+        let length = match month {
+            2 => 28 + u64::from(is_leap(year)),
+            4 | 6 | 9 | 11 => 30,
+            _ => 31,
+        };
+        if day < length {
+            break;
+        }
+        (year, month, day) = (year + month / 12, month % 12 + 1, day - length);
+    }
+    let (day, hour, minute, second) = (day + 1, seconds / 3600 % 24, seconds / 60 % 60, seconds % 60);
+    format!("{year}-{month:02}-{day:02}T{hour:02}:{minute:02}:{second:02}.{millis:03}Z")
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn timestamps() {
+        assert_eq!(super::timestamp(0), "1970-01-01T00:00:00.000Z");
+        assert_eq!(super::timestamp(1_709_251_199_007), "2024-02-29T23:59:59.007Z");
+        assert_eq!(super::timestamp(1_735_689_600_000), "2025-01-01T00:00:00.000Z");
+    }
+}
