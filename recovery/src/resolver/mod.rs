@@ -27,9 +27,16 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 /// The commits that a session of this node is still working on.
 #[derive(Default)]
 pub struct Running {
-    /// Whether the session has given up on the usual way, and is in [`Commit::settle`].
-    in_doubt: DashMap<String, bool>,
+    by_gid: DashMap<String, Standing>,
     count: AtomicU64,
+}
+
+enum Standing {
+    UnderWay,
+    /// The node has had to interrupt it, for this reason.
+    Refused(Error),
+    /// The session is in [`Commit::settle`].
+    InDoubt,
 }
 
 /// A transaction that spans shards, from before its first PREPARE. Once it is dropped, the resolver settles
@@ -44,7 +51,7 @@ impl Commit {
     pub(crate) fn begin(cluster: Arc<Cluster>, decider: ShardId, participants: &[ShardId]) -> Self {
         let number = cluster.commits.count.fetch_add(1, Ordering::Relaxed);
         let gid = format!("kintsugi:{decider}:{}:{number}", cluster.node.occupant.node.0.simple());
-        cluster.commits.in_doubt.insert(gid.clone(), false);
+        cluster.commits.by_gid.insert(gid.clone(), Standing::UnderWay);
         Self { cluster, gid, participants: participants.to_vec() }
     }
 
@@ -53,13 +60,21 @@ impl Commit {
         &self.gid
     }
 
+    /// What to tell the client in place of the error from PREPARE, if the node caused that.
+    pub fn refusal(&self) -> Option<Error> {
+        match &*self.cluster.commits.by_gid.get(&self.gid)? {
+            Standing::Refused(reason) => Some(reason.clone()),
+            _ => None,
+        }
+    }
+
     /// No participant has it prepared any more.
     pub fn finished(self) {}
 
     /// Finds the outcome or forces an abort, finishes every participant, and returns whether it committed. It waits
     /// through restarts, rebuilds and outages of the log, and fails only if the node stops. It may be dropped.
     pub async fn settle(self) -> Result<bool> {
-        self.cluster.commits.in_doubt.insert(self.gid.clone(), true);
+        self.cluster.commits.by_gid.insert(self.gid.clone(), Standing::InDoubt);
         let settle = async {
             let committed = decision(&self.cluster, &self.gid).await;
             let finish = |participant| finish_when_up(&self.cluster, participant, &self.gid, committed);
@@ -74,18 +89,25 @@ impl Commit {
 
 impl Drop for Commit {
     fn drop(&mut self) {
-        self.cluster.commits.in_doubt.remove(&self.gid);
+        self.cluster.commits.by_gid.remove(&self.gid);
     }
 }
 
 impl Running {
     /// Whether a session is committing it in the usual way, and so still has its claims.
     pub fn is_under_way(&self, gid: &str) -> bool {
-        self.in_doubt.get(gid).is_some_and(|in_doubt| !*in_doubt)
+        self.by_gid.get(gid).is_some_and(|standing| matches!(*standing, Standing::UnderWay))
+    }
+
+    /// Leaves the session a reason for the failure that it is about to meet.
+    pub fn refuse(&self, gid: &str, reason: Error) {
+        if let Some(mut standing) = self.by_gid.get_mut(gid) {
+            *standing = Standing::Refused(reason);
+        }
     }
 
     fn contains(&self, gid: &str) -> bool {
-        self.in_doubt.contains_key(gid)
+        self.by_gid.contains_key(gid)
     }
 }
 
@@ -184,8 +206,12 @@ pub async fn settle_prepared(cluster: &Cluster, shard: &Shard, among: Among) -> 
             gids.retain(|gid| still.contains(gid));
         }
     }
-    let settle = async |gid: &String| finish(shard, gid, decision(cluster, gid).await).await;
-    futures::future::try_join_all(gids.iter().map(settle)).await.map(drop)
+    futures::future::try_join_all(gids.iter().map(|gid| settle(cluster, shard, gid))).await.map(drop)
+}
+
+/// Commits or rolls back what one shard has prepared under this name.
+pub async fn settle(cluster: &Cluster, shard: &Shard, gid: &str) -> Result<()> {
+    finish(shard, gid, decision(cluster, gid).await).await
 }
 
 /// Settles, for as long as it runs, what sessions leave prepared on a shard.

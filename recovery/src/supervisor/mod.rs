@@ -4,6 +4,7 @@
 //! until every commit on that server is in the log, because after a restart PostgreSQL shows those that are not.
 //! Settle the transactions in doubt. Only then serve.
 
+mod decoding;
 mod server;
 
 use std::convert::Infallible;
@@ -202,6 +203,7 @@ impl Owner {
         tokio::select! {
             stopped = shipper.run(writer) => stopped,
             failed = serve => failed,
+            never = decoding::keep_unblocked(cluster, &stream) => Ok(never),
             error = self.watch_health(cluster, &stream) => Err(error.into()),
         }
     }

@@ -75,3 +75,30 @@ async fn asking_forbids_a_late_decision_and_waits_for_one_in_progress() {
     }
     bench.cluster.shutdown().await;
 }
+
+#[tokio::test]
+async fn a_commit_that_blocks_its_own_decoding_does_not_stall_the_shard() {
+    let bench = Bench::start(2).await;
+    let store_a_pair = "begin; select kintsugi.run_schema_change('create type pair as (a int, b int)');
+        select kintsugi.run_schema_change('create table t (p pair)'); insert into public.t values ((1, 2))";
+    run(&bench.connect(S1).await, &format!("{store_a_pair}; commit")).await;
+    bench.cluster.barrier(S1).await.unwrap();
+    bench.lose(&[S1]).await;
+    assert_eq!(bench.contents(S1).await, [r#"t ("(1,2)")"#]);
+
+    let commit = bench.cluster.begin_commit(S1, &[S2]);
+    let prepare = format!("{store_a_pair}; prepare transaction '{}'", commit.gid());
+    assert!(bench.connect(S2).await.batch_execute(&prepare).await.is_err());
+    assert_eq!(commit.refusal().unwrap().code(), "0A000");
+    assert_eq!(commit.settle().await, Ok(false));
+    bench.cluster.barrier(S2).await.unwrap();
+
+    // After a restart it is prepared with no backend, and the shard must still catch up.
+    let commit = bench.cluster.begin_commit(S1, &[S2]);
+    let prepare =
+        format!("{store_a_pair}; set local synchronous_commit = local; prepare transaction '{}'", commit.gid());
+    run(&bench.connect(S2).await, &prepare).await;
+    bench.crash(S2).await;
+    assert_eq!((count(&bench, S2, "pg_prepared_xacts").await, bench.contents(S2).await), (0, vec![]));
+    bench.cluster.shutdown().await;
+}
