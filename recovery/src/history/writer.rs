@@ -11,7 +11,7 @@ use crate::failpoint;
 use crate::registers::Stored;
 use crate::retry::until_answered;
 
-/// A segment is one Cassandra partition, and those should stay small.
+/// Old redo can be dropped only by whole segments, so they stay small.
 const SEGMENT_BYTES: usize = 64 << 20;
 pub(super) const SEGMENT_ROWS: u64 = if cfg!(test) { 5 } else { 100_000 };
 
