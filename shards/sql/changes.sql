@@ -137,8 +137,8 @@ begin
     return statement;
 end $$;
 
--- Returns the change for the other shards, or NULL if there is nothing for them or the log: it touched only
--- temporary objects, or found that what it was to create exists.
+-- Returns the change for the other shards, or a string if there is nothing for them or the log: "temporary" if it
+-- touched only temporary objects, and "skipped" if what it was to create exists.
 create function kintsugi.lead_change(token text, statement text) returns jsonb language plpgsql
 security definer set search_path = pg_catalog, pg_temp as $$
 declare
@@ -153,7 +153,7 @@ begin
         perform kintsugi.check_inheritance();
         perform kintsugi.check_machinery();
         perform kintsugi.order_replay('unmute');
-        return null;
+        return to_jsonb(case when state.is_temporary then 'temporary' else 'skipped' end);
     elsif state.is_temporary then
         perform kintsugi.refuse('one statement cannot change both temporary and lasting objects',
             'Use one statement for each kind.');

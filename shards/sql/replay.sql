@@ -19,13 +19,18 @@ create function kintsugi.continue_change_numbers() returns void language sql as 
     having max(number) >= (select last_value from kintsugi.change_numbers)
 $$;
 
--- Called with the client's rights and search path. The roles come last, as the others may need a superuser.
+-- Called with the client's rights and search path. The roles are given by their present names, and so that replay
+-- can take them even if a membership has been revoked since SET ROLE.
 create function kintsugi.session_settings() returns jsonb language sql stable
 return (select jsonb_agg(jsonb_build_array(name, current_setting(name)) order by place) from unnest(array[
     'search_path', 'datestyle', 'intervalstyle', 'timezone', 'timezone_abbreviations', 'standard_conforming_strings',
     'backslash_quote', 'array_nulls', 'transform_null_equals', 'xmloption', 'lc_monetary', 'extra_float_digits',
     'bytea_output', 'default_text_search_config', 'default_table_access_method', 'default_toast_compression',
-    'check_function_bodies', 'row_security', 'session_authorization', 'role']) with ordinality s (name, place));
+    'check_function_bodies', 'row_security']) with ordinality s (name, place))
+    || jsonb_build_array(
+        array['session_authorization', case when pg_has_role(session_user, current_user, 'member')
+            then session_user else current_user end::text],
+        array['role', case when current_user = session_user then 'none' else current_user::text end]);
 
 -- Sets each, and returns what they were. It runs under any search path.
 create function kintsugi.swap_settings(settings jsonb) returns jsonb language plpgsql as $$

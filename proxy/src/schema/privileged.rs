@@ -1,0 +1,54 @@
+//! Calls, through a client's backend, of the functions that only the node may call.
+//!
+//! The token is always `$1`. A client can have PostgreSQL repeat parameters in notices and in an error's context,
+//! so neither reaches it.
+
+use kintsugi_conf::{Error, Result};
+use kintsugi_shards::{Backend, Outcome};
+
+use crate::transaction::Transaction;
+
+pub struct Caller {
+    token: String,
+}
+
+impl Caller {
+    pub fn of(tx: &Transaction) -> Self {
+        Self { token: tx.node().cluster.token().to_owned() }
+    }
+
+    /// `parameters` are `$2` and on.
+    pub async fn call(&self, backend: &mut Backend, sql: &str, parameters: &[Option<&str>]) -> Result<Outcome> {
+        self.send(backend, sql, parameters).await?;
+        Self::answer(backend).await
+    }
+
+    /// The same call on several shards at once.
+    pub async fn call_all(
+        &self,
+        mut backends: Vec<&mut Backend>,
+        sql: &str,
+        parameters: &[Option<&str>],
+    ) -> Result<()> {
+        for backend in &mut backends {
+            self.send(backend, sql, parameters).await?;
+        }
+        for backend in backends {
+            Self::answer(backend).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn send(&self, backend: &mut Backend, sql: &str, parameters: &[Option<&str>]) -> Result<()> {
+        backend.queue_statement(sql, &[&[Some(self.token.as_str())], parameters].concat());
+        backend.flush().await
+    }
+
+    pub async fn answer(backend: &mut Backend) -> Result<Outcome> {
+        backend.outcome().await.map(|outcome| Outcome { notices: Vec::new(), ..outcome }).map_err(Self::censor)
+    }
+
+    fn censor(error: Error) -> Error {
+        [b'W', b'q', b'p', b'P'].into_iter().fold(error, Error::without)
+    }
+}
