@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use bytes::{BufMut, Bytes, BytesMut};
+use futures::FutureExt;
 use kintsugi_conf::{Error, Result, sqlstate};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
@@ -82,6 +83,8 @@ pub struct Backend {
     pub parameters: HashMap<String, String>,
     /// The session settings that it runs under; `None` if they are unknown.
     pub settings: Option<Arc<[(String, String)]>>,
+    /// The session whose `currval`s it holds, and which of that session's backends it is.
+    pub sequence_user: Option<(i32, u32)>,
     /// NotificationResponses, for the client that keeps this backend.
     pub notifications: Vec<Frame>,
     status: u8,
@@ -137,6 +140,7 @@ impl Backend {
             out: BytesMut::new(),
             parameters,
             settings: Some(Arc::default()),
+            sequence_user: None,
             notifications: Vec::new(),
             status: b'I',
             unanswered: 0,
@@ -165,6 +169,13 @@ impl Backend {
 
     pub fn is_broken(&self) -> bool {
         self.broken
+    }
+
+    /// Whether neither side is known to have closed the connection. It only looks, so it suits an idle backend
+    /// that may be sent notifications.
+    pub fn is_open(&self) -> bool {
+        let ready = self.socket.ready(tokio::io::Interest::READABLE).now_or_never();
+        !self.broken && ready.is_none_or(|ready| ready.is_ok_and(|ready| !ready.is_read_closed()))
     }
 
     /// Closes the connection, which rolls back its transaction.

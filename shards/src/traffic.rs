@@ -244,7 +244,12 @@ impl Pass {
         self.reshaping = Some(traffic.reshaping.clone().read_owned().await);
     }
 
-    pub fn has_claims(&self) -> bool {
+    /// Whether a move could have to wait for this transaction to end.
+    pub fn blocks_moves(&self) -> bool {
+        self.reshaping.is_some() || self.has_claims()
+    }
+
+    fn has_claims(&self) -> bool {
         self.traffic.state.lock().passes.get(&self.id).is_some_and(|entry| !entry.claim.is_empty())
     }
 

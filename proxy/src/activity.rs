@@ -1,0 +1,144 @@
+//! What other tasks can see of a session and do to it: list it, cancel it, or end its deadlock.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use futures::future::join_all;
+use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_shards::{Handle, ShardId};
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Interrupt {
+    Cancel,
+    Deadlock,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Phase {
+    #[default]
+    Running,
+    Preparing,
+    Committing,
+    /// Committed on the decider; the other shards are being told.
+    Decided,
+}
+
+impl Phase {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Running => "running",
+            Self::Preparing => "preparing",
+            Self::Committing => "committing",
+            Self::Decided => "decided",
+        }
+    }
+}
+
+pub struct Activity {
+    /// The process id that the client was given, and the key that cancels it.
+    pub id: i32,
+    pub secret: i32,
+    pub role: String,
+    state: Mutex<State>,
+    interrupted: Notify,
+}
+
+#[derive(Clone, Default)]
+pub struct State {
+    pub backends: Vec<(ShardId, Arc<Handle>)>,
+    /// When the request that is running began; `None` while the session waits for its client.
+    pub busy_since: Option<Instant>,
+    pub began: Option<SystemTime>,
+    pub phase: Phase,
+    interrupt: Option<Interrupt>,
+}
+
+impl Activity {
+    pub fn new(id: i32, role: &str) -> Self {
+        Self { id, secret: rand::random(), role: role.to_owned(), state: Mutex::default(), interrupted: Notify::new() }
+    }
+
+    pub fn state(&self) -> State {
+        self.state.lock().clone()
+    }
+
+    pub fn is_busy_for(&self, time: Duration) -> bool {
+        self.state.lock().busy_since.is_some_and(|since| since.elapsed() >= time)
+    }
+
+    pub fn set_busy(&self, busy: bool) {
+        let mut state = self.state.lock();
+        state.busy_since = busy.then(Instant::now);
+        state.interrupt = None;
+    }
+
+    pub fn set_phase(&self, phase: Phase) {
+        self.state.lock().phase = phase;
+    }
+
+    pub fn add_backend(&self, shard: ShardId, handle: &Arc<Handle>) {
+        let mut state = self.state.lock();
+        state.began.get_or_insert_with(SystemTime::now);
+        state.backends.push((shard, handle.clone()));
+    }
+
+    /// Must come before the backends return to their pools: a cancel either marks them first or misses them.
+    pub fn end_transaction(&self) {
+        let mut state = self.state.lock();
+        state.backends.clear();
+        state.began = None;
+        state.phase = Phase::Running;
+    }
+
+    pub async fn interrupt(&self, interrupt: Interrupt) {
+        let cancels: Vec<_> = {
+            let mut state = self.state.lock();
+            // A cancelled wait for the log would show the commit to others before it is safe.
+            let too_late = interrupt == Interrupt::Cancel && state.phase != Phase::Running;
+            if state.busy_since.is_none() || too_late {
+                return;
+            }
+            state.interrupt = Some(interrupt);
+            state.backends.iter().map(|(_, handle)| handle.cancel()).collect()
+        };
+        self.interrupted.notify_waiters();
+        join_all(cancels).await;
+    }
+
+    /// Fails if the running request was interrupted while no shard was working on it.
+    pub fn check(&self) -> Result<()> {
+        if self.state.lock().interrupt.is_none() {
+            return Ok(());
+        }
+        Err(self.explain(Error::new(sqlstate::QUERY_CANCELED, "canceling statement due to user request")))
+    }
+
+    /// Waits for something inside the node, unless the request is interrupted.
+    pub async fn unless_interrupted<T>(&self, wait: impl Future<Output = T>) -> Result<T> {
+        let interrupted = async {
+            loop {
+                let notified = self.interrupted.notified();
+                if let Err(error) = self.check() {
+                    return error;
+                }
+                notified.await;
+            }
+        };
+        tokio::select! {
+            biased;
+            value = wait => Ok(value),
+            error = interrupted => Err(error),
+        }
+    }
+
+    /// A statement that was cancelled to end a deadlock says so.
+    pub fn explain(&self, error: Error) -> Error {
+        if error.code() != sqlstate::QUERY_CANCELED || self.state.lock().interrupt != Some(Interrupt::Deadlock) {
+            return error;
+        }
+        Error::new(sqlstate::DEADLOCK_DETECTED, "deadlock detected")
+            .with_detail("Transactions were waiting for each other's locks on different shards.")
+    }
+}

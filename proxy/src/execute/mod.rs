@@ -1,0 +1,16 @@
+//! Carries a query's plan out on the shards.
+//!
+//! A statement for one shard is relayed as raw frames (`relay`). Any other runs step by step (`steps`): each
+//! step is SQL filled in for its shards (`render`), whose rows are merged (`stream`, `order`) and then either
+//! kept for a later step (`spool`) or sent on (`answer`).
+
+pub mod answer;
+mod order;
+pub mod relay;
+pub mod render;
+pub mod route;
+pub mod spool;
+pub mod statement;
+pub mod steps;
+pub mod stream;
+pub mod types;

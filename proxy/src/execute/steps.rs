@@ -1,0 +1,331 @@
+//! Runs a query's steps, up to the point where its result can be read.
+//!
+//! Steps that read no other's rows are bound first and together. A portal takes its snapshot when it is
+//! bound, so those steps agree with each other and see none of the statement's own writes.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_planner::{Access, Part, Query, Step, Target};
+use kintsugi_shards::wire::{self, Field};
+use kintsugi_shards::{Backend, Claim, Partition, ShardId};
+
+use super::answer::Answer;
+use super::render::{self, Carrier, Filling, Input, Sql};
+use super::route;
+use super::spool::Spool;
+use super::statement::Job;
+use super::stream::{self, Stream};
+use super::types::TypeMap;
+use crate::client::Client;
+use crate::transaction::Transaction;
+
+/// How long a Bind may keep commits out of the gate at first. It may be waiting for one of them.
+const GATE_PATIENCE: Duration = Duration::from_millis(100);
+
+/// What is kept of a step that a later one reads.
+struct Output {
+    carriers: Vec<Carrier>,
+    whole: Option<Spool>,
+    /// By owner, for steps that are `Split` by it.
+    split: Option<BTreeMap<ShardId, Spool>>,
+    empty: Spool,
+}
+
+/// A query in progress.
+pub struct Run<'a> {
+    query: &'a Query,
+    job: Job<'a>,
+    types: Vec<u32>,
+    now: Option<String>,
+    fields: Option<Vec<Field>>,
+    outputs: Vec<Option<Output>>,
+    /// Steps that are bound and not yet run.
+    bound: Vec<Option<Stream>>,
+    counted: u64,
+}
+
+impl<'a> Run<'a> {
+    /// For a query that has been admitted, inside a transaction block. Runs every step before the result's.
+    pub async fn up_to_result(
+        tx: &mut Transaction,
+        client: &mut Client,
+        job: Job<'a>,
+        query: &'a Query,
+    ) -> Result<Self> {
+        let description = job.bound.statement.describe(tx).await?;
+        let uses_now = query.steps.iter().any(|step| step.sql.contains(&Part::Now));
+        let mut run = Self {
+            query,
+            job,
+            types: description.parameters.clone(),
+            now: if uses_now { Some(tx.now().await?) } else { None },
+            fields: description.fields.clone(),
+            outputs: Vec::new(),
+            bound: query.steps.iter().map(|_| None).collect(),
+            counted: 0,
+        };
+        for index in 0..query.steps.len() {
+            let output = run.plan_output(tx, index).await?;
+            run.outputs.push(output);
+        }
+        if !matches!(run.outputs.get(query.result), Some(None)) {
+            return Err(Error::internal("the plan's result is missing or is read by another step"));
+        }
+        run.bind_leaves(tx).await?;
+        for index in 0..query.result {
+            run.run_step(tx, client, index).await?;
+        }
+        Ok(run)
+    }
+
+    /// Opens the result, and runs the steps after it.
+    pub async fn answer(mut self, tx: &mut Transaction, client: &mut Client) -> Result<Answer> {
+        let index = self.query.result;
+        let step = &self.query.steps[index];
+        let was_bound = self.bound[index].is_some();
+        let mut stream = self.open(tx, index).await?;
+        if self.query.merge.hidden > 0 {
+            stream.visible = Some(self.fields.as_ref().map_or(0, Vec::len));
+        }
+        let is_last = index + 1 == self.query.steps.len() && !matches!(step.target, Target::EveryCopy);
+        if step.access == Access::Read {
+            if !was_bound || !tx.joined(&stream.shards()).iter().all(|backend| backend.out.is_empty()) {
+                confirm(tx, &stream.shards()).await?;
+            }
+        } else if !is_last {
+            let mut copies = matches!(step.target, Target::EveryCopy).then(|| stream.split_off_rest());
+            // Asked for one row, a write runs to its end and keeps the others on the shard.
+            stream.fill(tx, client, 1).await?;
+            stream.pause(tx, client, true).await?;
+            if let Some(copies) = &mut copies {
+                copies.exhaust(tx, client).await?;
+                copies.close(tx);
+            }
+        }
+        for later in index + 1..self.query.steps.len() {
+            self.run_step(tx, client, later).await?;
+        }
+        Ok(Answer::of_query(self.job, self.query, stream, self.fields, self.counted))
+    }
+
+    /// Runs a result that is one step on the home shard as part of another statement, such as DECLARE.
+    pub async fn finish_inside(mut self, tx: &mut Transaction, head: &str) -> Result<()> {
+        let index = self.query.result;
+        if let Some(mut stream) = self.bound[index].take() {
+            stream.close(tx);
+        }
+        let inputs = self.inputs(index, tx.topology().home);
+        let mut sql = Sql::default();
+        sql.text = format!("{head} ");
+        sql.push(&self.query.steps[index].sql, Filling { inputs: &inputs, ..self.filling() })?;
+        let home = tx.home().await?;
+        sql.bind(home, &Default::default(), "", &[]).await?;
+        home.queue_execute("", 0);
+        home.queue_sync();
+        home.outcome().await.map(drop).map_err(|error| error.without(b'P'))
+    }
+
+    fn filling(&self) -> Filling<'_> {
+        let (job, steps) = (self.job, &self.query.steps);
+        Filling { job, types: &self.types, steps, now: self.now.as_deref(), inputs: &[], only: None }
+    }
+
+    async fn plan_output(&self, tx: &mut Transaction, index: usize) -> Result<Option<Output>> {
+        let readers = || self.query.steps.iter().filter(|step| step.sql.contains(&Part::Input(index)));
+        let wants_whole = readers().any(|step| !splits(step, index));
+        let wants_split = self.query.steps.iter().any(|step| splits(step, index));
+        if !wants_whole && !wants_split {
+            return Ok(None);
+        }
+        let shape = Sql::of(render::shape_of(&self.query.steps[index]), self.filling())?;
+        let carriers = Carrier::of_columns(tx, &shape).await?;
+        let spool = || new_spool(tx, carriers.len());
+        let (whole, empty) = (wants_whole.then(spool), spool());
+        Ok(Some(Output { carriers, whole, split: wants_split.then(BTreeMap::new), empty }))
+    }
+
+    async fn bind_leaves(&mut self, tx: &mut Transaction) -> Result<()> {
+        let is_leaf = |step: &Step| {
+            let reads_input = step.sql.iter().any(|part| matches!(part, Part::Input(_)));
+            step.access == Access::Read && !reads_input && !matches!(step.target, Target::Split(_))
+        };
+        let leaves: Vec<usize> =
+            (0..self.query.steps.len()).filter(|index| is_leaf(&self.query.steps[*index])).collect();
+        let mut patience = GATE_PATIENCE;
+        loop {
+            let mut shards: Vec<ShardId> = leaves.iter().flat_map(|index| self.shards(tx, *index)).collect();
+            shards.sort();
+            shards.dedup();
+            // Nothing that may wait is left for inside the gate, but for the Binds themselves.
+            for shard in &shards {
+                tx.backend(*shard).await?;
+                TypeMap::of(tx, *shard).await?;
+            }
+            let mut inside = None;
+            if shards.len() > 1 && !tx.has_snapshot() {
+                inside = tx.enter_gate().await?;
+                if inside.is_none() {
+                    tx.claim(&Claim::default(), &[]).await?;
+                    continue;
+                }
+            }
+            for index in &leaves {
+                self.bound[*index] = Some(self.open(tx, *index).await?);
+            }
+            if inside.is_none() {
+                return Ok(());
+            }
+            {
+                let mut binds = std::pin::pin!(confirm(tx, &shards));
+                if let Ok(result) = tokio::time::timeout(patience, &mut binds).await {
+                    return result;
+                }
+                // Once these Binds have their table locks, the next ones will not wait.
+                drop(inside);
+                binds.await?;
+            }
+            self.bound.iter_mut().filter_map(Option::take).for_each(|mut stream| stream.close(tx));
+            patience *= 2;
+        }
+    }
+
+    fn shards(&self, tx: &Transaction, index: usize) -> Vec<ShardId> {
+        let target = &self.query.steps[index].target;
+        let Target::Split(steps) = target else { return route::shards(tx, self.job, target) };
+        let splits = steps.iter().filter_map(|step| self.outputs.get(*step)?.as_ref()?.split.as_ref());
+        let mut shards: Vec<ShardId> = splits.flat_map(|split| split.keys().copied()).collect();
+        shards.sort();
+        shards.dedup();
+        if shards.is_empty() {
+            // With no rows it must still check privileges and fire statement triggers.
+            shards.push(tx.topology().owner(Partition::OF_NULL));
+        }
+        shards
+    }
+
+    fn inputs(&self, index: usize, shard: ShardId) -> Vec<Option<Input<'_>>> {
+        let input = |earlier: usize| {
+            let output = self.outputs[earlier].as_ref()?;
+            let rows = match &output.split {
+                Some(split) if splits(&self.query.steps[index], earlier) => split.get(&shard),
+                _ => output.whole.as_ref(),
+            };
+            Some(Input { carriers: &output.carriers, rows: rows.unwrap_or(&output.empty) })
+        };
+        (0..index).map(input).collect()
+    }
+
+    fn formats(&self, index: usize) -> Vec<u16> {
+        match &self.outputs[index] {
+            Some(output) => output.carriers.iter().map(Carrier::format).collect(),
+            None if index != self.query.result => Vec::new(),
+            None => {
+                let visible = self.fields.as_ref().map_or(0, Vec::len);
+                with_hidden(&self.job.bound.result_formats, visible, self.query.merge.hidden)
+            }
+        }
+    }
+
+    /// Queues a step's Binds, unless it is bound already.
+    async fn open(&mut self, tx: &mut Transaction, index: usize) -> Result<Stream> {
+        if let Some(stream) = self.bound[index].take() {
+            return Ok(stream);
+        }
+        let (step, portal, formats) = (&self.query.steps[index], tx.portal_name(), self.formats(index));
+        let mut sources: Vec<(ShardId, Arc<TypeMap>)> = Vec::new();
+        for shard in self.shards(tx, index) {
+            tx.activity.check()?;
+            tx.use_rows_of(shard)?;
+            let types = TypeMap::of(tx, shard).await?;
+            let (inputs, owned) = (self.inputs(index, shard), render::owned_if_strays(tx.topology(), shard));
+            let only = owned.as_ref().map(|owned| (owned, tx.topology().partitions()));
+            let sql = Sql::of(&step.sql, Filling { inputs: &inputs, only, ..self.filling() })?;
+            tracing::trace!(%shard, step = index, sql = sql.text);
+            sql.bind(tx.backend(shard).await?, &types.from_home, &portal, &formats).await?;
+            if step.access == Access::Write {
+                tx.wrote(shard);
+            }
+            sources.push((shard, types));
+        }
+        Ok(Stream::new(portal, sources))
+    }
+
+    async fn run_step(&mut self, tx: &mut Transaction, client: &mut Client, index: usize) -> Result<()> {
+        let target = &self.query.steps[index].target;
+        let mut stream = self.open(tx, index).await?;
+        // Copies are written in one order everywhere, home first, so two writers do not deadlock.
+        let copies = matches!(target, Target::EveryCopy).then(|| stream.split_off_rest());
+        match &mut self.outputs[index] {
+            Some(output) => output.collect(tx, client, &mut stream).await?,
+            None => stream.exhaust(tx, client).await?,
+        }
+        if self.query.counted.contains(&index) && !matches!(target, Target::OtherCopies) {
+            self.counted += stream.count();
+        }
+        stream.close(tx);
+        if let Some(mut copies) = copies {
+            copies.exhaust(tx, client).await?;
+            copies.close(tx);
+        }
+        Ok(())
+    }
+}
+
+impl Output {
+    async fn collect(&mut self, tx: &mut Transaction, client: &mut Client, stream: &mut Stream) -> Result<()> {
+        let mut bytes = 0;
+        while stream.fill(tx, client, 0).await? {
+            while let Some(row) = stream.pop(&[]) {
+                bytes += row.frame.body().len();
+                if let Some(whole) = &mut self.whole {
+                    whole.push(row.frame.body())?;
+                }
+                if let Some(split) = &mut self.split {
+                    let last = stream::end_of_columns(&row.frame, self.carriers.len().saturating_sub(1))?;
+                    let id =
+                        wire::Reader(&row.frame.body()[last..]).value()?.map_or(Ok(0), |id| wire::Reader(id).u32())?;
+                    let owner =
+                        tx.topology().owners.get(id as usize).ok_or_else(|| Error::internal("no such partition"))?;
+                    split.entry(*owner).or_insert_with(|| new_spool(tx, self.carriers.len())).push(row.frame.body())?;
+                }
+            }
+            check_exchange(tx, bytes)?;
+        }
+        Ok(())
+    }
+}
+
+fn splits(step: &Step, input: usize) -> bool {
+    matches!(&step.target, Target::Split(steps) if steps.contains(&input))
+}
+
+pub fn new_spool(tx: &Transaction, columns: usize) -> Spool {
+    Spool::new(tx.node().cluster.settings().directory.clone(), columns)
+}
+
+pub fn check_exchange(tx: &Transaction, bytes: usize) -> Result<()> {
+    let limit = tx.node().limits().exchange_bytes;
+    if bytes <= limit {
+        return Ok(());
+    }
+    let message = format!("rows that move between shards exceed --exchange-limit ({} MB)", limit >> 20);
+    Err(Error::new(sqlstate::CONFIGURATION_LIMIT_EXCEEDED, message)
+        .with_hint("Filter earlier, or join and group by the shard key. EXPLAIN shows what moves."))
+}
+
+/// The client's formats for its own columns, and binary for the hidden ones.
+pub fn with_hidden(formats: &[u16], visible: usize, hidden: usize) -> Vec<u16> {
+    (0..visible).map(|index| wire::format_of(formats, index)).chain(std::iter::repeat_n(wire::BINARY, hidden)).collect()
+}
+
+/// Waits until the queued Binds of `shards` are done.
+pub async fn confirm(tx: &mut Transaction, shards: &[ShardId]) -> Result<()> {
+    let mut backends = tx.joined(shards);
+    backends.iter_mut().for_each(|backend| backend.queue_sync());
+    let outcomes = join_all(backends.into_iter().map(Backend::outcome)).await;
+    outcomes.into_iter().try_for_each(|outcome| outcome.map(drop).map_err(|error| error.without(b'P')))
+}

@@ -1,0 +1,131 @@
+//! What all sessions of a node share.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI32, AtomicU64, Ordering};
+use std::time::Duration;
+
+use dashmap::DashMap;
+use kintsugi_conf::{Error, Limits, Result};
+use kintsugi_planner::Planner;
+use kintsugi_planner::catalog::{self, Catalog};
+use kintsugi_recovery::Cluster;
+use kintsugi_shards::{Commits, Service, ShardId, control};
+use parking_lot::RwLock;
+
+use crate::activity::Activity;
+use crate::execute::types::TypeMap;
+use crate::sequences::Marks;
+
+const HOME_POLL: Duration = Duration::from_millis(100);
+
+pub struct Node {
+    pub cluster: Arc<Cluster>,
+    pub marks: Marks,
+    pub sessions: DashMap<i32, Arc<Activity>>,
+    /// Counts commits that may have emptied or rewritten a table, which an older snapshot would see as empty.
+    pub rewrites: AtomicU64,
+    /// Looked up once, as it counts the statements that must be cheapest.
+    pub relayed: metrics::Counter,
+    schema: RwLock<Arc<Schema>>,
+    reloading: tokio::sync::Mutex<()>,
+    next_session: AtomicI32,
+    next_generation: AtomicU64,
+}
+
+/// One state of the catalog, with everything that is cached under it.
+pub struct Schema {
+    pub generation: u64,
+    /// The shard whose OIDs it has.
+    pub home: ShardId,
+    pub planner: Planner,
+    pub type_maps: RwLock<HashMap<ShardId, Arc<TypeMap>>>,
+}
+
+impl Schema {
+    fn new(generation: u64, home: ShardId, json: &str) -> Result<Arc<Self>> {
+        let planner = Planner::new(Catalog::from_json(json)?);
+        Ok(Arc::new(Self { generation, home, planner, type_maps: RwLock::default() }))
+    }
+}
+
+impl Node {
+    pub async fn new(cluster: Arc<Cluster>) -> Result<Arc<Self>> {
+        let (home, json) = read_catalog(&cluster).await?;
+        Ok(Arc::new(Self {
+            cluster,
+            marks: Marks::default(),
+            sessions: DashMap::new(),
+            rewrites: AtomicU64::new(0),
+            relayed: metrics::counter!("kintsugi_statements_total", "route" => "relay"),
+            schema: RwLock::new(Schema::new(0, home, &json)?),
+            reloading: tokio::sync::Mutex::new(()),
+            next_session: AtomicI32::new(1),
+            next_generation: AtomicU64::new(1),
+        }))
+    }
+
+    pub fn limits(&self) -> &Limits {
+        &self.cluster.settings().limits
+    }
+
+    pub fn schema(&self) -> Arc<Schema> {
+        self.schema.read().clone()
+    }
+
+    /// For a catalog that a transaction has changed and no other can see yet.
+    pub fn schema_from(&self, home: ShardId, json: &str) -> Result<Arc<Schema>> {
+        Schema::new(self.next_generation.fetch_add(1, Ordering::Relaxed), home, json)
+    }
+
+    /// Reads the committed catalog, however long the home shard takes to serve.
+    pub async fn reload_schema(&self) {
+        let _one_at_a_time = self.reloading.lock().await;
+        loop {
+            match read_catalog(&self.cluster).await.and_then(|(home, json)| self.schema_from(home, &json)) {
+                Ok(schema) => {
+                    *self.schema.write() = schema;
+                    self.marks.forget();
+                    return;
+                }
+                Err(error) => tracing::debug!(%error, "cannot read the catalog yet"),
+            }
+            tokio::time::sleep(HOME_POLL).await;
+        }
+    }
+
+    /// Reloads the catalog whenever a shard has come back or the home role has moved: OIDs may then differ.
+    pub async fn follow_shards(self: Arc<Self>) {
+        let mut services = HashMap::new();
+        loop {
+            let topology = self.cluster.traffic().topology();
+            let mut outdated = topology.home != self.schema().home;
+            for shard in topology.active().into_iter().filter_map(|id| self.cluster.shard(id).ok()) {
+                let service = services.entry(shard.id).or_insert_with(|| shard.watch_service());
+                let changed = service.has_changed().unwrap_or(false);
+                outdated |= *service.borrow_and_update() == Service::Serving && changed;
+            }
+            if outdated {
+                self.reload_schema().await;
+            }
+            tokio::time::sleep(HOME_POLL).await;
+        }
+    }
+
+    pub fn register(&self, role: &str) -> Arc<Activity> {
+        let id = self.next_session.fetch_add(1, Ordering::Relaxed) & i32::MAX;
+        let activity = Arc::new(Activity::new(id, role));
+        self.sessions.insert(id, activity.clone());
+        activity
+    }
+}
+
+async fn read_catalog(cluster: &Cluster) -> Result<(ShardId, String)> {
+    let home = cluster.shard(cluster.traffic().topology().home)?;
+    if home.service() != Service::Serving {
+        return Err(Error::internal("the home shard is not serving"));
+    }
+    let client = home.control(Commits::Local).await?;
+    let row = client.query_one(catalog::QUERY, &[]).await.map_err(control::error)?;
+    Ok((home.id, row.try_get(0).map_err(control::error)?))
+}

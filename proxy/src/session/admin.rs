@@ -1,0 +1,120 @@
+//! The functions and views of the schema `kintsugi`.
+//!
+//! They are real objects on the home shard, so PostgreSQL evaluates their arguments and any query over them.
+//! A function only leaves a request, which the node carries out before it answers; a view reads a setting,
+//! which the node fills first.
+
+use std::time::UNIX_EPOCH;
+
+use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_recovery::{Progress, Request};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::Session;
+use crate::activity::Activity;
+use crate::schema;
+use crate::transaction::Block;
+
+#[derive(Deserialize)]
+#[serde(tag = "call", rename_all = "snake_case")]
+enum Call {
+    ShardTable { table: u32, column: String },
+    ReferenceTable { table: u32 },
+    AddShard { name: String, url: Option<String> },
+    MovePartitions { partitions: Vec<i32>, shard: String },
+    Rebalance,
+    DrainShard { shard: String },
+}
+
+impl Session {
+    /// `is_last`: nothing follows the statement in its implicit transaction.
+    pub(super) async fn carry_out_requests(&mut self, is_last: bool) -> Result<()> {
+        let requests = self.tx.home().await?.query("SELECT kintsugi.take_requests()", &[]).await?.rows.concat();
+        let mut tasks = Vec::new();
+        for request in requests.into_iter().flatten() {
+            let invalid = |error| Error::new(sqlstate::INVALID_PARAMETER_VALUE, format!("invalid request: {error}"));
+            match serde_json::from_str(&request).map_err(invalid)? {
+                Call::ShardTable { table, column } => self.place(table, Some(&column)).await?,
+                Call::ReferenceTable { table } => self.place(table, None).await?,
+                Call::AddShard { url: Some(_), .. } => {
+                    return Err(Error::unsupported(
+                        "external shards are not supported",
+                        "Leave the URL out for a local shard.",
+                    ));
+                }
+                Call::AddShard { name, .. } => tasks.push(Request::AddShard { name }),
+                Call::MovePartitions { partitions, shard } => tasks.push(Request::Move { partitions, shard }),
+                Call::Rebalance => tasks.push(Request::Rebalance),
+                Call::DrainShard { shard } => tasks.push(Request::Drain { shard }),
+            }
+        }
+        if tasks.is_empty() { Ok(()) } else { self.run_tasks(tasks, is_last).await }
+    }
+
+    async fn place(&mut self, table: u32, key_column: Option<&str>) -> Result<()> {
+        let home = self.tx.topology().home;
+        self.claim_everything().await?;
+        if self.tx.topology().home != home {
+            return Err(Error::new(
+                sqlstate::SERIALIZATION_FAILURE,
+                "the home shard moved while the table was being placed",
+            ));
+        }
+        let wait = self.tx.node().limits().shard_wait;
+        let fenced = tokio::time::timeout(wait, self.tx.pass.fence_table(table));
+        self.tx.activity.unless_interrupted(fenced).await?.map_err(|_| {
+            Error::new(sqlstate::LOCK_NOT_AVAILABLE, "timed out waiting for the transactions that use the table")
+        })?;
+        schema::place(&mut self.tx, table, key_column).await?;
+        self.tx.changed_schema(false).await
+    }
+
+    async fn run_tasks(&mut self, requests: Vec<Request>, is_last: bool) -> Result<()> {
+        if self.tx.home().await?.batch("SHOW is_superuser").await?.value() != Some("on") {
+            return Err(Error::new(sqlstate::INSUFFICIENT_PRIVILEGE, "must be superuser to change the cluster"));
+        }
+        if is_last && self.tx.block() == Block::Implicit {
+            self.tx.commit().await?;
+        }
+        // The task would wait for this transaction, and the transaction for the task.
+        if self.tx.pass.blocks_moves() {
+            let message = "the cluster cannot be changed from a transaction that has written or locked";
+            return Err(Error::new(sqlstate::ACTIVE_SQL_TRANSACTION, message).with_hint("Commit first."));
+        }
+        self.tx.unpin();
+        for request in requests {
+            let mut task = self.tx.node().cluster.submit(request).await?;
+            loop {
+                let progress = self.tx.activity.unless_interrupted(task.next()).await;
+                match progress.map_err(|error| error.with_detail("The task goes on; kintsugi.tasks shows it."))? {
+                    Progress::Note(note) => self.client.notice(&note),
+                    Progress::Done(result) => break result?,
+                }
+                self.client.flush().await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn fill_view(&mut self, name: &str) -> Result<()> {
+        let node = self.tx.node().clone();
+        let rows = match name {
+            "tables" => return Ok(()),
+            "transactions" => node.sessions.iter().filter_map(|activity| self.transaction_row(&activity)).collect(),
+            _ => node.cluster.view(name).await?,
+        };
+        let sql = "SELECT pg_catalog.set_config($1, $2, true) IS NULL";
+        let parameters = [format!("kintsugi.view_{name}"), rows.to_string()];
+        self.tx.home().await?.query(sql, &[Some(&parameters[0]), Some(&parameters[1])]).await.map(drop)
+    }
+
+    fn transaction_row(&self, activity: &Activity) -> Option<Value> {
+        let state = activity.state();
+        let began = state.began?.duration_since(UNIX_EPOCH).ok()?.as_secs_f64();
+        let members = state.backends.iter().filter_map(|(shard, _)| self.tx.topology().member(*shard));
+        let shards: Vec<&str> = members.map(|member| member.name.as_str()).collect();
+        let phase = if state.busy_since.is_some() { state.phase.name() } else { "idle" };
+        Some(json!({"session": activity.id, "role": activity.role, "began": began, "phase": phase, "shards": shards}))
+    }
+}

@@ -1,0 +1,220 @@
+//! One client's session: the protocol's state machine around its statements.
+//!
+//! Requests run one at a time, in order. Output is sent at a Sync, a Flush, the end of a Query or an error.
+
+mod admin;
+mod control;
+mod cursor;
+mod dispatch;
+mod explain;
+mod extended;
+mod prepared;
+mod query;
+pub mod startup;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::BufMut;
+use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_shards::wire::{self, Frame};
+use tokio_util::sync::CancellationToken;
+
+use self::cursor::Cursor;
+use self::dispatch::Outcome;
+use self::extended::Portal;
+use crate::client::Client;
+use crate::execute::relay::Ask;
+use crate::execute::statement::{Bound, Statement};
+use crate::transaction::{Block, Keeping, Transaction};
+
+/// How long an idle session keeps its home backend for the sake of `currval`.
+const BRIEF_KEEPING: Duration = Duration::from_secs(2);
+
+pub struct Session {
+    client: Client,
+    tx: Transaction,
+    statements: HashMap<String, Arc<Statement>>,
+    portals: HashMap<String, Portal>,
+    cursors: HashMap<String, Cursor>,
+    /// After an error in the extended protocol, until the next Sync.
+    skipping: bool,
+}
+
+impl Session {
+    fn new(client: Client, tx: Transaction) -> Self {
+        let (statements, portals, cursors) = Default::default();
+        Self { client, tx, statements, portals, cursors, skipping: false }
+    }
+
+    async fn run(mut self, stopping: CancellationToken) {
+        if let Err(error) = self.serve(stopping).await {
+            self.client.error(&error.with_severity("FATAL"));
+        }
+        self.tx.rollback().await;
+        let _ = self.client.flush().await;
+    }
+
+    async fn serve(&mut self, stopping: CancellationToken) -> Result<()> {
+        self.ready().await?;
+        let mut stopped = std::pin::pin!(stopping.cancelled());
+        loop {
+            let frame = match self.client.buffered()? {
+                Some(frame) => frame,
+                None => {
+                    self.tx.activity.set_busy(false);
+                    let is_idle = self.tx.block() == Block::None;
+                    let frame = tokio::select! {
+                        biased;
+                        frame = self.await_request() => frame?,
+                        () = &mut stopped, if is_idle => {
+                            return Err(Error::new(sqlstate::ADMIN_SHUTDOWN, "terminating connection due to administrator command"));
+                        }
+                    };
+                    self.tx.activity.set_busy(true);
+                    frame
+                }
+            };
+            let result = match frame.tag() {
+                b'X' => return Ok(()),
+                b'S' => self.sync().await,
+                _ if self.skipping => Ok(()),
+                b'Q' => self.simple_query(&frame).await,
+                b'P' => self.parse(&frame).await,
+                b'B' => self.bind(frame.clone()),
+                b'D' => self.describe(&frame).await,
+                b'E' => self.execute_portal(&frame, false).await,
+                b'C' => self.close(&frame),
+                b'H' => self.flush().await,
+                // What a client goes on sending after its COPY has failed.
+                b'd' | b'c' | b'f' => Ok(()),
+                b'F' => Err(Error::unsupported("the function call message is not supported", "Call it with SELECT.")),
+                tag => return Err(Error::protocol(format!("invalid frontend message type {tag}"))),
+            };
+            if let Err(error) = result {
+                if error.is_fatal() || self.client.is_gone() {
+                    return Err(error);
+                }
+                self.fail(error).await;
+                self.skipping = !matches!(frame.tag(), b'Q' | b'S' | b'F');
+                if self.skipping {
+                    self.client.flush().await?;
+                    continue;
+                }
+            } else if self.skipping || !matches!(frame.tag(), b'Q' | b'S') {
+                self.client.flush_if_full().await?;
+                continue;
+            }
+            self.ready().await?;
+        }
+    }
+
+    /// Waits for the client, passing notifications on meanwhile.
+    async fn await_request(&mut self) -> Result<Frame> {
+        // A client that stops in the middle of a batch must not delay a move.
+        self.tx.unpin();
+        loop {
+            let (keeping, is_idle) = (self.tx.keeping(), self.tx.block() == Block::None);
+            let Some(backend) = self.tx.kept().filter(|_| is_idle) else { return self.client.next().await };
+            tokio::select! {
+                frame = self.client.next() => return frame,
+                () = tokio::time::sleep(BRIEF_KEEPING), if keeping == Keeping::Briefly => self.tx.stop_keeping(),
+                received = backend.receive(), if keeping == Keeping::Always => {
+                    received?;
+                    while backend.buffered()?.is_some() {}
+                    self.put_notifications();
+                    self.client.flush().await?;
+                }
+            }
+        }
+    }
+
+    async fn simple_query(&mut self, frame: &Frame) -> Result<()> {
+        let text = frame.reader().text()?;
+        self.statements.remove("");
+        self.close_portal("");
+        let ranges = kintsugi_planner::split(text, self.tx.settings.scope.backslash_escapes);
+        if ranges.is_empty() {
+            self.client.signal(b'I');
+        }
+        for (index, range) in ranges.iter().enumerate() {
+            let ask = Ask { simple: true, describe: true, max_rows: 0, is_last: index + 1 == ranges.len() };
+            if ranges.len() > 1 {
+                self.tx.open(Block::Implicit);
+            }
+            let bound = Bound::plain(&text[range.clone()]);
+            let outcome = self.execute(&bound, ask).await.map_err(|error| shift(error, &text[..range.start]))?;
+            if ask.is_last {
+                self.end_implicit().await?;
+            }
+            match outcome {
+                Outcome::Complete(tag) => self.client.complete(&tag),
+                _ => self.client.signal(b'I'),
+            }
+        }
+        self.end_implicit().await
+    }
+
+    async fn sync(&mut self) -> Result<()> {
+        self.skipping = false;
+        self.end_implicit().await
+    }
+
+    async fn flush(&mut self) -> Result<()> {
+        if self.tx.block() == Block::None {
+            // Gives back the backend that a Parse or Describe borrowed; the Sync may be long in coming.
+            self.tx.commit().await?;
+        }
+        self.client.flush().await
+    }
+
+    async fn end_implicit(&mut self) -> Result<()> {
+        if self.tx.block() == Block::Explicit { Ok(()) } else { self.commit().await }
+    }
+
+    async fn commit(&mut self) -> Result<()> {
+        let result = self.tx.commit().await;
+        self.tx.notices.drain(..).for_each(|notice| self.client.forward(&notice));
+        self.end_portals(result.is_ok());
+        result
+    }
+
+    async fn fail(&mut self, error: Error) {
+        let error = self.tx.activity.explain(error);
+        metrics::counter!("kintsugi_errors_total").increment(1);
+        self.tx.fail().await;
+        if self.tx.block() == Block::None {
+            self.end_portals(false);
+        }
+        self.client.error(&error);
+    }
+
+    async fn ready(&mut self) -> Result<()> {
+        for (name, value) in self.tx.settings.unreported.drain(..) {
+            wire::put(&mut self.client.out, b'S', |out| {
+                wire::put_text(out, &name);
+                wire::put_text(out, &value);
+            });
+        }
+        self.put_notifications();
+        wire::put(&mut self.client.out, b'Z', |out| out.put_u8(self.tx.status()));
+        self.client.flush().await?;
+        self.client.shrink();
+        Ok(())
+    }
+
+    fn put_notifications(&mut self) {
+        if let Some(backend) = self.tx.kept() {
+            backend.notifications.drain(..).for_each(|notification| self.client.forward(&notification));
+        }
+    }
+}
+
+/// Makes an error's position count from the start of the whole message.
+fn shift(error: Error, before: &str) -> Error {
+    match error.field(b'P').and_then(|position| position.parse::<usize>().ok()) {
+        Some(position) => error.with(b'P', (position + before.chars().count()).to_string()),
+        None => error,
+    }
+}

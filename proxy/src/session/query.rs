@@ -1,0 +1,333 @@
+//! Runs a query: admits it, sees to its effects on the session, and sends its rows.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use kintsugi_conf::{Error, Result};
+use kintsugi_planner::{Action, CopyOptions, Effects, Isolation, Modes, Plan, Planned, Strategy};
+use kintsugi_shards::{Claim, ShardId, wire};
+
+use super::Session;
+use super::dispatch::{Dated, Outcome};
+use crate::copy::Encoder;
+use crate::execute::answer::{self, Answer, Sink};
+use crate::execute::relay::{Ask, Ending, Relay};
+use crate::execute::render::{Filling, Sql};
+use crate::execute::route::{self, Need, Route};
+use crate::execute::statement::{Bound, Job};
+use crate::execute::steps::Run;
+use crate::paging;
+use crate::transaction::{Block, Keeping};
+
+/// A query with rows still to send.
+pub enum Open {
+    Relayed(Box<Relay>, Arc<Plan>),
+    Merged(Box<Answer>),
+}
+
+impl Open {
+    pub fn close(&mut self, tx: &mut crate::transaction::Transaction) {
+        match self {
+            Self::Relayed(relay, _) => relay.close(tx),
+            Self::Merged(answer) => answer.close(tx),
+        }
+    }
+}
+
+pub struct Admitted {
+    pub planned: Planned,
+    pub route: Route,
+}
+
+impl Session {
+    pub(super) fn job<'a>(&self, bound: &'a Bound, planned: &'a Planned) -> Job<'a> {
+        Job { bound, planned, backslash_escapes: self.tx.settings.scope.backslash_escapes }
+    }
+
+    pub(super) async fn query(&mut self, bound: &Bound, dated: Dated, ask: Ask) -> Result<Outcome> {
+        let Some(Admitted { planned, route }) = self.admit(bound, dated, None, Need::Any).await? else {
+            return self.plan_again(bound, ask).await;
+        };
+        self.before(&planned.plan.effects).await?;
+        match route {
+            Route::Direct(shard) => self.relay(shard, bound, planned.plan, ask).await,
+            Route::Clocked(shard) => {
+                let clocked = Box::pin(self.clocked(bound, &planned)).await?;
+                self.relay(shard, &clocked, planned.plan, ask).await.map_err(|error| error.without(b'P'))
+            }
+            Route::Steps => Box::pin(self.in_steps(bound, &planned, ask)).await,
+        }
+    }
+
+    fn plan_again<'a>(&'a mut self, bound: &'a Bound, ask: Ask) -> futures::future::BoxFuture<'a, Result<Outcome>> {
+        Box::pin(self.execute(bound, ask))
+    }
+
+    /// Plans and admits a query that is part of another statement.
+    pub(super) async fn admit_inner(
+        &mut self,
+        bound: &Bound,
+        strategy: Option<Strategy>,
+        need: Need,
+    ) -> Result<Admitted> {
+        let dated = self.plan(&bound.statement, strategy).await?;
+        let admitted = self.admit(bound, dated, strategy, need).await?;
+        admitted.ok_or_else(|| Error::unsupported("only a query can stand here", "Run the statement by itself."))
+    }
+
+    /// Waits until the query may run, under a plan that still holds then. `None` if it is no longer a query.
+    async fn admit(
+        &mut self,
+        bound: &Bound,
+        mut dated: Dated,
+        mut strategy: Option<Strategy>,
+        need: Need,
+    ) -> Result<Option<Admitted>> {
+        // The count of rewrites before the snapshot of a transaction that was opened here to have one.
+        let mut rewrites = None;
+        loop {
+            let (job, effects) = (self.job(bound, &dated.planned), &dated.planned.plan.effects);
+            if needs_block(effects) {
+                self.tx.open(Block::Implicit);
+            }
+            self.tx.ensure_snapshot().await?;
+            let (route, steps) = match &dated.planned.plan.action {
+                Action::Query(query) => match route::admit(&mut self.tx, job, query, need).await? {
+                    Route::Steps if !answer::can_merge(job, query) && strategy != Some(Strategy::EndAtHome) => {
+                        strategy = Some(Strategy::EndAtHome);
+                        dated = self.plan(&bound.statement, strategy).await?;
+                        continue;
+                    }
+                    route => (route, query.steps.len()),
+                },
+                Action::Page(_) => {
+                    self.tx.claim(&Claim::default(), &effects.tables).await?;
+                    (Route::Steps, 2)
+                }
+                _ => return Ok(None),
+            };
+            if self.tx.schema().generation != dated.generation {
+                dated = self.plan(&bound.statement, strategy).await?;
+                continue;
+            }
+            if route == Route::Steps && self.tx.block() == Block::None {
+                self.tx.open(Block::Implicit);
+                // Later steps bind later, so only one snapshot for the transaction makes them all agree.
+                if steps > 1 && !effects.writes && self.tx.isolation() != Isolation::Serializable {
+                    rewrites = Some(self.tx.node().rewrites.load(Ordering::SeqCst));
+                    self.tx.set_modes(Modes { isolation: Some(Isolation::RepeatableRead), ..Modes::default() }).await?;
+                }
+                continue;
+            }
+            if let Some(before) = rewrites.take() {
+                // That snapshot came before the table locks, and would see a table rewritten between them as empty.
+                Box::pin(bound.statement.lock_tables(&mut self.tx)).await?;
+                if self.tx.node().rewrites.load(Ordering::SeqCst) != before {
+                    Box::pin(self.tx.rollback()).await;
+                    continue;
+                }
+            }
+            if bound.statement.is_outdated(self.tx.settings.context) {
+                Box::pin(bound.statement.describe(&mut self.tx)).await?;
+            }
+            return Ok(Some(Admitted { planned: dated.planned, route }));
+        }
+    }
+
+    /// What the home shard needs before a statement with these effects.
+    pub(super) async fn before(&mut self, effects: &Effects) -> Result<()> {
+        if effects.keeps_backend {
+            self.tx.keep_home(Keeping::Always);
+        }
+        if effects.reads_currval || needs_block(effects) {
+            Box::pin(self.prepare_home(effects)).await?;
+        }
+        Ok(())
+    }
+
+    async fn prepare_home(&mut self, effects: &Effects) -> Result<()> {
+        if effects.reads_currval || effects.any_sequence || !effects.sequences.is_empty() {
+            self.tx.own_sequence_state().await?;
+            self.tx.may_draw(&effects.sequences, effects.any_sequence);
+        }
+        if !effects.settings.is_empty() {
+            self.tx.before_setting().await?;
+        }
+        for view in &effects.cluster_views {
+            self.fill_view(view).await?;
+        }
+        self.watch(effects.watched, self.tx.topology().home).await
+    }
+
+    pub(super) async fn watch(&mut self, watched: bool, shard: ShardId) -> Result<()> {
+        if watched {
+            self.tx.backend(shard).await?.batch("SELECT kintsugi.watch()").await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn check_watch(&mut self, watched: bool, shard: ShardId) -> Result<()> {
+        if watched {
+            self.tx
+                .backend(shard)
+                .await?
+                .batch("SELECT kintsugi.check_watch()")
+                .await
+                .map_err(|error| error.without(b'W'))?;
+        }
+        Ok(())
+    }
+
+    /// What must hold or happen before such a statement counts as done.
+    pub(super) async fn after(&mut self, effects: &Effects, is_last: bool) -> Result<()> {
+        self.check_watch(effects.watched, self.tx.topology().home).await?;
+        if !effects.settings.is_empty() {
+            self.tx.after_set_config(&effects.settings).await?;
+            self.tx.distrust_settings();
+        }
+        if effects.admin {
+            self.carry_out_requests(is_last).await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn relay(&mut self, shard: ShardId, bound: &Bound, plan: Arc<Plan>, ask: Ask) -> Result<Outcome> {
+        let is_bare = self.tx.block() == Block::None;
+        if !bound.statement.starts_with("show") {
+            self.tx.use_rows_of(shard)?;
+        }
+        let portal = if ask.max_rows > 0 && !is_bare { self.tx.portal_name() } else { String::new() };
+        let mut relay = Relay::start(&mut self.tx, shard, bound, ask, portal).await?;
+        if plan.effects.writes {
+            self.tx.wrote(shard);
+        }
+        if bound.statement.starts_with("copy") {
+            ask.put_description(&mut self.client, None, &[]);
+        } else if bound.statement.starts_with("discard") {
+            self.tx.settings.changed_relations();
+        }
+        self.tx.node().relayed.increment(1);
+        let mut ending = relay.answer(&mut self.tx, &mut self.client, ask).await;
+        if is_bare && (plan.effects.writes || ending.is_ok()) {
+            ending = self.tx.confirm(shard, ending).await;
+        }
+        self.end_relay(relay, plan, ending?, ask.is_last).await
+    }
+
+    async fn end_relay(&mut self, relay: Relay, plan: Arc<Plan>, ending: Ending, is_last: bool) -> Result<Outcome> {
+        if !matches!(ending, Ending::Suspended) {
+            relay.close(&mut self.tx);
+        }
+        if needs_block(&plan.effects) {
+            Box::pin(self.after(&plan.effects, is_last)).await?;
+        }
+        Ok(match ending {
+            Ending::Complete(tag) => Outcome::Complete(tag),
+            Ending::Suspended => Outcome::Suspended(Open::Relayed(Box::new(relay), plan)),
+            Ending::Empty => Outcome::Empty,
+        })
+    }
+
+    /// The statement with the transaction's time written into it.
+    async fn clocked(&mut self, bound: &Bound, planned: &Planned) -> Result<Bound> {
+        let Action::Query(query) = &planned.plan.action else { return Ok(bound.clone()) };
+        let mut types =
+            bound.statement.description().map_or(bound.statement.types.clone(), |known| known.parameters.clone());
+        types.resize(bound.values.len(), 0);
+        let now = self.tx.now().await?;
+        let filling = Filling {
+            job: self.job(bound, planned),
+            types: &types,
+            steps: &[],
+            now: Some(&now),
+            inputs: &[],
+            only: None,
+        };
+        Ok(Sql::of(query.clocked.as_ref().unwrap_or(&Vec::new()), filling)?.into_bound(&bound.result_formats))
+    }
+
+    /// Opens the result of a query that was admitted to run in steps.
+    pub(super) async fn answer(&mut self, bound: &Bound, planned: &Planned) -> Result<Answer> {
+        let job = self.job(bound, planned);
+        let wanted = bound.statement.describe(&mut self.tx).await?.parameters.len();
+        if wanted != bound.values.len() {
+            let message =
+                format!("bind message supplies {} parameters, but the statement requires {wanted}", bound.values.len());
+            return Err(Error::protocol(message));
+        }
+        let (tx, client) = (&mut self.tx, &mut self.client);
+        let (answer, route) = match &planned.plan.action {
+            Action::Query(query) => {
+                (Run::up_to_result(tx, client, job, query).await?.answer(tx, client).await?, "steps")
+            }
+            Action::Page(page) => (paging::open(tx, client, job, page).await?, "page"),
+            _ => return Err(Error::internal("not a query")),
+        };
+        metrics::counter!("kintsugi_statements_total", "route" => route).increment(1);
+        if !planned.plan.effects.writes {
+            // Every portal has its snapshot, so a slow reader need not delay a move.
+            self.tx.unpin();
+        }
+        Ok(answer)
+    }
+
+    async fn in_steps(&mut self, bound: &Bound, planned: &Planned, ask: Ask) -> Result<Outcome> {
+        let answer = self.answer(bound, planned).await?;
+        ask.put_description(&mut self.client, answer.fields.as_deref(), &bound.result_formats);
+        let outcome = self.send(Box::new(answer), ask.max_rows).await?;
+        self.after(&planned.plan.effects, ask.is_last).await?;
+        Ok(outcome)
+    }
+
+    async fn send(&mut self, mut answer: Box<Answer>, max_rows: u32) -> Result<Outcome> {
+        let limit = (max_rows > 0 && answer.fields.is_some()).then_some(max_rows.into());
+        let sent = answer.send(&mut self.tx, &mut self.client, Sink::Client, limit).await?;
+        Ok(if answer.is_done() {
+            Outcome::Complete(answer.tag(sent))
+        } else {
+            Outcome::Suspended(Open::Merged(answer))
+        })
+    }
+
+    pub(super) async fn resume(&mut self, open: Open, max_rows: u32) -> Result<Outcome> {
+        self.check_not_failed()?;
+        match open {
+            Open::Merged(answer) => Box::pin(self.send(answer, max_rows)).await,
+            Open::Relayed(mut relay, plan) => {
+                self.watch(plan.effects.watched, relay.shard).await?;
+                relay.resume(&mut self.tx, max_rows).await?;
+                let ending = relay.answer(&mut self.tx, &mut self.client, Ask::default()).await?;
+                self.end_relay(*relay, plan, ending, false).await
+            }
+        }
+    }
+
+    pub(super) async fn copy_out(&mut self, query: &str, options: &CopyOptions) -> Result<String> {
+        let mut bound = Bound::plain(query);
+        let fields = self.describe_at_home(&bound.statement).await.map_err(|error| error.without(b'P'))?.fields.clone();
+        let no_rows = || Error::unsupported("COPY query must have a RETURNING clause", "Add one.");
+        let names: Vec<String> = fields.ok_or_else(no_rows)?.into_iter().map(|field| field.name).collect();
+        let mut encoder = Encoder::new(options, &names)?;
+        bound.result_formats = vec![if encoder.is_binary() { wire::BINARY } else { wire::TEXT }];
+        let Admitted { planned, route } = self.admit_inner(&bound, None, Need::ClientText).await?;
+        self.before(&planned.plan.effects).await?;
+        let mut answer = match route {
+            Route::Direct(shard) => {
+                self.tx.open(Block::Implicit);
+                Answer::of_one_shard(&mut self.tx, shard, &bound, planned.plan.effects.writes).await?
+            }
+            _ => self.answer(&bound, &planned).await?,
+        };
+        encoder.start(&mut self.client.out);
+        let rows = answer.send(&mut self.tx, &mut self.client, Sink::Copy(&mut encoder), None).await?;
+        self.after(&planned.plan.effects, false).await?;
+        encoder.finish(&mut self.client.out);
+        Ok(format!("COPY {rows}"))
+    }
+}
+
+/// Whether the node has work to do between the statement and its commit.
+fn needs_block(effects: &Effects) -> bool {
+    let has_lists = !(effects.sequences.is_empty() && effects.settings.is_empty() && effects.cluster_views.is_empty());
+    has_lists || effects.any_sequence || effects.watched || effects.admin
+}

@@ -1,0 +1,356 @@
+//! A session's work on the shards: the backends that it has borrowed, and the transaction that joins them.
+//!
+//! A shard joins at its first statement, with the BEGIN and savepoints that it missed. Outside a block no
+//! BEGIN is sent, and one statement on one backend commits by itself. Backends and claims are given up only
+//! by `commit` or `rollback`, neither of which may be dropped.
+
+mod block;
+mod commit;
+pub mod settings;
+mod snapshot;
+
+use std::sync::Arc;
+
+use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_planner::{Isolation, Modes, catalog};
+use kintsugi_shards::{Backend, Borrowed, Claim, Pass, ShardId, Topology, wire::Frame};
+
+pub use self::block::Block;
+use self::block::Savepoint;
+use self::settings::Settings;
+use crate::activity::Activity;
+use crate::node::{Node, Schema};
+
+pub struct Transaction {
+    node: Arc<Node>,
+    pub activity: Arc<Activity>,
+    pub pass: Pass,
+    pub settings: Settings,
+    /// Notices that came with the commit.
+    pub notices: Vec<Frame>,
+    topology: Arc<Topology>,
+    participants: Vec<Participant>,
+    /// The home backend between transactions, while it has state of this session's.
+    kept: Option<(ShardId, Borrowed)>,
+    keeping: Keeping,
+    /// The home shard when the keeping began.
+    kept_on: ShardId,
+    /// Counts the backends whose `currval`s were this session's.
+    sequence_epoch: u32,
+    portals_named: u64,
+    state: State,
+}
+
+/// Why the home backend stays with the session.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Keeping {
+    #[default]
+    No,
+    /// For `currval`, until the session falls idle or the pool runs short.
+    Briefly,
+    /// For temporary tables, LISTEN, advisory locks or held cursors.
+    Always,
+}
+
+struct Participant {
+    shard: ShardId,
+    backend: Borrowed,
+    begun: bool,
+    wrote: bool,
+    /// Its settings were changed inside the transaction, so a rollback may undo them.
+    settings_unsure: bool,
+}
+
+/// What ends with the transaction.
+#[derive(Default)]
+struct State {
+    block: Block,
+    failed: bool,
+    modes: Modes,
+    savepoints: Vec<Savepoint>,
+    /// What a shard that joins now must run after BEGIN.
+    script: Vec<String>,
+    /// The topology of the one snapshot of a REPEATABLE READ transaction.
+    snapshot: Option<Arc<Topology>>,
+    /// The only shard that a SERIALIZABLE transaction may use.
+    serial_shard: Option<ShardId>,
+    /// The catalog with this transaction's own changes.
+    schema: Option<Arc<Schema>>,
+    changed_schema: bool,
+    may_rewrite: bool,
+    pinned: bool,
+    changed_roles: bool,
+    sequences: Vec<String>,
+    any_sequence: bool,
+    /// The shard whose `now()` is the transaction's, and that time once it has been asked for.
+    clock: Option<(ShardId, Option<String>)>,
+}
+
+impl Transaction {
+    pub fn new(node: Arc<Node>, activity: Arc<Activity>, settings: Settings) -> Self {
+        let traffic = node.cluster.traffic();
+        let traffic_home = traffic.topology().home;
+        Self {
+            pass: traffic.pass(),
+            topology: traffic.topology(),
+            node,
+            activity,
+            settings,
+            notices: Vec::new(),
+            participants: Vec::new(),
+            kept: None,
+            keeping: Keeping::No,
+            kept_on: traffic_home,
+            sequence_epoch: 0,
+            portals_named: 0,
+            state: State::default(),
+        }
+    }
+
+    pub fn node(&self) -> &Arc<Node> {
+        &self.node
+    }
+
+    /// The topology that the running statement was admitted under.
+    pub fn topology(&self) -> &Arc<Topology> {
+        &self.topology
+    }
+
+    pub fn schema(&self) -> Arc<Schema> {
+        self.state.schema.clone().unwrap_or_else(|| self.node.schema())
+    }
+
+    pub fn has_own_schema(&self) -> bool {
+        self.state.schema.is_some()
+    }
+
+    /// A name for a portal on the shards that no other of this session has.
+    pub fn portal_name(&mut self) -> String {
+        self.portals_named += 1;
+        format!("kintsugi_{}", self.portals_named)
+    }
+
+    /// Admits a statement that writes to `claim` and names `tables`.
+    pub async fn claim(&mut self, claim: &Claim, tables: &[u32]) -> Result<()> {
+        let present = match self.pass.try_admit(claim, tables) {
+            Some(topology) => topology,
+            None => self.activity.unless_interrupted(self.pass.admit(claim, tables)).await?,
+        };
+        self.state.pinned = true;
+        self.topology = match &self.state.snapshot {
+            Some(then) => snapshot::still_writable(then, &present, claim)?,
+            None => present,
+        };
+        self.check_kept()
+    }
+
+    /// The statement has its snapshots, or has ended.
+    pub fn unpin(&mut self) {
+        if std::mem::take(&mut self.state.pinned) {
+            self.pass.unpin();
+        }
+    }
+
+    /// Keeps moves away until the transaction ends. Comes before the statement's own claim.
+    pub async fn begin_reshaping(&mut self) -> Result<()> {
+        // The batch that this waits for may be waiting for the pin.
+        self.unpin();
+        self.activity.unless_interrupted(self.pass.begin_reshaping()).await
+    }
+
+    /// This session's backend on `shard`, inside its transaction and under its settings.
+    pub async fn backend(&mut self, shard: ShardId) -> Result<&mut Backend> {
+        let index = match self.participants.iter().position(|participant| participant.shard == shard) {
+            Some(index) => index,
+            None => self.borrow(shard).await?,
+        };
+        let participant = &mut self.participants[index];
+        if !self.settings.are_on(&participant.backend) {
+            participant.settings_unsure |= participant.begun;
+            self.settings.apply(&mut participant.backend).await?;
+        }
+        if self.state.block != Block::None && !participant.begun {
+            participant.begun = true;
+            participant.backend.queue_prelude(&format!("BEGIN {}", block::modes_sql(self.state.modes)));
+            self.state.script.iter().for_each(|sql| participant.backend.queue_prelude(sql));
+        }
+        Ok(&mut participant.backend)
+    }
+
+    pub async fn home(&mut self) -> Result<&mut Backend> {
+        self.backend(self.topology.home).await
+    }
+
+    /// The backends of distinct `shards`, in that order.
+    pub async fn backends(&mut self, shards: &[ShardId]) -> Result<Vec<&mut Backend>> {
+        for shard in shards {
+            self.backend(*shard).await?;
+        }
+        Ok(self.joined(shards))
+    }
+
+    /// Those of `shards` that have joined, in that order, as they are.
+    pub fn joined(&mut self, shards: &[ShardId]) -> Vec<&mut Backend> {
+        let place = |shard: ShardId| shards.iter().position(|wanted| *wanted == shard);
+        let all = self.participants.iter_mut();
+        let mut found: Vec<_> = all.filter_map(|one| Some((place(one.shard)?, &mut *one.backend))).collect();
+        found.sort_by_key(|(place, _)| *place);
+        found.into_iter().map(|(_, backend)| backend).collect()
+    }
+
+    /// The backend of a shard that has joined, as it is.
+    pub fn joined_one(&mut self, shard: ShardId) -> Result<&mut Backend> {
+        let participant = self.participants.iter_mut().find(|participant| participant.shard == shard);
+        participant.map(|one| &mut *one.backend).ok_or_else(|| Error::internal("a shard left its transaction"))
+    }
+
+    async fn borrow(&mut self, shard: ShardId) -> Result<usize> {
+        let backend = match self.kept.take_if(|(home, _)| *home == shard) {
+            Some((_, backend)) => backend,
+            None => {
+                let pools = self.node.cluster.shard(shard)?;
+                self.activity.unless_interrupted(pools.borrow(&self.activity.role)).await??
+            }
+        };
+        self.activity.add_backend(shard, backend.handle());
+        self.participants.push(Participant { shard, backend, begun: false, wrote: false, settings_unsure: false });
+        Ok(self.participants.len() - 1)
+    }
+
+    /// A session cannot go on without the state of its kept backend, which stays behind when home moves.
+    fn check_kept(&mut self) -> Result<()> {
+        let usable = |(home, backend): &(ShardId, Borrowed)| *home == self.topology.home && backend.is_open();
+        let has_moved = self.keeping == Keeping::Always && self.kept_on != self.topology.home;
+        if !has_moved && self.kept.as_ref().is_none_or(usable) {
+            return Ok(());
+        }
+        if self.keeping == Keeping::Briefly {
+            self.stop_keeping();
+            return Ok(());
+        }
+        let message = "terminating connection because its home shard has restarted or moved";
+        let detail = "Temporary tables, LISTEN, session advisory locks and held cursors do not survive that.";
+        Err(Error::new(sqlstate::ADMIN_SHUTDOWN, message).with_detail(detail).with_severity("FATAL"))
+    }
+
+    /// The shard has changes or locks that must commit with the others'.
+    pub fn wrote(&mut self, shard: ShardId) {
+        if self.state.modes.read_only != Some(true) {
+            self.participants.iter_mut().filter(|one| one.shard == shard).for_each(|one| one.wrote = true);
+        }
+    }
+
+    /// A shard that can read reference tables: one that has joined, if any has.
+    pub fn any_shard(&self) -> ShardId {
+        let active = self.topology.active();
+        let joined = self.state.serial_shard.into_iter().chain(self.participants.iter().map(|one| one.shard));
+        joined.into_iter().find(|shard| active.contains(shard)).unwrap_or(self.topology.home)
+    }
+
+    /// Notes that a statement reads or writes rows on `shard`.
+    pub fn use_rows_of(&mut self, shard: ShardId) -> Result<()> {
+        if self.isolation() == Isolation::Serializable && *self.state.serial_shard.get_or_insert(shard) != shard {
+            let hint = "Keep the transaction to the rows of one shard key, or use REPEATABLE READ.";
+            return Err(Error::unsupported("a SERIALIZABLE transaction cannot span shards", hint));
+        }
+        Ok(())
+    }
+
+    pub fn keep_home(&mut self, keeping: Keeping) {
+        if keeping > self.keeping {
+            (self.keeping, self.kept_on) = (keeping, self.topology.home);
+        }
+    }
+
+    pub fn keeping(&self) -> Keeping {
+        self.keeping
+    }
+
+    pub fn kept(&mut self) -> Option<&mut Backend> {
+        self.kept.as_mut().map(|(_, backend)| &mut **backend)
+    }
+
+    /// Gives the kept backend up. One with lasting state is closed, so that no other client meets that state.
+    pub fn stop_keeping(&mut self) {
+        if let Some((_, mut backend)) = self.kept.take()
+            && self.keeping == Keeping::Always
+        {
+            backend.discard();
+        }
+        self.keeping = Keeping::No;
+    }
+
+    /// Notes the sequences that a statement may draw from, whose marks the commit must cover.
+    pub fn may_draw(&mut self, names: &[String], any: bool) {
+        self.state.any_sequence |= any;
+        for name in names {
+            if !self.state.sequences.contains(name) {
+                self.state.sequences.push(name.clone());
+            }
+        }
+    }
+
+    /// Makes `currval` and `lastval` on the home backend this session's own, or undefined.
+    pub async fn own_sequence_state(&mut self) -> Result<()> {
+        self.keep_home(Keeping::Briefly);
+        let (id, epoch) = (self.activity.id, self.sequence_epoch);
+        let home = self.home().await?;
+        if home.sequence_user != Some((id, epoch)) {
+            home.sequence_user = Some((id, epoch.wrapping_add(1)));
+            home.batch("DISCARD SEQUENCES").await?;
+            self.sequence_epoch = epoch.wrapping_add(1);
+        }
+        Ok(())
+    }
+
+    /// Whether `now()` on `shard` is the transaction's time, which it becomes if there is none yet.
+    pub fn take_clock_of(&mut self, shard: ShardId) -> bool {
+        self.state.clock.get_or_insert((shard, None)).0 == shard
+    }
+
+    /// The transaction's time, as text that reads the same under any settings.
+    pub async fn now(&mut self) -> Result<String> {
+        let (shard, known) = self.state.clock.get_or_insert((self.topology.home, None)).clone();
+        if let Some(time) = known {
+            return Ok(time);
+        }
+        let sql = "SELECT pg_catalog.to_char(pg_catalog.now() AT TIME ZONE 'UTC', 'YYYY-MM-DD HH24:MI:SS.US+00')";
+        let time = self.backend(shard).await?.query(sql, &[]).await?.value().unwrap_or_default().to_owned();
+        self.state.clock = Some((shard, Some(time.clone())));
+        Ok(time)
+    }
+
+    /// After a schema change: later statements are planned by the catalog as this transaction sees it.
+    pub async fn changed_schema(&mut self, temporary: bool) -> Result<()> {
+        if temporary {
+            self.keep_home(Keeping::Always);
+        } else {
+            self.state.changed_schema = true;
+            self.state.may_rewrite = true;
+            let outcome = self.home().await?.query(catalog::QUERY, &[]).await?;
+            self.state.schema = Some(self.node.schema_from(self.topology.home, outcome.value().unwrap_or_default())?);
+        }
+        self.settings.changed_relations();
+        Ok(())
+    }
+
+    /// Roles or their default settings have changed, which only new backends will notice.
+    pub fn changed_roles(&mut self) {
+        self.state.changed_roles = true;
+    }
+
+    pub fn may_rewrite(&mut self) {
+        self.state.may_rewrite = true;
+    }
+}
+
+impl Drop for Transaction {
+    fn drop(&mut self) {
+        self.activity.end_transaction();
+        if self.keeping == Keeping::Always {
+            self.participants.iter_mut().for_each(|participant| participant.backend.discard());
+        }
+        self.stop_keeping();
+        self.node.sessions.remove(&self.activity.id);
+    }
+}

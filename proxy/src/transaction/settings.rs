@@ -1,0 +1,274 @@
+//! A session's settings, which follow it to every backend that it borrows.
+//!
+//! SET runs on the home shard, and the node reads the values back from there, also after anything that may
+//! have undone it. So PostgreSQL alone decides what SET LOCAL, RESET and a rollback mean.
+
+use std::collections::HashMap;
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::sync::Arc;
+
+use kintsugi_conf::{Error, Result, quote};
+use kintsugi_planner::{Isolation, Modes, Scope, Strategy};
+use kintsugi_shards::{Backend, Claim, ShardId};
+
+use super::{Keeping, Transaction};
+
+type Values = Arc<[(String, String)]>;
+
+/// Applied last and in this order, as they may take away the right to apply the others.
+const IDENTITY: [&str; 2] = ["session_authorization", "role"];
+const MODES: [&str; 3] = ["transaction_isolation", "transaction_read_only", "transaction_deferrable"];
+const SCOPE_QUERY: &str = "\
+    SELECT 's', s.name::pg_catalog.text FROM pg_catalog.unnest(pg_catalog.current_schemas(true)) s (name)
+    UNION ALL SELECT 'i', pg_catalog.current_setting('default_transaction_isolation')
+    UNION ALL SELECT 't', relname FROM pg_catalog.pg_class
+    WHERE pg_catalog.pg_my_temp_schema() <> 0 AND relnamespace = pg_catalog.pg_my_temp_schema()";
+
+#[derive(Default)]
+pub struct Settings {
+    startup: Vec<(String, String)>,
+    values: Values,
+    /// The values when the transaction began, if it may have changed them.
+    before: Option<Values>,
+    /// The shard that was home when it last did.
+    source: Option<ShardId>,
+    /// Whether the transaction made or dropped relations, which its end may undo.
+    changed_relations: bool,
+    pub default_isolation: Isolation,
+    pub scope: Scope,
+    /// The catalog generation that `scope` was read under.
+    scope_generation: Option<u64>,
+    /// Changes whenever the same text may mean something else.
+    pub context: u64,
+    refreshes: u64,
+    /// The home backend's ParameterStatus values, and those that the client has yet to hear.
+    reported: HashMap<String, String>,
+    pub unreported: Vec<(String, String)>,
+}
+
+impl Settings {
+    pub fn new(mut startup: Vec<(String, String)>) -> Self {
+        startup.retain(|(name, _)| name != "synchronous_commit");
+        sort(&mut startup);
+        Self { values: startup.as_slice().into(), startup, ..Self::default() }
+    }
+
+    pub fn value(&self, name: &str) -> Option<&str> {
+        self.values.iter().find(|(known, _)| known == name).map(|(_, value)| value.as_str())
+    }
+
+    /// `SET kintsugi.strategy = gather` turns push-downs off, to check them against the catch-all.
+    pub fn strategy(&self) -> Strategy {
+        if self.value("kintsugi.strategy") == Some("gather") { Strategy::GatherAll } else { Strategy::Cheapest }
+    }
+
+    pub fn is_scope_for(&self, generation: u64) -> bool {
+        self.scope_generation == Some(generation)
+    }
+
+    pub fn changed_relations(&mut self) {
+        self.changed_relations = true;
+        self.scope_generation = None;
+    }
+
+    pub(super) fn are_on(&self, backend: &Backend) -> bool {
+        backend.settings.as_ref().is_some_and(|theirs| Arc::ptr_eq(theirs, &self.values) || *theirs == self.values)
+    }
+
+    pub(super) async fn apply(&self, backend: &mut Backend) -> Result<()> {
+        backend.settings = None;
+        let reset = "SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL";
+        backend.batch(&format!("{reset}; {}", assignments(self.values.iter()))).await?;
+        backend.settings = Some(self.values.clone());
+        Ok(())
+    }
+
+    /// Takes the values of `names`, and of all that are known already, from the home backend.
+    async fn read_back(&mut self, home: &mut Backend, names: &[String]) -> Result<()> {
+        let known = self.values.iter().map(|(name, _)| name);
+        let mut names: Vec<&String> = known.chain(names).filter(|name| *name != "seed").collect();
+        names.sort();
+        names.dedup();
+        home.settings = None;
+        // SHOW takes no snapshot, so SET TRANSACTION may still follow.
+        let shows: String = names.iter().map(|name| format!("SHOW {};", quote::identifier(name))).collect();
+        let rows = home.batch(&shows).await?.rows.into_iter().map(|row| row.into_iter().flatten().collect());
+        let mut values: Vec<(String, String)> = names.into_iter().cloned().zip(rows).collect();
+        sort(&mut values);
+        self.values = values.into();
+        self.scope_generation = None;
+        if let Some(level) = self.value("default_transaction_isolation") {
+            self.default_isolation = isolation(level);
+        }
+        home.settings = Some(self.values.clone());
+        self.report(home);
+        Ok(())
+    }
+
+    fn report(&mut self, home: &Backend) {
+        for (name, value) in &home.parameters {
+            if self.reported.get(name) != Some(value) {
+                self.reported.insert(name.clone(), value.clone());
+                self.unreported.push((name.clone(), value.clone()));
+            }
+        }
+        let conforming = self.reported.get("standard_conforming_strings");
+        self.scope.backslash_escapes = conforming.is_some_and(|value| value == "off");
+    }
+}
+
+impl Transaction {
+    /// Reads what names mean to this session: its search path and its temporary relations.
+    pub async fn refresh_scope(&mut self) -> Result<()> {
+        let generation = self.schema().generation;
+        self.claim(&Claim::default(), &[]).await?;
+        self.ensure_snapshot().await?;
+        let rows = self.home().await?.query(SCOPE_QUERY, &[]).await?.rows;
+        let of_kind = |kind: &str| -> Vec<String> {
+            rows.iter().filter(|row| row[0].as_deref() == Some(kind)).filter_map(|row| row[1].clone()).collect()
+        };
+        let settings = &mut self.settings;
+        settings.scope.search_path = of_kind("s").into_iter().filter(|name| !name.starts_with("pg_temp_")).collect();
+        settings.scope.temporary = of_kind("t");
+        settings.default_isolation = isolation(&of_kind("i").concat());
+        settings.scope_generation = Some(generation);
+        settings.refreshes += 1;
+        let mut hasher = DefaultHasher::new();
+        // A temporary table may have been made again with other columns.
+        let private = (!settings.scope.temporary.is_empty()).then_some(settings.refreshes);
+        (generation, &settings.scope, settings.strategy(), private).hash(&mut hasher);
+        settings.context = hasher.finish();
+        if private.is_some() {
+            self.keep_home(Keeping::Always);
+        }
+        self.with_home(async |settings, home| {
+            settings.report(home);
+            Ok(())
+        })
+        .await
+    }
+
+    /// Before a statement on the home shard that may change settings.
+    pub async fn before_setting(&mut self) -> Result<()> {
+        self.settings.before.get_or_insert_with(|| self.settings.values.clone());
+        self.home().await?;
+        let home = self.topology.home;
+        self.settings.source = Some(home);
+        self.participants.iter_mut().filter(|one| one.shard == home).for_each(|one| one.settings_unsure = true);
+        Ok(())
+    }
+
+    /// After a statement on the home shard has set or reset `names`; RESET ALL has none.
+    pub async fn after_setting(&mut self, names: &[String], reset: bool) -> Result<()> {
+        let has = |wanted: &str| names.iter().any(|name| name == wanted);
+        let is_reset = |name: &str| reset && (has(name) || (names.is_empty() && !IDENTITY.contains(&name)));
+        let mut repairs = assignments(self.settings.startup.iter().filter(|(name, _)| is_reset(name)));
+        if has("synchronous_commit") {
+            // Any other value would let a commit be acknowledged before it is logged.
+            repairs.push_str("SET synchronous_commit = on");
+        }
+        let home = self.joined_one(self.topology.home)?;
+        if !repairs.is_empty() {
+            home.batch(&repairs).await?;
+        }
+        if let Some(encoding) = home.parameters.get("client_encoding").cloned() {
+            check_encoding(&encoding)?;
+        }
+        if MODES.into_iter().any(has) {
+            let shown = home.batch(&MODES.map(|name| format!("SHOW {name};")).concat()).await?.rows.concat();
+            let is_on = |index: usize| Some(shown[index].as_deref() == Some("on"));
+            let level = shown[0].as_deref().map(isolation);
+            let deferrable = is_on(2).filter(|_| has(MODES[2]));
+            self.set_modes(Modes { isolation: level, read_only: is_on(1), deferrable }).await?;
+        }
+        let mut names: Vec<String> = names.iter().filter(|name| !MODES.contains(&name.as_str())).cloned().collect();
+        if has(IDENTITY[0]) {
+            names.push(IDENTITY[1].to_owned());
+        }
+        self.with_home(async |settings, home| settings.read_back(home, &names).await).await
+    }
+
+    /// After a statement on the home shard that may or may not have reached its `set_config` of `names`.
+    pub async fn after_set_config(&mut self, names: &[String]) -> Result<()> {
+        let sql = "SELECT n FROM pg_catalog.unnest($1::pg_catalog.text[]) n \
+                   WHERE pg_catalog.current_setting(n, true) IS NOT NULL";
+        let home = self.joined_one(self.topology.home)?;
+        let defined = home.query(sql, &[Some(&quote::array(names))]).await?.rows.concat();
+        self.after_setting(&defined.into_iter().flatten().collect::<Vec<_>>(), false).await
+    }
+
+    /// After a statement that may have changed settings on other shards, which the session does not follow.
+    pub fn distrust_settings(&mut self) {
+        let others = self.participants.iter_mut().filter(|one| Some(one.shard) != self.settings.source);
+        others.for_each(|participant| participant.backend.settings = None);
+    }
+
+    /// After ROLLBACK TO.
+    pub(super) async fn settings_may_have_reverted(&mut self) -> Result<()> {
+        for participant in self.participants.iter_mut().filter(|participant| participant.settings_unsure) {
+            participant.backend.settings = None;
+        }
+        if self.settings.changed_relations {
+            self.settings.scope_generation = None;
+        }
+        if self.settings.before.is_none() {
+            return Ok(());
+        }
+        self.with_home(async |settings, home| settings.read_back(home, &[]).await).await
+    }
+
+    /// After the transaction has ended on the shards, and before its backends go.
+    pub(super) async fn settle_settings(&mut self) {
+        if self.settings_may_have_reverted().await.is_err()
+            && let Some(before) = self.settings.before.take()
+        {
+            self.settings.values = before;
+            self.settings.scope_generation = None;
+        }
+        (self.settings.before, self.settings.source) = (None, None);
+        self.settings.changed_relations = false;
+    }
+
+    /// DISCARD ALL: the settings that the session started with.
+    pub fn reset_settings(&mut self) {
+        let reported = std::mem::take(&mut self.settings.reported);
+        self.settings = Settings { reported, ..Settings::new(std::mem::take(&mut self.settings.startup)) };
+        self.sequence_epoch = self.sequence_epoch.wrapping_add(1);
+    }
+
+    async fn with_home(&mut self, work: impl AsyncFnOnce(&mut Settings, &mut Backend) -> Result<()>) -> Result<()> {
+        let source = self.settings.source.unwrap_or(self.topology.home);
+        let home = self.participants.iter_mut().find(|participant| participant.shard == source);
+        let home = home.ok_or_else(|| Error::internal("the home shard has moved"))?;
+        work(&mut self.settings, &mut home.backend).await
+    }
+}
+
+/// The node reads statements and keys as UTF-8.
+pub fn check_encoding(name: &str) -> Result<()> {
+    let plain: String = name.chars().filter(char::is_ascii_alphanumeric).collect();
+    if ["utf8", "unicode", "sqlascii"].contains(&plain.to_ascii_lowercase().as_str()) {
+        return Ok(());
+    }
+    Err(Error::unsupported(format!("client encoding \"{name}\" is not supported"), "Use UTF8."))
+}
+
+fn sort(values: &mut [(String, String)]) {
+    values.sort_by_key(|(name, _)| IDENTITY.iter().position(|last| last == name));
+}
+
+fn assignments<'a>(values: impl Iterator<Item = &'a (String, String)>) -> String {
+    let assign = |(name, value): &(String, String)| {
+        format!("SELECT pg_catalog.set_config({}, {}, false);", quote::literal(name), quote::literal(value))
+    };
+    values.map(assign).collect()
+}
+
+fn isolation(level: &str) -> Isolation {
+    match level {
+        "serializable" => Isolation::Serializable,
+        "repeatable read" => Isolation::RepeatableRead,
+        "read uncommitted" => Isolation::ReadUncommitted,
+        _ => Isolation::ReadCommitted,
+    }
+}
