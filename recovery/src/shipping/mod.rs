@@ -17,14 +17,14 @@ use futures::FutureExt;
 use futures::future::{Fuse, FusedFuture};
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::wire::{self, Frame};
-use kintsugi_shards::{Backend, Commits, SUPERUSER, Shard, control};
+use kintsugi_shards::{Backend, Commits, Endpoint, SUPERUSER, Shard, control};
 use pg_walstream::protocol::LogicalReplicationParser;
 use tokio::sync::watch;
 use tokio::time::MissedTickBehavior;
 
 use self::queue::{Diverged, Group, Queue};
 use self::staging::{Staged, Staging};
-use crate::digest::Lsn;
+use crate::digest::{Lsn, Xid};
 use crate::failpoint;
 use crate::history::{Position, Writer};
 
@@ -88,6 +88,7 @@ impl Stream {
 }
 
 pub struct Shipper {
+    endpoint: Endpoint,
     backend: Backend,
     parser: LogicalReplicationParser,
     staging: Staging,
@@ -114,6 +115,7 @@ impl Shipper {
         let (progress, watcher) =
             watch::channel(Progress { confirmed, position: writer.position(), appending_since: None });
         let shipper = Self {
+            endpoint: shard.endpoint.clone(),
             backend,
             parser: LogicalReplicationParser::with_protocol_version(PROTOCOL_VERSION),
             staging: Staging::default(),
@@ -134,7 +136,7 @@ impl Shipper {
                 && let Some(frame) = self.backend.buffered()?
             {
                 is_copying |= frame.tag() == b'W';
-                self.take(frame)?;
+                self.take(frame).await?;
             }
             // Whatever arrived during the last append goes in the next.
             if append.is_terminated() {
@@ -168,7 +170,7 @@ impl Shipper {
         }
     }
 
-    fn take(&mut self, frame: Frame) -> Result<(), Stopped> {
+    async fn take(&mut self, frame: Frame) -> Result<(), Stopped> {
         let staged = match (frame.tag(), frame.body().first()) {
             (b'd', Some(b'w')) if frame.body().len() > DATA_HEADER_BYTES => {
                 let parsed = self.parser.parse_wal_message_bytes(frame.into_body().slice(DATA_HEADER_BYTES..));
@@ -180,7 +182,16 @@ impl Shipper {
             (b'E', _) => return Err(Error::from_wire(frame.body()).into()),
             _ => return Err(Error::new(sqlstate::CONNECTION_FAILURE, "the server ended replication").into()),
         };
-        staged.map_or(Ok(()), |staged| self.queue.push(staged).map_err(|Diverged| Stopped::Diverged))
+        let queued = match staged {
+            None => Ok(()),
+            Some(Staged::Reached(position)) => self.queue.reach(position),
+            Some(Staged::Digest(digest)) => self.queue.push(digest),
+            Some(Staged::Unchecked(mut digest, subtransactions)) => {
+                digest.aborted.extend(aborted_among(&self.endpoint, &subtransactions).await?);
+                self.queue.push(digest)
+            }
+        };
+        queued.map_err(|Diverged| Stopped::Diverged)
     }
 
     /// Tells the server that its WAL is logged up to `up_to`, or as far as it was told before. `appended` is the
@@ -201,6 +212,17 @@ impl Shipper {
         });
         self.backend.flush().await
     }
+}
+
+/// On a connection of its own, as the users of pooled ones may be waiting for the shipper.
+async fn aborted_among(endpoint: &Endpoint, xids: &[Xid]) -> Result<Vec<Xid>> {
+    // Each is widened to the 64-bit xid that is nearest to the server's present one.
+    let sql = "select xid from unnest($1::int8[]) as xid,
+            (select pg_snapshot_xmax(pg_current_snapshot())::text::int8) as server(present)
+        where pg_xact_status((present + ((xid - present) << 32 >> 32))::text::xid8) = 'aborted'";
+    let xids: Vec<i64> = xids.iter().map(|xid| xid.0.into()).collect();
+    let rows = control::connect(endpoint, Commits::Local).await?.query(sql, &[&xids]).await.map_err(control::error)?;
+    Ok(rows.iter().map(|row| Xid(row.get::<_, i64>(0) as u32)).collect())
 }
 
 async fn log(mut writer: Writer, group: Group) -> Result<(Writer, Lsn)> {

@@ -7,7 +7,6 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 
-use super::staging::Staged;
 use crate::digest::{Digest, Ending, Lsn, Mark};
 
 const ROW_BYTES: usize = 1 << 20;
@@ -46,24 +45,28 @@ impl Queue {
         self.bytes >= QUEUE_BYTES
     }
 
-    pub fn push(&mut self, staged: Staged) -> Result<(), Diverged> {
-        match (staged, self.awaited) {
-            (Staged::Reached(position), Some(tail)) if position >= tail.end => return Err(Diverged),
-            (Staged::Reached(_), Some(_)) => {}
-            (Staged::Reached(position), None) => self.received = self.received.max(position),
-            (Staged::Digest(Digest { mark: Some(mark), xid, part, .. }), Some(tail)) => {
-                if mark == tail {
-                    (self.awaited, self.received) = (None, mark.end);
-                } else if mark.end >= tail.end {
-                    return Err(Diverged);
-                }
-                if part > 0 {
-                    self.enqueue(&Digest::without_changes(xid, Ending::Abort, None));
-                }
-            }
-            (Staged::Digest(digest), _) => self.enqueue(&digest),
+    /// The WAL up to `position` holds nothing more for the log.
+    pub fn reach(&mut self, position: Lsn) -> Result<(), Diverged> {
+        match self.awaited {
+            Some(tail) if position >= tail.end => return Err(Diverged),
+            Some(_) => {}
+            None => self.received = self.received.max(position),
         }
         Ok(())
+    }
+
+    pub fn push(&mut self, digest: Digest) -> Result<(), Diverged> {
+        let Some((mark, tail)) = digest.mark.zip(self.awaited) else {
+            self.enqueue(&digest);
+            return Ok(());
+        };
+        if mark == tail {
+            self.awaited = None;
+        }
+        if digest.part > 0 {
+            self.enqueue(&Digest::without_changes(digest.xid, Ending::Abort, None));
+        }
+        self.reach(mark.end)
     }
 
     fn enqueue(&mut self, digest: &Digest) {
@@ -106,12 +109,11 @@ mod tests {
     #[test]
     fn what_the_slot_sends_again_is_logged_once() {
         let mut queue = Queue::new(Some(mark(20)), Lsn(5));
-        for staged in [Staged::Digest(commit(10)), Staged::Reached(Lsn(15))] {
-            queue.push(staged).unwrap();
-        }
+        queue.push(commit(10)).unwrap();
+        queue.reach(Lsn(15)).unwrap();
         assert_eq!(queue.next_group(), Group::default(), "nothing is confirmed to a server that is not proved");
-        queue.push(Staged::Digest(Digest { part: 2, ..commit(20) })).unwrap();
-        queue.push(Staged::Digest(commit(30))).unwrap();
+        queue.push(Digest { part: 2, ..commit(20) }).unwrap();
+        queue.push(commit(30)).unwrap();
         let digests = vec![Digest::without_changes(Xid(20), Ending::Abort, None).freeze(), commit(30).freeze()];
         assert_eq!(queue.next_group(), Group { digests, tail: Some(mark(30)), confirms: Lsn(30) });
     }
@@ -119,19 +121,20 @@ mod tests {
     #[test]
     fn a_server_that_passes_the_tail_without_it_has_diverged() {
         let other = Digest { mark: Some(Mark { time_micros: 1, ..mark(20) }), ..commit(20) };
-        for staged in [Staged::Reached(Lsn(20)), Staged::Digest(commit(21)), Staged::Digest(other)] {
-            assert_eq!(Queue::new(Some(mark(20)), Lsn(5)).push(staged), Err(Diverged));
+        for digest in [commit(21), other] {
+            assert_eq!(Queue::new(Some(mark(20)), Lsn(5)).push(digest), Err(Diverged));
         }
-        assert_eq!(Queue::new(Some(mark(20)), Lsn(20)).push(Staged::Digest(commit(21))), Ok(()));
+        assert_eq!(Queue::new(Some(mark(20)), Lsn(5)).reach(Lsn(20)), Err(Diverged));
+        assert_eq!(Queue::new(Some(mark(20)), Lsn(20)).push(commit(21)), Ok(()));
     }
 
     #[test]
     fn a_keepalive_is_not_confirmed_past_what_is_still_queued() {
         let mut queue = Queue::new(None, Lsn(0));
         let large = Digest { changes: vec![(Xid(1), Change::Run("x".repeat(ROW_BYTES)))], ..commit(10) };
-        for staged in [Staged::Digest(large), Staged::Digest(commit(20)), Staged::Reached(Lsn(30))] {
-            queue.push(staged).unwrap();
-        }
+        queue.push(large).unwrap();
+        queue.push(commit(20)).unwrap();
+        queue.reach(Lsn(30)).unwrap();
         assert_eq!(queue.next_group().confirms, Lsn(10));
         assert_eq!(queue.next_group().confirms, Lsn(30));
     }

@@ -3,7 +3,7 @@
 //! At most one staging table is open, and it is frozen as a part when it reaches [`PART_BYTES`], so memory does
 //! not grow with a transaction. Transactions that PostgreSQL streams before they end interleave part by part.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use kintsugi_conf::{Error, Result};
@@ -20,6 +20,9 @@ const SHIPPED_OWN_TABLES: [&str; 2] = ["decisions", "sequence_marks"];
 #[derive(Debug, PartialEq, Eq)]
 pub enum Staged {
     Digest(Digest),
+    /// The last part of a streamed transaction, with subtransactions that the server must be asked about. It does
+    /// not report the abort of one whose changes it had spilled to disk before it streamed them.
+    Unchecked(Digest, Vec<Xid>),
     /// The WAL up to here holds nothing more for the log.
     Reached(Lsn),
 }
@@ -33,6 +36,8 @@ enum Relation {
 #[derive(Default)]
 struct Transaction {
     parts: u32,
+    /// Those that have changes, and are not known to have aborted.
+    subtransactions: HashSet<Xid>,
     aborted: Vec<Xid>,
     /// The subtransaction that muted. Its own row changes stand or fall with that order, so they need no shipping.
     muted_by: Option<Xid>,
@@ -173,6 +178,9 @@ impl Staging {
             }
             other => return Err(Error::protocol(format!("unexpected replication message {other:?}"))),
         };
+        if by != self.current {
+            transaction.subtransactions.insert(by);
+        }
         open.bytes += OVERHEAD_BYTES;
         open.changes.push((by, change));
         Ok(())
@@ -188,16 +196,21 @@ impl Staging {
 
     fn finish(&mut self, ending: Ending, mark: Mark) -> Staged {
         let StagingTable { tables, changes, .. } = std::mem::take(&mut self.open);
-        let Transaction { parts, aborted, .. } = self.running.remove(&mark.xid).unwrap_or_default();
+        let Transaction { parts, subtransactions, aborted, .. } = self.running.remove(&mark.xid).unwrap_or_default();
         if ending == Ending::Commit && parts == 0 && changes.is_empty() {
             return Staged::Reached(mark.end);
         }
-        Staged::Digest(Digest { xid: mark.xid, part: parts, tables, changes, aborted, ending, mark: Some(mark) })
+        let digest = Digest { xid: mark.xid, part: parts, tables, changes, aborted, ending, mark: Some(mark) };
+        if subtransactions.is_empty() {
+            return Staged::Digest(digest);
+        }
+        Staged::Unchecked(digest, subtransactions.into_iter().collect())
     }
 
     fn abort(&mut self, xid: Xid, subtransaction: Xid) -> Option<Staged> {
         if xid != subtransaction {
-            self.running.get_mut(&xid)?.aborted.push(subtransaction);
+            let transaction = self.running.get_mut(&xid)?;
+            transaction.aborted.extend(transaction.subtransactions.take(&subtransaction));
             return None;
         }
         let has_parts = self.running.remove(&xid)?.parts > 0;

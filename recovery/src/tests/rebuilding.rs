@@ -171,3 +171,18 @@ async fn a_node_that_lost_its_lease_halts_and_the_commit_stays_unanswered() {
     assert_eq!(bench.cluster.halted().await, crate::history::lease_lost());
     bench.cluster.shutdown().await;
 }
+
+#[tokio::test]
+async fn a_rollback_to_a_savepoint_counts_even_if_the_server_does_not_report_it() {
+    let bench = Bench::start(1).await;
+    bench.define("create table t (k int, big text) \n alter table t alter big set storage external").await;
+    let client = bench.connect(S1).await;
+    // A value that outgrows the decoder's memory makes it spill the subtransaction, and then stream it from disk.
+    run(&client, "begin; insert into t values (1); savepoint s; insert into t select generate_series(1, 5000)").await;
+    run(&client, "insert into t values (2, repeat('x', 5000000))").await;
+    bench.cluster.barrier(S1).await.unwrap();
+    run(&client, "rollback to s; insert into t values (3); commit").await;
+    bench.lose(&[S1]).await;
+    assert_same_rows(&bench.contents(S1).await, &["t (1,)".into(), "t (3,)".into()]);
+    bench.cluster.shutdown().await;
+}
