@@ -1,30 +1,73 @@
-//! SQL text and a catalog in, a plan out.
-#![allow(dead_code, unused_imports)]
+//! SQL text and a catalog in, a plan out. There is no I/O here and no topology: a plan names keys or all partitions.
+//!
+//! A statement passes through these modules in order, and leaves as soon as one of them can place it.
+//!
+//! | Module | Job |
+//! | --- | --- |
+//! | `scan`, `cache` | Lift out the literals, and look the rest up |
+//! | `utility` | Whatever is no query |
+//! | `effects` | What it may do, from its tokens. With no sharded or reference table, it goes home unparsed |
+//! | `syntax`, `bind` | Cut it into clauses, and resolve its names |
+//! | `analysis`, `route` | Which rows can matter, and whether one shard has them all |
+//! | `steps`, `write`, `page` | What each shard runs otherwise |
+//!
+//! A plan gives PostgreSQL's answer, or planning fails with `0A000`. A statement that PostgreSQL would reject may
+//! get any plan, so the caller has the home shard check the client's text before it runs steps.
 
+mod analysis;
+mod bind;
+mod cache;
 pub mod catalog;
+mod effects;
+mod page;
 mod plan;
+mod route;
 mod scan;
+mod statement;
+mod steps;
+mod syntax;
+mod utility;
+mod write;
 
-use kintsugi_conf::{Error, Result};
+use std::sync::Arc;
+
+use kintsugi_conf::Result;
 
 pub use catalog::Catalog;
 pub use plan::*;
 pub use scan::{literal_value, split};
 
+/// Plans under one catalog. A schema change makes a new planner, and so empties the cache.
 pub struct Planner {
     catalog: Catalog,
+    cache: cache::Cache,
 }
 
 impl Planner {
     pub fn new(catalog: Catalog) -> Self {
-        Self { catalog }
+        Self { catalog, cache: cache::Cache::default() }
     }
 
     pub fn catalog(&self) -> &Catalog {
         &self.catalog
     }
 
-    pub fn plan(&self, _statement: &str, _scope: &Scope, _strategy: Strategy) -> Result<Planned> {
-        Err(Error::internal("not planned"))
+    /// Plans one statement. The deepest that it accepts needs a stack of a few megabytes.
+    pub fn plan(&self, statement: &str, scope: &Scope, strategy: Strategy) -> Result<Planned> {
+        let (literals, key) = self.cache.lift(statement, scope, strategy);
+        if let Some(plan) = key.as_ref().and_then(|key| self.cache.get(key, scope, statement, &literals)) {
+            return Ok(Planned { plan, literals });
+        }
+        let draft = utility::plan(statement, statement::Context { catalog: &self.catalog, scope, strategy })?;
+        let plan = Arc::new(draft.plan);
+        // SELECT INTO begins like a query, but its plan holds its text.
+        if let Some(key) = key.filter(|_| !matches!(plan.action, Action::SchemaChange(_))) {
+            let pinned = draft
+                .pinned
+                .iter()
+                .filter_map(|index| Some((*index, statement[literals.get(*index)?.clone()].to_owned())));
+            self.cache.insert(key, scope, pinned.collect(), plan.clone());
+        }
+        Ok(Planned { plan, literals })
     }
 }

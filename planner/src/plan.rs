@@ -55,10 +55,16 @@ pub struct Effects {
     pub sequences: Vec<String>,
     /// It may advance sequences that cannot be named.
     pub any_sequence: bool,
+    /// It calls `currval` or `lastval`.
+    pub reads_currval: bool,
     /// It reads the transaction's time, in its text or through a default.
     pub reads_clock: bool,
     /// Settings that it may change through `set_config`, or a function that calls it.
     pub settings: Vec<String>,
+    /// The parameters that name further such settings.
+    pub setting_parameters: Vec<usize>,
+    /// It may change a setting whose name it computes.
+    pub any_setting: bool,
     /// It leaves state in its home backend: LISTEN or a session advisory lock.
     pub keeps_backend: bool,
     /// It runs code that may touch sharded or reference tables, so the home shard must watch that it does not.
@@ -197,7 +203,11 @@ pub type CopyOptions = Vec<(String, Vec<String>)>;
 pub struct Query {
     /// If all of this resolves to one shard, that shard may run the client's text as it is.
     pub direct: Option<Target>,
-    /// Otherwise these run, in order. Empty only if `direct` is `Home` or `Anywhere`.
+    /// The statement with `Part::Now`, for a `direct` shard whose clock is not the transaction's.
+    pub clocked: Option<Template>,
+    /// The answer if `direct` is not one shard, for a statement that no steps can do.
+    pub refusal: Option<kintsugi_conf::Error>,
+    /// Otherwise these run, in order. Empty only with a refusal, or if `direct` is `Home` or `Anywhere`.
     pub steps: Vec<Step>,
     /// The step whose rows go to the client. Later steps run before any row is sent.
     pub result: usize,

@@ -6,14 +6,14 @@ use std::sync::Arc;
 use kintsugi_conf::{Error, Result};
 use serde::Deserialize;
 
-use super::traits::{Flags, Names, Traits, builtin, judge, routine};
+use super::traits::{Flags, Names, Traits, builtin, judge, judge_tokens, routine};
 use super::{Catalog, Column, Placement, Referrer, Table, Trigger, View, types};
-use crate::scan::scan;
+use crate::plan::KeyKind;
+use crate::scan::{Token, scan};
 
 #[derive(Default, Deserialize)]
 #[serde(default)]
 struct Rows {
-    bytewise: bool,
     tables: Vec<TableRow>,
     constraints: Vec<ConstraintRow>,
     inheritance: Vec<(u32, u32)>,
@@ -22,8 +22,8 @@ struct Rows {
     uses: Vec<UseRow>,
     functions: Vec<FunctionRow>,
     operators: Vec<(String, u32)>,
-    /// Name, whether it is an aggregate, whether it returns a set, and volatility.
-    builtins: Vec<(String, bool, bool, char)>,
+    /// Name, whether it is an aggregate, whether it returns a set, whether a record, and volatility.
+    builtins: Vec<(String, bool, bool, bool, char)>,
 }
 
 #[derive(Deserialize)]
@@ -38,7 +38,6 @@ struct TableRow {
     key_number: Option<i16>,
     columns: Vec<Column>,
     invoker: bool,
-    barrier: bool,
     checked: bool,
     definition: Option<String>,
 }
@@ -79,6 +78,8 @@ struct FunctionRow {
     kind: char,
     volatility: char,
     returns_set: bool,
+    returns_record: bool,
+    first_type: Option<u32>,
     settings: Vec<String>,
     language: String,
     body: String,
@@ -123,8 +124,10 @@ impl Catalog {
         let mut draft = Draft::new(tables, &rows);
         while draft.propagate(&rows) {}
         draft.attach(&rows);
-        let mut catalog = Self { bytewise: rows.bytewise, routines: draft.routines, ..Self::default() };
+        let mut catalog = Self { routines: draft.routines, ..Self::default() };
         for table in draft.tables.into_iter().map(Arc::new) {
+            let draws = |trigger: &Trigger| trigger.traits.has(Flags::SEQUENCE);
+            catalog.has_drawing_triggers |= table.triggers.iter().any(draws);
             catalog.by_name.entry(table.name.clone()).or_default().push(table.clone());
             catalog.by_oid.insert(table.oid, table);
         }
@@ -137,8 +140,8 @@ impl Catalog {
     }
 
     /// What a piece of SQL or PL/pgSQL may do.
-    pub(crate) fn judge(&self, code: &str) -> Traits {
-        judge(code, self)
+    pub(crate) fn judge(&self, code: &[Token]) -> Traits {
+        judge_tokens(code, self)
     }
 }
 
@@ -157,7 +160,6 @@ fn table(row: TableRow) -> Result<Table> {
         definition,
         materialized: row.kind == 'm',
         invoker: row.invoker,
-        barrier: row.barrier,
         checked: row.checked,
         traits: Traits::default(),
     });
@@ -172,6 +174,7 @@ fn table(row: TableRow) -> Result<Table> {
         view,
         row_security: row.row_security,
         children: Vec::new(),
+        is_partitioned: row.kind == 'p',
         has_rules: false,
         triggers: Vec::new(),
         referrers: Vec::new(),
@@ -188,14 +191,20 @@ fn positions(table: &Table, numbers: &[i16]) -> Vec<usize> {
     numbers.iter().filter_map(|number| table.columns.iter().position(|column| column.number == *number)).collect()
 }
 
+fn names(table: &Table, numbers: &[i16]) -> Vec<String> {
+    positions(table, numbers).into_iter().map(|at| table.columns[at].name.clone()).collect()
+}
+
 impl Draft {
     fn new(tables: Vec<Table>, rows: &Rows) -> Self {
         let mut by_name: HashMap<String, Vec<usize>> = HashMap::new();
         for (at, table) in tables.iter().enumerate() {
             by_name.entry(table.name.clone()).or_default().push(at);
         }
-        let routines = rows.builtins.iter().map(|(name, aggregate, set, volatility)| {
-            let kind = flag(*aggregate, Flags::AGGREGATE) | flag(*set, Flags::RETURNS_SET);
+        let routines = rows.builtins.iter().map(|(name, aggregate, set, record, volatility)| {
+            let kind = flag(*aggregate, Flags::AGGREGATE)
+                | flag(*set, Flags::RETURNS_SET)
+                | flag(*record, Flags::RETURNS_RECORD);
             (name.clone(), Traits::of(builtin(name) | kind | flag(*volatility == 'v', Flags::VOLATILE)))
         });
         let by_oid = tables.iter().enumerate().map(|(at, table)| (table.oid, at)).collect();
@@ -216,10 +225,17 @@ impl Draft {
         traits.set(flag(traits.has(Flags::WRITES), Flags::VOLATILE) | flag(row.volatility != 'i', Flags::STABLE));
         traits.set(flag(row.kind == 'a', Flags::AGGREGATE) | flag(row.returns_set, Flags::RETURNS_SET) | Flags::USER);
         traits.set(flag(compiled, builtin(&row.name)));
-        let local = row.settings.iter().filter_map(|setting| setting.strip_prefix("kintsugi.local="));
-        if local.into_iter().any(|value| ["on", "true", "yes", "1"].contains(&value.to_lowercase().as_str())) {
-            traits.flags =
-                traits.flags.without(Flags::SHARDED | Flags::INSERTS_SHARDED | Flags::DYNAMIC) | Flags::LOCAL;
+        traits.set(flag(row.returns_record, Flags::RETURNS_RECORD));
+        let mut promises = row.settings.iter().filter_map(|setting| setting.strip_prefix("kintsugi.local="));
+        if promises.any(|value| ["on", "true", "yes", "1"].contains(&value.to_lowercase().as_str()))
+            && let Some(kind) = row.first_type.and_then(types::key_kind)
+        {
+            traits.flags = traits.flags.without(Flags::SHARDED | Flags::INSERTS_SHARDED | Flags::DYNAMIC);
+            traits.set(match kind {
+                KeyKind::Integer => Flags::LOCAL_INTEGER,
+                KeyKind::Text => Flags::LOCAL_TEXT,
+                KeyKind::Uuid => Flags::LOCAL_UUID,
+            });
         }
         traits
     }
@@ -280,16 +296,21 @@ impl Draft {
 
     fn attach(&mut self, rows: &Rows) {
         for row in &rows.constraints {
-            match (row.kind, &row.parent_columns) {
-                ('f', Some(numbers)) => self.table(row.parent).into_iter().for_each(|parent| {
-                    let (columns, on_delete, on_update) = (positions(parent, numbers), row.on_delete, row.on_update);
-                    parent.referrers.push(Referrer { table: row.table, columns, on_delete, on_update });
-                }),
-                _ => self
-                    .table(row.table)
-                    .into_iter()
-                    .for_each(|table| table.primary_key = positions(table, &row.columns)),
+            let Some(table) = self.table(row.table) else { continue };
+            if row.kind == 'p' {
+                table.primary_key = positions(table, &row.columns);
+                continue;
             }
+            let own = names(table, &row.columns);
+            let Some(parent) = self.table(row.parent) else { continue };
+            let columns =
+                own.into_iter().zip(names(parent, row.parent_columns.as_deref().unwrap_or_default())).collect();
+            parent.referrers.push(Referrer {
+                table: row.table,
+                columns,
+                on_delete: row.on_delete,
+                on_update: row.on_update,
+            });
         }
         for (parent, child) in &rows.inheritance {
             self.table(*parent).into_iter().for_each(|parent| parent.children.push(*child));

@@ -14,7 +14,7 @@ use kintsugi_conf::quote;
 use serde::Deserialize;
 
 use crate::plan::{KeyKind, Scope};
-pub(crate) use traits::{CLOCK_KEYWORDS, Flags, Names, Traits};
+pub(crate) use traits::{CLOCK_KEYWORDS, Flags, Traits};
 
 /// Gives the one text value that [`Catalog::from_json`] reads. Any role may run it, under any settings.
 pub const QUERY: &str = include_str!("query.sql");
@@ -25,8 +25,8 @@ pub struct Catalog {
     by_oid: HashMap<u32, Arc<Table>>,
     /// What a call may do, by function or operator name. Overloads and schemas are merged, to err on the safe side.
     routines: HashMap<String, Traits>,
-    /// Whether the database's collation sorts by code point.
-    pub(crate) bytewise: bool,
+    /// Whether any trigger may draw from a sequence.
+    pub(crate) has_drawing_triggers: bool,
 }
 
 /// A table, view or sequence.
@@ -45,6 +45,7 @@ pub struct Table {
     pub(crate) row_security: bool,
     /// Native partitions and children.
     pub(crate) children: Vec<u32>,
+    pub(crate) is_partitioned: bool,
     pub(crate) has_rules: bool,
     pub(crate) triggers: Vec<Trigger>,
     pub(crate) referrers: Vec<Referrer>,
@@ -73,7 +74,7 @@ pub struct Column {
     pub type_name: String,
     pub not_null: bool,
     pub generated: bool,
-    pub always_identity: bool,
+    pub identity: bool,
     pub max_chars: Option<usize>,
     /// As SQL. An identity column's is a call of `nextval`.
     pub default: Option<String>,
@@ -89,6 +90,7 @@ pub struct Column {
     pub(crate) is_enum: bool,
     /// It has no collation, or one that sorts by code point.
     pub(crate) bytewise: bool,
+    pub(crate) deterministic: bool,
 }
 
 #[derive(Debug)]
@@ -96,7 +98,6 @@ pub(crate) struct View {
     pub definition: String,
     pub materialized: bool,
     pub invoker: bool,
-    pub barrier: bool,
     pub checked: bool,
     /// What reading it does.
     pub traits: Traits,
@@ -114,14 +115,27 @@ pub(crate) struct Trigger {
 #[derive(Debug)]
 pub(crate) struct Referrer {
     pub table: u32,
-    /// The columns that it points at.
-    pub columns: Vec<usize>,
+    /// Each referring column's name, and the name of the column that it points at.
+    pub columns: Vec<(String, String)>,
     /// As in `pg_constraint`: `c` cascades, `n` and `d` update, `a` and `r` only check.
     pub on_delete: char,
     pub on_update: char,
 }
 
+impl Column {
+    /// How equal values hash, if they do so as a shard key would.
+    pub(crate) fn key_kind(&self) -> Option<KeyKind> {
+        types::key_kind(self.base_type_oid).filter(|_| self.deterministic)
+    }
+}
+
 impl Table {
+    /// Whether it is sharded, is a reference table, or is a view that may read one.
+    pub(crate) fn is_distributed(&self) -> bool {
+        let reaches = |view: &View| !view.materialized && view.traits.has(Flags::UNSAFE | Flags::READS_REFERENCE);
+        self.placement != Placement::Plain || self.view.as_ref().is_some_and(reaches)
+    }
+
     pub fn qualified_name(&self) -> String {
         quote::qualified(&self.schema, &self.name)
     }

@@ -30,9 +30,10 @@ SELECT (ARRAY[
       'number', a.attnum, 'name', a.attname, 'type_oid', a.atttypid::int8,
       'type_name', format_type(a.atttypid, a.atttypmod), 'bare_type_name', format_type(b.oid, -1),
       'base_type_oid', b.oid::int8, 'is_enum', b.typtype = 'e', 'not_null', a.attnotnull,
-      'generated', a.attgenerated <> '', 'always_identity', a.attidentity = 'a',
+      'generated', a.attgenerated <> '', 'identity', a.attidentity <> '',
       'max_chars', CASE WHEN b.oid IN (1042, 1043) THEN nullif(coalesce(m.typmod, a.atttypmod), -1) - 4 END,
       'bytewise', CASE a.attcollation WHEN 100 THEN (SELECT bytewise FROM database) ELSE a.attcollation IN (0, 950, 951) END,
+      'deterministic', a.attcollation NOT IN (SELECT oid FROM pg_catalog.pg_collation WHERE NOT collisdeterministic),
       'default', CASE
         WHEN a.attidentity <> '' THEN pg_catalog.format('nextval(%L::regclass)', i.name)
         WHEN a.attgenerated = '' THEN pg_get_expr(coalesce(d.adbin, t.typdefaultbin), 0) END,
@@ -54,13 +55,11 @@ SELECT (ARRAY[
     UNION ALL SELECT conrelid, false, tableoid, oid FROM pg_catalog.pg_constraint WHERE contype = 'c' AND conrelid <> 0
   )
   SELECT json_build_object(
-    'bytewise', (SELECT bytewise FROM database),
     'tables', ARRAY(
       SELECT json_build_object(
         'oid', r.oid::int8, 'schema', r.nspname, 'name', r.relname, 'kind', r.relkind, 'rows', r.reltuples,
         'row_security', r.relrowsecurity, 'placed', p.kind, 'key_number', p.key_column, 'columns', coalesce(c.list, '[]'),
         'invoker', coalesce(r.reloptions::text ~ 'security_invoker=(t|on|y|1)', false),
-        'barrier', coalesce(r.reloptions::text ~ 'security_barrier=(t|on|y|1)', false),
         'checked', coalesce(r.reloptions::text ~ 'check_option', false),
         'definition', CASE WHEN r.relkind IN ('v', 'm') AND r.nspname <> 'kintsugi' THEN pg_get_viewdef(r.oid) END)
       FROM relations r LEFT JOIN kintsugi.placements p ON p.relation = r.oid LEFT JOIN columns c ON c.attrelid = r.oid),
@@ -81,7 +80,7 @@ SELECT (ARRAY[
     'functions', ARRAY(
       SELECT json_build_object('oid', p.oid::int8, 'schema', n.nspname, 'name', p.proname, 'kind', p.prokind,
         'volatility', p.provolatile, 'returns_set', p.proretset, 'settings', coalesce(p.proconfig, '{}'),
-        'language', l.lanname,
+        'language', l.lanname, 'first_type', p.proargtypes[0]::int8, 'returns_record', p.prorettype = 'record'::regtype,
         'body', CASE WHEN n.nspname = 'kintsugi' OR l.lanname IN ('c', 'internal') THEN ''
                      WHEN p.prosqlbody IS NULL THEN p.prosrc ELSE pg_get_function_sqlbody(p.oid) END,
         'parts', CASE WHEN p.prokind = 'a' THEN (SELECT ARRAY[aggtransfn::oid::int8, aggfinalfn::oid::int8]
@@ -90,9 +89,11 @@ SELECT (ARRAY[
       WHERE p.oid >= 16384),
     'operators', ARRAY(SELECT json_build_array(oprname, oprcode::oid::int8) FROM pg_catalog.pg_operator WHERE oid >= 16384),
     'builtins', ARRAY(
-      SELECT json_build_array(proname, bool_or(prokind = 'a'), bool_or(proretset), max(provolatile::text))
+      SELECT json_build_array(proname, bool_or(prokind = 'a'), bool_or(proretset), bool_or(prorettype = 'record'::regtype),
+        max(provolatile::text))
       FROM pg_catalog.pg_proc
-      WHERE oid < 16384 AND (prokind = 'a' OR proretset OR provolatile = 'v') AND prorettype <> 'internal'::regtype
+      WHERE oid < 16384 AND (prokind = 'a' OR proretset OR provolatile = 'v' OR prorettype = 'record'::regtype)
+        AND prorettype <> 'internal'::regtype
       GROUP BY proname)
   )::text),
   pg_catalog.set_config('search_path', old.path, true) || pg_catalog.set_config('datestyle', old.dates, true)

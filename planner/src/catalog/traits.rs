@@ -6,14 +6,13 @@ use std::collections::{BTreeSet, HashMap};
 use std::ops::BitOr;
 
 use super::{Placement, Table};
+use crate::plan::KeyKind;
 use crate::scan::{Kind, Token, literal_value, scan};
 
 /// A set of things that code may do.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Traits {
     pub flags: Flags,
-    /// The sharded tables that it inserts into.
-    pub inserts: BTreeSet<u32>,
     pub settings: BTreeSet<String>,
 }
 
@@ -43,8 +42,13 @@ impl Flags {
     pub const DYNAMIC: Self = Self(1 << 13);
     pub const CHANGES_SCHEMA: Self = Self(1 << 14);
     pub const LARGE_OBJECT: Self = Self(1 << 15);
-    /// Its owner has promised that it touches the rows of one key alone.
-    pub const LOCAL: Self = Self(1 << 16);
+    /// Its owner has promised that it touches only the rows of the key that is its first argument, of this kind.
+    pub const LOCAL_INTEGER: Self = Self(1 << 16);
+    pub const LOCAL_TEXT: Self = Self(1 << 19);
+    pub const LOCAL_UUID: Self = Self(1 << 20);
+    pub const LOCAL: Self = Self(Self::LOCAL_INTEGER.0 | Self::LOCAL_TEXT.0 | Self::LOCAL_UUID.0);
+    pub const CURRVAL: Self = Self(1 << 22);
+    pub const RETURNS_RECORD: Self = Self(1 << 21);
     /// It is not PostgreSQL's own, whatever its name.
     pub const USER: Self = Self(1 << 17);
     /// Its result may depend on more than its arguments.
@@ -56,6 +60,16 @@ impl Flags {
     /// Whether any of `other` is in this set.
     pub fn has(self, other: Self) -> bool {
         self.0 & other.0 != 0
+    }
+
+    /// The kind of key that a local function takes first, if all of its name agree.
+    pub fn local_kind(self) -> Option<KeyKind> {
+        match Self(self.0 & Self::LOCAL.0) {
+            Self::LOCAL_INTEGER => Some(KeyKind::Integer),
+            Self::LOCAL_TEXT => Some(KeyKind::Text),
+            Self::LOCAL_UUID => Some(KeyKind::Uuid),
+            _ => None,
+        }
     }
 
     pub fn without(self, other: Self) -> Self {
@@ -86,13 +100,15 @@ impl Traits {
 
     pub fn merge(&mut self, other: &Self) {
         self.set(other.flags);
-        self.inserts.extend(&other.inserts);
         self.settings.extend(other.settings.iter().cloned());
     }
 
     /// Takes on what a callee does, but not what it is.
     pub fn call(&mut self, callee: &Self) {
-        let flags = self.flags | callee.flags.without(Flags::AGGREGATE | Flags::RETURNS_SET | Flags::USER);
+        let nature = Flags::AGGREGATE | Flags::RETURNS_SET | Flags::RETURNS_RECORD | Flags::USER | Flags::LOCAL;
+        // A promise about the callee's argument says nothing about the caller's.
+        let reach = if callee.has(Flags::LOCAL) { Flags::SHARDED } else { Flags::NONE };
+        let flags = self.flags | callee.flags.without(nature) | reach;
         self.merge(callee);
         self.flags = flags;
     }
@@ -105,10 +121,14 @@ pub(crate) const CLOCK_KEYWORDS: [&str; 5] =
 pub(super) fn builtin(name: &str) -> Flags {
     let starts = |prefixes: &[&str]| prefixes.iter().any(|prefix| name.starts_with(prefix));
     match name {
-        "now" | "transaction_timestamp" | "statement_timestamp" => Flags::CLOCK,
-        "nextval" | "setval" => Flags::HOME | Flags::WRITES | Flags::SEQUENCE | Flags::VOLATILE,
-        "currval" | "lastval" | "set_config" | "setseed" | "format_type" | "obj_description" | "col_description"
-        | "shobj_description" => Flags::HOME,
+        "now" | "transaction_timestamp" => Flags::CLOCK,
+        _ if CLOCK_KEYWORDS.contains(&name) => Flags::CLOCK,
+        "statement_timestamp" => Flags::HOME,
+        "nextval" | "setval" | "next_identity" => Flags::HOME | Flags::WRITES | Flags::SEQUENCE | Flags::VOLATILE,
+        "currval" | "lastval" => Flags::HOME | Flags::CURRVAL,
+        "set_config" | "setseed" | "format_type" | "obj_description" | "col_description" | "shobj_description" => {
+            Flags::HOME
+        }
         "pg_notify" => Flags::HOME | Flags::WRITES,
         "shard_table" | "reference_table" | "add_shard" | "move_partitions" | "rebalance" | "drain_shard" => {
             Flags::HOME | Flags::ADMIN
@@ -151,7 +171,10 @@ pub(crate) fn routine(routines: &HashMap<String, Traits>, name: &str) -> Traits 
 
 /// Judges SQL or PL/pgSQL.
 pub(crate) fn judge(code: &str, names: &impl Names) -> Traits {
-    let tokens: Vec<Token> = scan(code, false).collect();
+    judge_tokens(&scan(code, false).collect::<Vec<_>>(), names)
+}
+
+pub(crate) fn judge_tokens(tokens: &[Token], names: &impl Names) -> Traits {
     let mut traits = Traits::default();
     let is = |at: usize, words: &[&str]| tokens.get(at).is_some_and(|token| token.is_any(words));
     let (mut names_reference, mut changes_rows, mut on_write) = (false, false, Traits::default());
@@ -216,10 +239,7 @@ pub(crate) fn judge(code: &str, names: &impl Names) -> Traits {
                     traits.set(Flags::READS_REFERENCE);
                     names_reference |= written;
                 }
-                (Placement::Sharded { .. }, _) if inserted => {
-                    traits.set(Flags::INSERTS_SHARDED);
-                    traits.inserts.insert(table.oid);
-                }
+                (Placement::Sharded { .. }, _) if inserted => traits.set(Flags::INSERTS_SHARDED),
                 (Placement::Sharded { .. }, _) => traits.set(Flags::SHARDED),
             }
         }

@@ -19,6 +19,9 @@ pub const INTERVAL: u32 = 1186;
 pub const NUMERIC: u32 = 1700;
 pub const UUID: u32 = 2950;
 
+/// Types with no equality, which GROUP BY cannot take: json, xml, the geometric ones, json[] and jsonpath.
+pub const UNGROUPABLE: [u32; 11] = [114, 142, 600, 601, 602, 603, 604, 628, 718, 199, 4072];
+
 pub fn key_kind(oid: u32) -> Option<KeyKind> {
     match oid {
         INT2 | INT4 | INT8 => Some(KeyKind::Integer),

@@ -1,0 +1,84 @@
+//! Plans by the shape of their statements: the text with every literal lifted out.
+
+use std::hash::{BuildHasher, RandomState};
+use std::ops::Range;
+use std::sync::Arc;
+
+use dashmap::DashMap;
+
+use crate::plan::{Plan, Scope, Strategy};
+use crate::scan::{Kind, scan};
+
+const MAX_SHAPES: usize = 4096;
+const MAX_SHAPE_BYTES: usize = 8 << 10;
+/// Statements of one shape may need different plans, as `ORDER BY 1` and `ORDER BY 2` do.
+const MAX_VARIANTS: usize = 8;
+
+#[derive(Default)]
+pub(crate) struct Cache {
+    shapes: DashMap<Key, Vec<Variant>>,
+    hasher: RandomState,
+}
+
+#[derive(PartialEq, Eq, Hash)]
+pub(crate) struct Key {
+    shape: String,
+    scope_hash: u64,
+    strategy: Strategy,
+}
+
+struct Variant {
+    scope: Scope,
+    /// The literals that shaped the plan, with their text.
+    pinned: Vec<(usize, String)>,
+    plan: Arc<Plan>,
+}
+
+impl Cache {
+    /// Where a statement's literals stand, and its key if its plan may be shared.
+    pub fn lift(&self, text: &str, scope: &Scope, strategy: Strategy) -> (Vec<Range<usize>>, Option<Key>) {
+        let mut tokens = scan(text, scope.backslash_escapes).peekable();
+        // A NUL marks a literal's place, so none may be in the text itself.
+        let cacheable = tokens.peek().is_some_and(crate::utility::is_cacheable) && !text.contains('\0');
+        let (mut literals, mut shape, mut copied) =
+            (Vec::new(), String::with_capacity(text.len().min(MAX_SHAPE_BYTES)), 0);
+        for token in tokens.filter(|token| token.is_literal()) {
+            if cacheable && shape.len() <= MAX_SHAPE_BYTES {
+                shape.push_str(&text[copied..token.start]);
+                shape.push_str(if token.kind == Kind::Number { "\0n" } else { "\0s" });
+            }
+            literals.push(token.start..token.end());
+            copied = token.end();
+        }
+        let fits = cacheable && shape.len() + text.len() - copied <= MAX_SHAPE_BYTES;
+        (
+            literals,
+            fits.then(|| Key { shape: shape + &text[copied..], scope_hash: self.hasher.hash_one(scope), strategy }),
+        )
+    }
+
+    pub fn get(&self, key: &Key, scope: &Scope, text: &str, literals: &[Range<usize>]) -> Option<Arc<Plan>> {
+        let fits = |variant: &&Variant| {
+            variant.scope == *scope
+                && variant.pinned.iter().all(|(index, pinned)| text[literals[*index].clone()] == *pinned)
+        };
+        self.shapes.get(key)?.iter().find(fits).map(|variant| variant.plan.clone())
+    }
+
+    pub fn insert(&self, key: Key, scope: &Scope, pinned: Vec<(usize, String)>, plan: Arc<Plan>) {
+        if pinned.iter().map(|(_, text)| text.len()).sum::<usize>() > MAX_SHAPE_BYTES {
+            return;
+        }
+        if self.shapes.len() >= MAX_SHAPES {
+            // Every other one goes. Those that are in use come back at the cost of one miss.
+            let mut keep = false;
+            self.shapes.retain(|_, _| {
+                keep = !keep;
+                keep
+            });
+        }
+        let mut variants = self.shapes.entry(key).or_default();
+        variants.truncate(MAX_VARIANTS - 1);
+        variants.insert(0, Variant { scope: scope.clone(), pinned, plan });
+    }
+}

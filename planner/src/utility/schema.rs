@@ -1,0 +1,127 @@
+//! Schema changes. Every shard runs the client's text, less what cannot run in a transaction or would read rows.
+
+use kintsugi_conf::{Error, Result};
+
+use crate::effects::Survey;
+use crate::plan::SchemaChange;
+use crate::scan::{Kind, literal_value};
+use crate::statement::Context;
+use crate::syntax::Cursor;
+
+const PERSISTENCE: [&str; 7] =
+    ["global temporary", "global temp", "local temporary", "local temp", "temporary", "temp", "unlogged"];
+
+fn verbatim(sql: &str) -> SchemaChange {
+    SchemaChange { sql: sql.to_owned(), password: None, dropped_concurrently: false, is_code: false, fill: None }
+}
+
+pub(super) fn code(sql: &str) -> SchemaChange {
+    SchemaChange { is_code: true, ..verbatim(sql) }
+}
+
+pub(super) fn change(cursor: &mut Cursor, context: Context) -> Result<SchemaChange> {
+    let mut change = verbatim(cursor.text);
+    if cursor.eat_any(&["create role", "create user", "create group", "alter role", "alter user"]).is_some() {
+        let at = (cursor.at + 1..cursor.tokens.len())
+            .find(|at| cursor.tokens[at - 1].is("password") && cursor.tokens[*at].kind != Kind::Word);
+        if let Some(token) =
+            at.map(|at| cursor.tokens[at]).filter(|token| matches!(token.kind, Kind::String | Kind::PrefixedString))
+        {
+            let value = literal_value(token.text, context.scope.backslash_escapes).ok_or_else(|| {
+                Error::unsupported(
+                    "cannot read a password that is written with numeric escapes",
+                    "Write its characters as they are.",
+                )
+            })?;
+            change.password =
+                cursor.find("mapping for").is_none().then(|| (token.start..token.end(), value.into_owned()));
+        }
+        return Ok(change);
+    }
+    let concurrently = match cursor.eat_any(&["create index", "create unique index", "drop index"]) {
+        Some(_) => Some(cursor.at),
+        None => cursor.find("detach partition").map(|_| cursor.tokens.len() - 1),
+    };
+    if let Some(token) = concurrently.and_then(|at| cursor.tokens.get(at)).filter(|token| token.is("concurrently")) {
+        change.sql.replace_range(token.start..token.end(), "");
+        change.dropped_concurrently = true;
+    } else if cursor.eat("create") {
+        cursor.eat("or replace");
+        let is_temporary = cursor.eat_any(&PERSISTENCE).is_some_and(|words| words != "unlogged");
+        if cursor.eat("table") {
+            return Ok(table_as(cursor)?.unwrap_or(change));
+        }
+        if cursor.eat_any(&["view", "recursive view"]).is_some() {
+            check_view(cursor, is_temporary, context)?;
+        }
+    }
+    Ok(change)
+}
+
+/// The planner would not see through a temporary view.
+fn check_view(cursor: &Cursor, declared: bool, context: Context) -> Result<()> {
+    let is_own = |name: &str| name == "pg_temp" || context.scope.temporary.iter().any(|own| own == name);
+    let is_temporary = declared || cursor.tokens.iter().filter_map(|token| token.name()).any(|name| is_own(&name));
+    let query = &cursor.tokens[cursor.find("as").unwrap_or(cursor.at)..];
+    if is_temporary
+        && Survey::of(query, context.catalog, context.scope)
+            .is_ok_and(|survey| survey.names_distributed || survey.effects.watched)
+    {
+        return Err(Error::unsupported(
+            "a temporary view cannot read sharded or reference tables",
+            "Use a permanent view or a CTE.",
+        ));
+    }
+    Ok(())
+}
+
+fn table_as(cursor: &mut Cursor) -> Result<Option<SchemaChange>> {
+    cursor.eat("if not exists");
+    let start = cursor.at;
+    let (Ok(_), Some(at)) = (cursor.dotted_name(), cursor.find("as")) else { return Ok(None) };
+    let name = cursor.between(start, cursor.at);
+    cursor.at = at + 1;
+    if cursor.sees("execute") {
+        return Err(Error::unsupported("CREATE TABLE AS EXECUTE is not supported", "Give the query itself."));
+    }
+    let total = cursor.tokens.len();
+    if cursor.find("with no data") == Some(total.saturating_sub(3)) {
+        return Ok(None);
+    }
+    let end = cursor.find("with data").filter(|at| at + 2 == total).unwrap_or(total);
+    Ok(Some(filled(cursor.between(0, at + 1), name, cursor.between(at + 1, end))))
+}
+
+/// The table is made empty on every shard, and then filled like any other.
+fn filled(head: &str, name: &str, query: &str) -> SchemaChange {
+    SchemaChange { fill: Some(fill(name, query)), ..verbatim(&format!("{head} {query} WITH NO DATA")) }
+}
+
+/// A CTE that writes must stay at the top of the statement.
+fn fill(name: &str, query: &str) -> String {
+    let cursor = Cursor::new(query, false);
+    let main = if cursor.sees("with") { cursor.find("select") } else { None };
+    match main {
+        Some(at) => format!("{} INSERT INTO {name} {}", cursor.between(0, at), &query[cursor.tokens[at].start..]),
+        None => format!("INSERT INTO {name} {query}"),
+    }
+}
+
+/// SELECT INTO, as CREATE TABLE AS.
+pub(super) fn select_into(statement: &Cursor) -> Option<SchemaChange> {
+    let select = statement.find("select").filter(|_| statement.sees_at(0, &["select", "with"]))?;
+    let into =
+        statement.find("into").filter(|into| *into > select && !statement.tokens[into - 1].is_any(&["as", "."]))?;
+    let mut cursor = statement.clone();
+    cursor.at = into + 1;
+    let persistence = cursor.eat_any(&PERSISTENCE).unwrap_or_default();
+    cursor.eat("table");
+    let start = cursor.at;
+    cursor.dotted_name().ok()?;
+    let name = cursor.between(start, cursor.at);
+    Some(filled(
+        &format!("CREATE {persistence} TABLE {name} AS"),
+        name,
+        &format!("{} {}", cursor.between(0, into), cursor.rest()),
+    ))
+}
