@@ -1,9 +1,12 @@
 //! What every other crate shares: the node's settings, its limits, and the one error type.
 
 mod error;
+pub mod file;
+mod front;
 pub mod quote;
 mod settings;
 pub mod sqlstate;
 
 pub use error::{Error, Result};
-pub use settings::{Limits, LogUrl, Settings};
+pub use front::{Authentication, Front, Tls};
+pub use settings::{Cassandra, Limits, LogUrl, Secret, Settings};

@@ -1,5 +1,7 @@
 //! How one node is set up.
 
+use std::collections::BTreeMap;
+use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
@@ -14,16 +16,63 @@ pub struct Settings {
     /// Holds `shards/NAME` for each local shard, and the embedded log.
     pub directory: PathBuf,
     pub log: LogUrl,
-    /// Counts only when the cluster is created, as does `partitions`.
+    /// Local shards. It counts only when the cluster is created, as does `partitions`.
     pub shards: usize,
+    /// Names and URLs. They are the first shards of a new cluster; in an old one they replace the stored URLs.
+    pub external_shards: Vec<(String, Secret)>,
     pub partitions: u16,
     /// Accept a Cassandra server that acknowledges writes before it has synced them.
     pub accept_unsynced_log: bool,
+    pub cassandra: Cassandra,
     pub limits: Limits,
 }
 
-#[derive(Clone, Debug)]
+impl Settings {
+    /// With the defaults of `kintsugi dev`.
+    pub fn new(directory: PathBuf, log: LogUrl) -> Self {
+        let (external_shards, cassandra, limits) = Default::default();
+        Self {
+            directory,
+            log,
+            shards: 2,
+            external_shards,
+            partitions: 1024,
+            accept_unsynced_log: false,
+            cassandra,
+            limits,
+        }
+    }
+}
+
+/// Text that must reach no log.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Secret(pub String);
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str("<secret>")
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Cassandra {
+    /// User and password.
+    pub login: Option<(String, Secret)>,
+    /// Turns TLS on, trusting the certificates in this file.
+    pub ca: Option<PathBuf>,
+    /// Copies of a new keyspace in each datacenter. Empty leaves the choice to the node.
+    pub replication: BTreeMap<String, u8>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Limits {
+    pub connections: usize,
+    /// For each session.
+    pub prepared_statements: usize,
+    /// How long a client may take to log in.
+    pub startup: Duration,
+    /// How long running transactions may take to finish once the node is told to stop.
+    pub shutdown: Duration,
     /// How long a commit waits for the log before its client gets `08007`.
     pub commit_timeout: Duration,
     /// How long a statement waits for a shard that is not serving, or for a free backend.
@@ -38,6 +87,10 @@ pub struct Limits {
 impl Default for Limits {
     fn default() -> Self {
         Self {
+            connections: 10_000,
+            prepared_statements: 100_000,
+            startup: Duration::from_secs(60),
+            shutdown: Duration::from_secs(10),
             commit_timeout: Duration::from_secs(30),
             shard_wait: Duration::from_secs(60),
             pool_size: 100,

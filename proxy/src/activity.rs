@@ -1,11 +1,13 @@
 //! What other tasks can see of a session and do to it: list it, cancel it, or end its deadlock.
 
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use futures::future::join_all;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::{Handle, ShardId};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
@@ -41,6 +43,8 @@ pub struct Activity {
     pub id: i32,
     pub secret: i32,
     pub role: String,
+    /// A second descriptor of the client's socket.
+    socket: OwnedFd,
     state: Mutex<State>,
     interrupted: Notify,
 }
@@ -56,8 +60,15 @@ pub struct State {
 }
 
 impl Activity {
-    pub fn new(id: i32, role: &str) -> Self {
-        Self { id, secret: rand::random(), role: role.to_owned(), state: Mutex::default(), interrupted: Notify::new() }
+    pub fn new(id: i32, role: &str, socket: OwnedFd) -> Self {
+        let (state, interrupted) = Default::default();
+        Self { id, secret: rand::random(), role: role.to_owned(), socket, state, interrupted }
+    }
+
+    /// Whether the client has closed its connection, even if what it sent before is unread.
+    pub fn has_hung_up(&self) -> bool {
+        let mut watched = [PollFd::new(self.socket.as_fd(), PollFlags::from_bits_retain(nix::libc::POLLRDHUP))];
+        poll(&mut watched, PollTimeout::ZERO) == Ok(1)
     }
 
     pub fn state(&self) -> State {

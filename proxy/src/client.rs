@@ -2,6 +2,7 @@
 
 use bytes::{BufMut, BytesMut};
 use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_shards::Encoding;
 use kintsugi_shards::wire::{self, Frame};
 use pgwire::tokio::server::MaybeTls;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -13,13 +14,15 @@ pub struct Client {
     socket: MaybeTls,
     input: BytesMut,
     pub out: BytesMut,
-    message_bytes: usize,
+    pub message_bytes: usize,
+    /// For the text of errors and of the node's own rows.
+    pub encoding: Encoding,
     gone: bool,
 }
 
 impl Client {
     pub fn new(socket: MaybeTls, input: BytesMut, message_bytes: usize) -> Self {
-        Self { socket, input, out: BytesMut::new(), message_bytes, gone: false }
+        Self { socket, input, out: BytesMut::new(), message_bytes, encoding: Encoding::Utf8, gone: false }
     }
 
     /// Whether it has hung up or broken the framing, which ends its session.
@@ -134,7 +137,8 @@ impl Client {
             for (field, text) in error.fields() {
                 out.put_u8(field);
                 // A zero byte would end the field early and break the message.
-                wire::put_text(out, &text.replace('\0', ""));
+                out.put_slice(&self.encoding.encode_lossy(&text.replace('\0', "")));
+                out.put_u8(0);
             }
             out.put_u8(0);
         });
@@ -144,7 +148,7 @@ impl Client {
     pub fn text_row(&mut self, text: &str) {
         wire::put(&mut self.out, b'D', |out| {
             out.put_u16(1);
-            wire::put_value(out, Some(text.as_bytes()));
+            wire::put_value(out, Some(&self.encoding.encode_lossy(text)));
         });
     }
 }

@@ -1,25 +1,10 @@
-//! `kintsugi dev`: a whole cluster on loopback, from its start to its stop.
+//! The flags of `kintsugi dev`, as the settings of a node on loopback with no passwords.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::Ipv4Addr;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
-use kintsugi_conf::{Error, Limits, LogUrl, Result, Settings, sqlstate};
-use kintsugi_recovery::Cluster;
-use metrics_exporter_prometheus::PrometheusBuilder;
-use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use tokio::net::{TcpListener, TcpSocket};
-use tokio::signal::unix::{SignalKind, signal};
-use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
-
-use crate::node::Node;
-use crate::{deadlock, http, session};
-
-/// How long running transactions may take to finish once the node is told to stop.
-const GRACE: Duration = Duration::from_secs(5);
-const BACKLOG: u32 = 4096;
+use kintsugi_conf::{Authentication, Front, Limits, LogUrl, Result, Settings};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -54,83 +39,26 @@ pub struct Options {
 }
 
 impl Options {
-    fn settings(&self) -> Result<Settings> {
+    pub fn settings(self) -> Result<(Settings, Front)> {
         let limits = Limits {
             commit_timeout: Duration::from_secs(self.commit_timeout),
             exchange_bytes: usize::from(self.exchange_limit) << 20,
             ..Limits::default()
         };
-        Ok(Settings {
-            directory: std::path::absolute(&self.dir)?,
-            log: self.log.clone(),
+        let settings = Settings {
             shards: self.shards.into(),
             partitions: self.partitions,
             accept_unsynced_log: self.accept_unsynced_log,
             limits,
-        })
-    }
-}
-
-pub async fn run(options: Options) -> Result<()> {
-    // Each client and each backend takes descriptors, and the usual soft limit is 1,024.
-    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
-        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
-    }
-    let metrics = PrometheusBuilder::new().install_recorder().map_err(|error| Error::internal(error.to_string()))?;
-    // Bound now, so that a port in use is reported at once, but not listening until there is something to serve.
-    let (sql, web) = (bind(options.port, "--port")?, bind(options.http_port, "--http-port")?);
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    let cluster = Cluster::open(options.settings()?).await?;
-    let (stopping, sessions) = (CancellationToken::new(), TaskTracker::new());
-    let serving = async {
-        let node = Node::new(cluster.clone()).await?;
-        let (sql, web) = (sql.listen(BACKLOG)?, web.listen(BACKLOG)?);
-        tokio::spawn(node.clone().follow_shards());
-        tokio::spawn(deadlock::detect(node.clone()));
-        tokio::spawn(http::serve(web, node.clone(), metrics));
-        println!("Kintsugi is ready:\n\n    psql -h 127.0.0.1 -p {} -U postgres\n", sql.local_addr()?.port());
-        accept(sql, node, &sessions, &stopping).await
-    };
-    let result = tokio::select! {
-        result = serving => result,
-        error = cluster.halted() => Err(error),
-        _ = interrupt.recv() => Ok(()),
-        _ = terminate.recv() => Ok(()),
-    };
-    stopping.cancel();
-    sessions.close();
-    let _ = tokio::time::timeout(GRACE, sessions.wait()).await;
-    cluster.shutdown().await;
-    result
-}
-
-fn bind(port: u16, flag: &str) -> Result<TcpSocket> {
-    let socket = TcpSocket::new_v4()?;
-    socket.set_reuseaddr(true)?;
-    socket.set_keepalive(true)?;
-    socket.bind(SocketAddr::from((Ipv4Addr::LOCALHOST, port))).map_err(|error| {
-        Error::new(sqlstate::SYSTEM_ERROR, format!("cannot listen on port {port}: {error}"))
-            .with_hint(format!("Choose another with {flag}."))
-    })?;
-    Ok(socket)
-}
-
-async fn accept(
-    listener: TcpListener,
-    node: Arc<Node>,
-    sessions: &TaskTracker,
-    stopping: &CancellationToken,
-) -> Result<()> {
-    loop {
-        match listener.accept().await {
-            Ok((socket, _)) => {
-                drop(sessions.spawn(session::startup::serve(node.clone(), socket, stopping.child_token())))
-            }
-            Err(error) => {
-                // Usually a lack of descriptors, which passes as sessions end.
-                tracing::warn!(%error, "cannot accept a connection");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
-        }
+            ..Settings::new(std::path::absolute(&self.dir)?, self.log)
+        };
+        let front = Front {
+            sql: (Ipv4Addr::LOCALHOST, self.port).into(),
+            http: (Ipv4Addr::LOCALHOST, self.http_port).into(),
+            authentication: Authentication::Trust,
+            superuser_password: None,
+            tls: None,
+        };
+        Ok((settings, front))
     }
 }

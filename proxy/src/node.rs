@@ -1,6 +1,7 @@
 //! What all sessions of a node share.
 
 use std::collections::HashMap;
+use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI32, AtomicU64, Ordering};
 use std::time::Duration;
@@ -10,7 +11,8 @@ use kintsugi_conf::{Error, Limits, Result};
 use kintsugi_planner::Planner;
 use kintsugi_planner::catalog::{self, Catalog};
 use kintsugi_recovery::Cluster;
-use kintsugi_shards::{Commits, Service, ShardId, control};
+use kintsugi_shards::login::Keyring;
+use kintsugi_shards::{Commits, Service, Shard, ShardId, control};
 use parking_lot::RwLock;
 
 use crate::activity::Activity;
@@ -22,6 +24,7 @@ const HOME_POLL: Duration = Duration::from_millis(100);
 pub struct Node {
     pub cluster: Arc<Cluster>,
     pub marks: Marks,
+    pub keyring: Arc<Keyring>,
     pub sessions: DashMap<i32, Arc<Activity>>,
     /// Counts commits that may have emptied or rewritten a table, which an older snapshot would see as empty.
     pub rewrites: AtomicU64,
@@ -55,6 +58,7 @@ impl Node {
         Ok(Arc::new(Self {
             cluster,
             marks: Marks::default(),
+            keyring: Arc::default(),
             sessions: DashMap::new(),
             rewrites: AtomicU64::new(0),
             relayed: metrics::counter!("kintsugi_statements_total", "route" => "relay"),
@@ -67,6 +71,10 @@ impl Node {
 
     pub fn limits(&self) -> &Limits {
         &self.cluster.settings().limits
+    }
+
+    pub fn home(&self) -> Result<Arc<Shard>> {
+        self.cluster.shard(self.cluster.traffic().topology().home)
     }
 
     pub fn schema(&self) -> Arc<Schema> {
@@ -112,9 +120,9 @@ impl Node {
         }
     }
 
-    pub fn register(&self, role: &str) -> Arc<Activity> {
+    pub fn register(&self, role: &str, socket: OwnedFd) -> Arc<Activity> {
         let id = self.next_session.fetch_add(1, Ordering::Relaxed) & i32::MAX;
-        let activity = Arc::new(Activity::new(id, role));
+        let activity = Arc::new(Activity::new(id, role, socket));
         self.sessions.insert(id, activity.clone());
         activity
     }

@@ -4,59 +4,27 @@
 //! owed, so a pool can tell whether it is fit for another client. Reading may be dropped at any point.
 
 use std::collections::HashMap;
-use std::net::Shutdown;
 use std::os::fd::AsFd;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll};
 
 use bytes::{BufMut, Bytes, BytesMut};
 use futures::FutureExt;
 use kintsugi_conf::{Error, Result, sqlstate};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::UnixStream;
+use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use crate::control::unreachable;
-use crate::endpoint::{DATABASE, Endpoint};
+use crate::login::{self, ScramKeys};
+use crate::socket::Socket;
 use crate::wire::{self, Frame};
+use crate::{Encoding, Endpoint, Handle};
 
-const PROTOCOL_3_0: u32 = 3 << 16;
-const CANCEL_REQUEST: u32 = 80_877_102;
 const READ_BYTES: usize = 64 << 10;
 const KEPT_BUFFER_BYTES: usize = 1 << 20;
 const STATEMENTS_MAX: usize = 500;
 /// The routine that warns when a commit's wait for the log is cancelled.
 const LOG_WAIT_ROUTINE: &str = "SyncRepWaitForLSN";
-
-/// What other tasks may do to a backend while its borrower waits on it.
-pub struct Handle {
-    endpoint: Endpoint,
-    pub pid: i32,
-    secret: u32,
-    socket: std::os::unix::net::UnixStream,
-    cancelled: AtomicBool,
-    abandoned: AtomicBool,
-}
-
-impl Handle {
-    /// Marks the backend, so that it goes to no other client, and returns the work of cancelling its statement.
-    pub fn cancel(self: &Arc<Self>) -> impl Future<Output = ()> + use<> {
-        self.cancelled.store(true, Ordering::SeqCst);
-        let handle = self.clone();
-        async move {
-            let Ok(mut socket) = handle.endpoint.connect().await else { return };
-            let request = [16, CANCEL_REQUEST, handle.pid as u32, handle.secret].map(u32::to_be_bytes);
-            if socket.write_all(request.as_flattened()).await.is_ok() {
-                // The server closes the socket once it has sent the signal.
-                let _ = socket.read(&mut [0]).await;
-            }
-        }
-    }
-
-    pub(crate) fn disconnect(&self, waiting_for_log: bool) {
-        self.abandoned.fetch_or(waiting_for_log, Ordering::SeqCst);
-        let _ = self.socket.shutdown(Shutdown::Both);
-    }
-}
 
 /// What a statement gave, for the node's own small queries.
 #[derive(Debug, Default)]
@@ -74,7 +42,7 @@ impl Outcome {
 }
 
 pub struct Backend {
-    socket: UnixStream,
+    socket: Socket,
     handle: Arc<Handle>,
     input: BytesMut,
     /// Queued for the next flush. Queries and Syncs must go through their methods, which count them.
@@ -87,6 +55,10 @@ pub struct Backend {
     pub sequence_user: Option<(i32, u32)>,
     /// NotificationResponses, for the client that keeps this backend.
     pub notifications: Vec<Frame>,
+    /// That of `client_encoding`. Text that the methods take and give is converted; frames but errors are not.
+    encoding: Encoding,
+    /// TLS may still hold bytes that have left `out`.
+    is_unflushed: bool,
     status: u8,
     unanswered: usize,
     preludes: usize,
@@ -101,44 +73,27 @@ pub struct Backend {
 impl Backend {
     /// Logs in as `user`, with further start-up parameters such as `replication`.
     pub async fn connect(endpoint: &Endpoint, user: &str, parameters: &[(&str, &str)]) -> Result<Self> {
+        Self::connect_with(endpoint, user, None, parameters).await
+    }
+
+    /// The same for a client's role, whose `keys` answer a request for its password.
+    pub(crate) async fn connect_with(
+        endpoint: &Endpoint,
+        user: &str,
+        keys: Option<ScramKeys>,
+        parameters: &[(&str, &str)],
+    ) -> Result<Self> {
         let mut socket = endpoint.connect().await.map_err(unreachable)?;
-        let mut startup = BytesMut::new();
-        wire::put(&mut startup, 0, |out| {
-            out.put_u32(PROTOCOL_3_0);
-            for (name, value) in [("user", user), ("database", DATABASE)].iter().chain(parameters) {
-                wire::put_text(out, name);
-                wire::put_text(out, value);
-            }
-            out.put_u8(0);
-        });
-        socket.write_all(&startup[1..]).await.map_err(unreachable)?;
-        let (mut input, mut parameters, mut key) = (BytesMut::new(), HashMap::new(), (0, 0));
-        loop {
-            let frame = read_frame(&mut socket, &mut input).await?;
-            let mut reader = frame.reader();
-            match frame.tag() {
-                b'R' if reader.u32()? != 0 => return Err(Error::protocol("the shard asks for a password")),
-                b'E' => return Err(Error::from_wire(frame.body())),
-                b'S' => drop(parameters.insert(reader.text()?.to_owned(), reader.text()?.to_owned())),
-                b'K' => key = (reader.i32()?, reader.u32()?),
-                b'Z' => break,
-                _ => {}
-            }
-        }
-        let handle = Handle {
-            endpoint: endpoint.clone(),
-            pid: key.0,
-            secret: key.1,
-            socket: socket.as_fd().try_clone_to_owned()?.into(),
-            cancelled: false.into(),
-            abandoned: false.into(),
-        };
+        let mut input = BytesMut::new();
+        let greeting = login::log_in(&mut socket, &mut input, endpoint, user, keys, parameters).await?;
         Ok(Self {
+            handle: Handle::new(endpoint.clone(), greeting.key, socket.as_fd().try_clone_to_owned()?),
             socket,
-            handle: Arc::new(handle),
             input,
             out: BytesMut::new(),
-            parameters,
+            parameters: greeting.parameters,
+            encoding: Encoding::Utf8,
+            is_unflushed: false,
             settings: Some(Arc::default()),
             sequence_user: None,
             notifications: Vec::new(),
@@ -157,6 +112,10 @@ impl Backend {
         &self.handle
     }
 
+    pub fn encoding(&self) -> Encoding {
+        self.encoding
+    }
+
     /// The transaction status of the last ReadyForQuery.
     pub fn status(&self) -> u8 {
         self.status
@@ -171,11 +130,10 @@ impl Backend {
         self.broken
     }
 
-    /// Whether neither side is known to have closed the connection. It only looks, so it suits an idle backend
-    /// that may be sent notifications.
-    pub fn is_open(&self) -> bool {
-        let ready = self.socket.ready(tokio::io::Interest::READABLE).now_or_never();
-        !self.broken && ready.is_none_or(|ready| ready.is_ok_and(|ready| !ready.is_read_closed()))
+    /// Takes in what an idle backend has been sent, such as notifications. False if it is closed.
+    pub fn check_open(&mut self) -> bool {
+        while let Some(Ok(())) = self.receive().now_or_never() {}
+        !self.broken
     }
 
     /// Closes the connection, which rolls back its transaction.
@@ -186,7 +144,7 @@ impl Backend {
 
     /// Whether a commit may have been answered before it was logged, because its wait was cancelled.
     pub fn may_have_skipped_log_wait(&self) -> bool {
-        self.skipped_log_wait || self.handle.cancelled.load(Ordering::SeqCst)
+        self.skipped_log_wait || self.handle.was_cancelled()
     }
 
     pub(crate) fn is_reusable(&self) -> bool {
@@ -195,12 +153,12 @@ impl Backend {
     }
 
     /// An idle server says nothing unless it is closing the connection.
-    pub(crate) fn is_quiet(&self) -> bool {
-        self.socket.try_read(&mut [0]).is_err_and(|error| error.kind() == std::io::ErrorKind::WouldBlock)
+    pub(crate) fn is_quiet(&mut self) -> bool {
+        self.socket.read(&mut [0]).now_or_never().is_none()
     }
 
     pub fn queue_query(&mut self, sql: &str) {
-        wire::put(&mut self.out, b'Q', |out| wire::put_text(out, sql));
+        wire::put(&mut self.out, b'Q', |out| put_sql(out, sql, self.encoding));
         self.unanswered += 1;
     }
 
@@ -218,7 +176,7 @@ impl Backend {
     pub fn queue_parse(&mut self, sql: &str, types: &[u32]) {
         wire::put(&mut self.out, b'P', |out| {
             out.put_u8(0);
-            put_statement(out, sql, types);
+            put_statement(out, sql, types, self.encoding);
         });
     }
 
@@ -237,7 +195,9 @@ impl Backend {
         let name = format!("kintsugi_{}", self.names_used);
         wire::put(&mut self.out, b'P', |out| {
             wire::put_text(out, &name);
-            out.put_slice(body);
+            let mut rest = wire::Reader(body);
+            put_sql(out, rest.text().unwrap_or_default(), self.encoding);
+            out.put_slice(rest.0);
         });
         self.statements.insert(body.clone(), (name.clone(), generation));
         self.unconfirmed.push(body.clone());
@@ -257,7 +217,9 @@ impl Backend {
             wire::put_text(out, statement);
             out.put_u16(0);
             out.put_u16(parameters.len() as u16);
-            parameters.iter().for_each(|value| wire::put_value(out, value.map(str::as_bytes)));
+            parameters.iter().for_each(|value| {
+                wire::put_value(out, value.map(|text| self.encoding.encode_or_spoil(text)).as_deref())
+            });
             out.put_u16(0);
         });
     }
@@ -305,21 +267,23 @@ impl Backend {
 
     /// Sends what is queued. It keeps reading meanwhile, as a server that is blocked writing reads nothing.
     pub async fn flush(&mut self) -> Result<()> {
-        while !self.out.is_empty() {
-            let (mut reader, mut writer) = self.socket.split();
-            let moved = tokio::select! {
-                biased;
-                written = writer.write_buf(&mut self.out) => written,
-                read = reader.read_buf(&mut self.input) => read,
-            };
-            if !matches!(moved, Ok(1..)) {
-                return Err(self.lost(unreachable("The server closed the connection")));
-            }
-        }
+        std::future::poll_fn(|context| self.poll_flush(context)).await.map_err(|error| self.lost(error))?;
         if self.out.capacity() > KEPT_BUFFER_BYTES {
             self.out = BytesMut::new();
         }
         Ok(())
+    }
+
+    fn poll_flush(&mut self, context: &mut Context<'_>) -> Poll<Result<()>> {
+        self.is_unflushed = true;
+        loop {
+            let written = pin!(self.socket.write_all_buf(&mut self.out)).poll(context).map_err(unreachable)?;
+            if written.is_ready() && Pin::new(&mut self.socket).poll_flush(context).map_err(unreachable)?.is_ready() {
+                self.is_unflushed = false;
+                return Poll::Ready(Ok(()));
+            }
+            std::task::ready!(pin!(fill(&mut self.socket, &mut self.input)).poll(context))?;
+        }
     }
 
     /// The next frame, after sending what is queued. ParseComplete, CloseComplete, ParameterStatus and
@@ -335,7 +299,7 @@ impl Backend {
 
     /// Sends what is queued and waits for more input, for [`Backend::buffered`].
     pub async fn receive(&mut self) -> Result<()> {
-        if !self.out.is_empty() {
+        if !self.out.is_empty() || self.is_unflushed {
             let before = self.input.len();
             self.flush().await?;
             if self.input.len() > before {
@@ -358,12 +322,18 @@ impl Backend {
                 b'A' => self.notifications.push(frame),
                 b'S' => {
                     let mut reader = frame.reader();
-                    self.parameters.insert(reader.text()?.to_owned(), reader.text()?.to_owned());
+                    let (name, value) = (reader.text()?, self.encoding.decode_lossy(reader.string()?).into_owned());
+                    if name == "client_encoding" {
+                        // One that the node lacks is refused before any other statement runs.
+                        self.encoding = Encoding::named(&value).unwrap_or_default();
+                    }
+                    self.parameters.insert(name.to_owned(), value);
                 }
                 b'N' if Error::from_wire(frame.body()).field(b'R') == Some(LOG_WAIT_ROUTINE) => {
                     self.skipped_log_wait = true;
                 }
                 b'E' => {
+                    let frame = frame.decoded(self.encoding);
                     let error = Error::from_wire(frame.body());
                     if error.is_fatal() || self.preludes > 0 {
                         return Err(self.lost(error.with_severity("ERROR")));
@@ -387,7 +357,7 @@ impl Backend {
 
     fn lost(&mut self, error: Error) -> Error {
         self.discard();
-        if self.handle.abandoned.load(Ordering::SeqCst) {
+        if self.handle.was_abandoned() {
             return Error::new(sqlstate::TRANSACTION_RESOLUTION_UNKNOWN, "timed out waiting for the log")
                 .with_detail("The transaction may still commit once the log is back.");
         }
@@ -399,7 +369,7 @@ impl Backend {
         let (mut outcome, mut failure) = (Outcome::default(), None);
         loop {
             let frame = self.next().await?;
-            let text = |value: Option<&[u8]>| value.map(|bytes| String::from_utf8_lossy(bytes).into_owned());
+            let text = |value: Option<&[u8]>| value.map(|bytes| self.encoding.decode_lossy(bytes).into_owned());
             match frame.tag() {
                 b'D' => outcome.rows.push(frame.reader().list(|reader| reader.value().map(text))?),
                 b'C' => outcome.tag = frame.command_tag().to_owned(),
@@ -427,26 +397,22 @@ impl Backend {
 /// What follows the name in a Parse message.
 pub fn statement_body(sql: &str, types: &[u32]) -> Bytes {
     let mut body = BytesMut::new();
-    put_statement(&mut body, sql, types);
+    put_statement(&mut body, sql, types, Encoding::Utf8);
     body.freeze()
 }
 
-fn put_statement(out: &mut BytesMut, sql: &str, types: &[u32]) {
-    wire::put_text(out, sql);
+fn put_sql(out: &mut BytesMut, sql: &str, encoding: Encoding) {
+    out.put_slice(&encoding.encode_or_spoil(sql));
+    out.put_u8(0);
+}
+
+fn put_statement(out: &mut BytesMut, sql: &str, types: &[u32], encoding: Encoding) {
+    put_sql(out, sql, encoding);
     out.put_u16(types.len() as u16);
     types.iter().for_each(|oid| out.put_u32(*oid));
 }
 
-async fn read_frame(socket: &mut UnixStream, input: &mut BytesMut) -> Result<Frame> {
-    loop {
-        if let Some(frame) = Frame::decode(input, usize::MAX)? {
-            return Ok(frame);
-        }
-        fill(socket, input).await?;
-    }
-}
-
-async fn fill(socket: &mut UnixStream, input: &mut BytesMut) -> Result<()> {
+pub(crate) async fn fill(socket: &mut Socket, input: &mut BytesMut) -> Result<()> {
     if input.capacity() - input.len() < READ_BYTES / 8 {
         input.reserve(READ_BYTES);
     }

@@ -1,9 +1,10 @@
 //! The node's own superuser connections to a shard, for everything but clients' statements.
 
 use kintsugi_conf::{Error, Result, sqlstate};
+use tokio_postgres::config::SslMode;
 use tokio_postgres::{Client, Config, NoTls};
 
-use crate::endpoint::{DATABASE, Endpoint, SUPERUSER};
+use crate::endpoint::Endpoint;
 
 /// Settings that `ALTER ROLE` or `ALTER DATABASE` must not change for the node, and that make values' text
 /// forms exact. Also right for a replication connection's `options`.
@@ -25,7 +26,12 @@ pub async fn connect(endpoint: &Endpoint, commits: Commits) -> Result<Client> {
     let socket = endpoint.connect().await.map_err(unreachable)?;
     let level = if commits == Commits::AwaitLog { "on" } else { "local" };
     let mut config = Config::new();
-    config.user(SUPERUSER).dbname(DATABASE).application_name("kintsugi control");
+    config.user(endpoint.user()).dbname(endpoint.database()).application_name("kintsugi control");
+    // The socket has its TLS already.
+    config.ssl_mode(SslMode::Disable);
+    if let Some(password) = endpoint.password() {
+        config.password(password);
+    }
     config.options(format!("{OPTIONS} -c synchronous_commit={level}"));
     let (client, connection) = config.connect_raw(socket, NoTls).await.map_err(error)?;
     tokio::spawn(connection);

@@ -4,20 +4,28 @@
 
 mod backend;
 pub mod control;
+mod encoding;
 mod endpoint;
 mod gate;
+mod handle;
 pub mod local;
+pub mod login;
 pub mod partition;
+pub mod schema;
 mod shard;
+pub mod socket;
+pub mod tls;
 mod topology;
 mod traffic;
 pub mod wire;
 
 
-pub use backend::{Backend, Handle, Outcome, statement_body};
+pub use backend::{Backend, Outcome, statement_body};
 pub use control::Commits;
+pub use encoding::Encoding;
 pub use endpoint::{DATABASE, Endpoint, SUPERUSER};
 pub use gate::{Gate, Inside, Side};
+pub use handle::Handle;
 pub use partition::{Partition, PartitionSet};
 pub use shard::{Borrowed, Control, Service, Shard};
 pub use topology::{Member, Membership, ShardId, Topology};

@@ -12,9 +12,10 @@ use futures::FutureExt;
 use kintsugi_conf::{Error, Limits, Result, sqlstate};
 use tokio::sync::watch;
 
-use crate::backend::{Backend, Handle};
+use crate::backend::Backend;
 use crate::control::{self, Commits};
-use crate::{Endpoint, ShardId};
+use crate::login::Keyring;
+use crate::{Endpoint, Handle, ShardId};
 
 const CONTROL_POOL_SIZE: usize = 16;
 const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
@@ -93,22 +94,35 @@ impl Shard {
     }
 
     /// A backend that is logged in as `role`. It waits for the shard to serve, and may be dropped meanwhile.
-    pub async fn borrow(&self, role: &str) -> Result<Borrowed> {
-        let mut attempt = std::pin::pin!(self.borrow_patiently(role));
+    pub async fn borrow(&self, role: &str, keyring: &Arc<Keyring>) -> Result<Borrowed> {
+        let mut attempt = std::pin::pin!(self.borrow_patiently(role, keyring));
         if let Some(result) = attempt.as_mut().now_or_never() {
             return result;
         }
-        let wait = self.limits.shard_wait;
-        tokio::time::timeout(wait, attempt).await.unwrap_or_else(|_| {
-            let (code, what) = match self.service() {
-                Service::Serving => (sqlstate::TOO_MANY_CONNECTIONS, "has no free backend"),
-                _ => (sqlstate::CANNOT_CONNECT_NOW, "is not serving"),
-            };
-            Err(Error::new(code, format!("shard \"{}\" {what} after {} s", self.name, wait.as_secs())))
-        })
+        tokio::time::timeout(self.limits.shard_wait, attempt).await.unwrap_or_else(|_| Err(self.waited_in_vain()))
     }
 
-    async fn borrow_patiently(&self, role: &str) -> Result<Borrowed> {
+    /// Waits out a restart or a rebuild.
+    pub async fn wait_until_serving(&self) -> Result<()> {
+        let mut service = self.service.subscribe();
+        let up = tokio::time::timeout(self.limits.shard_wait, service.wait_for(|service| *service != Service::Down));
+        up.await.map(drop).map_err(|_| self.waited_in_vain())
+    }
+
+    fn waited_in_vain(&self) -> Error {
+        let (name, seconds) = (&self.name, self.limits.shard_wait.as_secs());
+        if self.service() != Service::Serving {
+            return Error::new(
+                sqlstate::CANNOT_CONNECT_NOW,
+                format!("shard \"{name}\" is not serving after {seconds} s"),
+            )
+            .with_hint("kintsugi.shards and the node's log say why. The wait is limits.shard_wait_seconds.");
+        }
+        Error::new(sqlstate::TOO_MANY_CONNECTIONS, format!("shard \"{name}\" has no free backend after {seconds} s"))
+            .with_hint(format!("End open transactions, or raise limits.pool_size from {}.", self.limits.pool_size))
+    }
+
+    async fn borrow_patiently(&self, role: &str, keyring: &Arc<Keyring>) -> Result<Borrowed> {
         loop {
             match self.service() {
                 Service::Serving => {}
@@ -120,7 +134,7 @@ impl Shard {
                     ));
                 }
             }
-            match self.pool_of(role).get().await.map_err(pool_error) {
+            match self.pool_of(role, keyring).get().await.map_err(pool_error) {
                 // Checked again, as a new connection may have reached a server that is still catching up.
                 Ok(object) if self.service() == Service::Serving => return Ok(Borrowed(Some(object))),
                 Ok(object) => drop(Object::take(object)),
@@ -138,12 +152,16 @@ impl Shard {
         self.pools.iter().for_each(|pool| drop(pool.retain(|_, _| false)));
     }
 
-    fn pool_of(&self, role: &str) -> Pool<Backends> {
+    fn pool_of(&self, role: &str, keyring: &Arc<Keyring>) -> Pool<Backends> {
         if let Some(pool) = self.pools.get(role) {
             return pool.clone();
         }
-        let backends =
-            Backends { endpoint: self.endpoint.clone(), role: role.to_owned(), handles: self.handles.clone() };
+        let backends = Backends {
+            endpoint: self.endpoint.clone(),
+            role: role.to_owned(),
+            keyring: keyring.clone(),
+            handles: self.handles.clone(),
+        };
         self.pools.entry(role.to_owned()).or_insert_with(|| pool(backends, self.limits.pool_size)).clone()
     }
 }
@@ -191,6 +209,7 @@ impl Drop for Borrowed {
 struct Backends {
     endpoint: Endpoint,
     role: String,
+    keyring: Arc<Keyring>,
     handles: Arc<DashMap<i32, Weak<Handle>>>,
 }
 
@@ -200,7 +219,8 @@ impl Manager for Backends {
 
     async fn create(&self) -> Result<Backend> {
         let fixed = [("synchronous_commit", "on"), ("client_encoding", "UTF8"), ("idle_session_timeout", "0")];
-        let backend = Backend::connect(&self.endpoint, &self.role, &fixed).await?;
+        let keys = self.keyring.get(&self.role).map(|keys| keys.clone());
+        let backend = Backend::connect_with(&self.endpoint, &self.role, keys, &fixed).await?;
         self.handles.retain(|_, handle| handle.strong_count() > 0);
         self.handles.insert(backend.handle().pid, Arc::downgrade(backend.handle()));
         Ok(backend)

@@ -3,6 +3,8 @@
 use bytes::{BufMut, Bytes, BytesMut};
 use kintsugi_conf::{Error, Result, sqlstate};
 
+use crate::Encoding;
+
 const HEADER_BYTES: usize = 5;
 
 /// One whole message: its tag, its length and its body.
@@ -18,7 +20,7 @@ impl Frame {
             return Err(Error::protocol("invalid message length"));
         }
         if length > max_bytes {
-            let message = format!("message of {length} bytes exceeds the limit of {max_bytes}");
+            let message = format!("message of {length} bytes exceeds the message size limit of {max_bytes}");
             return Err(Error::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, message));
         }
         Ok((buffer.len() > length).then(|| Self(buffer.split_to(length + 1).freeze())))
@@ -43,6 +45,16 @@ impl Frame {
 
     pub fn reader(&self) -> Reader<'_> {
         Reader(self.body())
+    }
+
+    /// A message that is all text, in UTF-8.
+    pub(crate) fn decoded(self, encoding: Encoding) -> Self {
+        if encoding == Encoding::Utf8 {
+            return self;
+        }
+        let mut out = BytesMut::new();
+        put(&mut out, self.tag(), |out| out.put_slice(encoding.decode_lossy(self.body()).as_bytes()));
+        Self(out.freeze())
     }
 
     /// The text of a CommandComplete.
@@ -91,10 +103,15 @@ impl<'a> Reader<'a> {
         self.array().map(u64::from_be_bytes)
     }
 
-    /// A string that ends in a zero byte.
+    /// The bytes before the next zero byte.
+    pub fn string(&mut self) -> Result<&'a [u8]> {
+        let end = std::ffi::CStr::from_bytes_until_nul(self.0).map_err(|_| too_short())?.count_bytes();
+        Ok(&self.take(end + 1)?[..end])
+    }
+
+    /// The same, if they are UTF-8.
     pub fn text(&mut self) -> Result<&'a str> {
-        let end = self.0.iter().position(|byte| *byte == 0).ok_or_else(too_short)?;
-        std::str::from_utf8(&self.take(end + 1)?[..end]).map_err(|_| {
+        std::str::from_utf8(self.string()?).map_err(|_| {
             Error::new(sqlstate::CHARACTER_NOT_IN_REPERTOIRE, "invalid byte sequence for encoding \"UTF8\"")
         })
     }
@@ -146,7 +163,8 @@ pub fn put_u16s(out: &mut BytesMut, numbers: &[u16]) {
 /// One column of a RowDescription.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Field {
-    pub name: String,
+    /// In the client's encoding.
+    pub name: Vec<u8>,
     pub table: u32,
     pub attribute: u16,
     pub type_oid: u32,
@@ -157,7 +175,7 @@ pub struct Field {
 impl Field {
     pub fn read_all(description: &Frame) -> Result<Vec<Self>> {
         description.reader().list(|reader| {
-            let (name, table, attribute) = (reader.text()?.to_owned(), reader.u32()?, reader.u16()?);
+            let (name, table, attribute) = (reader.string()?.to_vec(), reader.u32()?, reader.u16()?);
             let (type_oid, size, modifier, _format) = (reader.u32()?, reader.u16()?, reader.i32()?, reader.u16()?);
             Ok(Self { name, table, attribute, type_oid, size, modifier })
         })
@@ -168,7 +186,8 @@ impl Field {
         put(out, b'T', |out| {
             out.put_u16(fields.len() as u16);
             for (index, field) in fields.iter().enumerate() {
-                put_text(out, &field.name);
+                out.put_slice(&field.name);
+                out.put_u8(0);
                 out.put_u32(field.table);
                 out.put_u16(field.attribute);
                 out.put_u32(field.type_oid);

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use bytes::{BufMut, BytesMut};
 use kintsugi_conf::{Error, Result};
-use kintsugi_planner::{Action, Plan, Query};
-use kintsugi_shards::ShardId;
+use kintsugi_planner::{Action, Comparison, Plan, Query};
 use kintsugi_shards::wire::{self, Field};
+use kintsugi_shards::{Encoding, ShardId};
 
 use super::relay;
 use super::render::Sql;
@@ -42,8 +42,12 @@ pub struct Answer {
     is_done: bool,
 }
 
-/// Whether the node can apply a query's OFFSET and LIMIT itself.
+/// Whether the node can apply a query's order, OFFSET and LIMIT itself.
 pub fn can_merge(job: Job<'_>, query: &Query) -> bool {
+    // Text comes in the client's encoding, whose bytes may sort in another order.
+    if job.encoding != Encoding::Utf8 && query.merge.order.iter().any(|key| key.comparison == Comparison::Bytes) {
+        return false;
+    }
     [&query.merge.offset, &query.merge.limit].into_iter().flatten().all(|value| job.count(value).is_some())
 }
 

@@ -173,7 +173,7 @@ impl Relay {
         let to_home = &self.types.to_home;
         let (mut reader, mut has_user_type) = (frame.reader(), false);
         for _ in 0..reader.u16()? {
-            reader.text()?;
+            reader.string()?;
             reader.take(6)?;
             let type_oid = reader.u32()?;
             has_user_type |= to_home.oid(type_oid) != type_oid || to_home.nests(type_oid);

@@ -3,7 +3,7 @@
 use kintsugi_conf::Result;
 use kintsugi_planner::{Access, Key, KeyKind, Query, Target};
 use kintsugi_shards::wire::Reader;
-use kintsugi_shards::{Claim, Partition, PartitionSet, ShardId, Topology};
+use kintsugi_shards::{Claim, Encoding, Partition, PartitionSet, ShardId, Topology};
 
 use super::statement::{Datum, Job};
 use super::types::{self, oid};
@@ -71,7 +71,11 @@ pub async fn admit(tx: &mut Transaction, job: Job<'_>, query: &Query, need: Need
     tx.claim(&claim, &effects.tables).await?;
     let topology = tx.topology();
     let is_alone = topology.active().len() == 1 && !topology.has_strays(topology.home);
-    Ok(if is_alone { Route::Direct(topology.home) } else { Route::Steps })
+    match &query.refusal {
+        Some(refusal) => Err(refusal.clone()),
+        None if is_alone => Ok(Route::Direct(topology.home)),
+        None => Ok(Route::Steps),
+    }
 }
 
 fn add_claim(claim: &mut Claim, target: &Target, keys: Option<&PartitionSet>) {
@@ -112,7 +116,12 @@ fn resolve(job: Job<'_>, target: &Target, partitions: u16) -> Option<PartitionSe
     let Target::Keys(keys) = target else { return None };
     let mut set = PartitionSet::default();
     for key in keys {
+        // Keys are hashed as UTF-8, and only PostgreSQL's own conversion to that is certain.
+        let is_foreign =
+            |bytes: &[u8]| job.encoding != Encoding::Utf8 && key.kind == KeyKind::Text && !bytes.is_ascii();
         match (job.datum(&key.value)?, key.is_array) {
+            (Datum::Text(text, _), _) if is_foreign(&text) => return None,
+            (Datum::Binary(bytes, _), _) if is_foreign(bytes) => return None,
             (Datum::Text(text, type_oid), true) => {
                 let element =
                     if matches!(type_oid, 0 | oid::UNKNOWN) { 0 } else { types::portable_element_of(type_oid)? };

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use kintsugi_conf::{Error, Result};
 use kintsugi_planner::{Planned, Value, literal_value};
 use kintsugi_shards::wire::{self, Field, Reader};
-use kintsugi_shards::{Backend, statement_body};
+use kintsugi_shards::{Backend, Encoding, statement_body};
 use parking_lot::Mutex;
 
 use super::types::oid;
@@ -146,6 +146,7 @@ pub struct Job<'a> {
     pub bound: &'a Bound,
     pub planned: &'a Planned,
     pub backslash_escapes: bool,
+    pub encoding: Encoding,
 }
 
 /// A value that the node has to read itself: a key, or a limit.

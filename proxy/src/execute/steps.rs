@@ -312,9 +312,10 @@ pub fn check_exchange(tx: &Transaction, bytes: usize) -> Result<()> {
     if bytes <= limit {
         return Ok(());
     }
-    let message = format!("rows that move between shards exceed --exchange-limit ({} MB)", limit >> 20);
-    Err(Error::new(sqlstate::CONFIGURATION_LIMIT_EXCEEDED, message)
-        .with_hint("Filter earlier, or join and group by the shard key. EXPLAIN shows what moves."))
+    let message = format!("rows that move between shards exceed the exchange limit of {} MB", limit >> 20);
+    Err(Error::new(sqlstate::CONFIGURATION_LIMIT_EXCEEDED, message).with_hint(
+        "Filter earlier, or join and group by the shard key. The limit is --exchange-limit or limits.exchange_mb.",
+    ))
 }
 
 /// The client's formats for its own columns, and binary for the hidden ones.

@@ -83,7 +83,7 @@ pub async fn open(tx: &mut Transaction, client: &mut Client, job: Job<'_>, page:
     let carriers = Carrier::of_columns(tx, &Sql::of(&shape, filling)?).await?;
     let pager = Pager { page, filling, carriers: &carriers, visible: description.fields.as_ref().map_or(0, Vec::len) };
 
-    let seal = Seal::new(&tx.node().cluster.secret(), pager.fingerprint()?.as_ref());
+    let seal = Seal::new(&tx.node().cluster.secret(), pager.fingerprint(tx.settings.foreign_encoding())?.as_ref());
     let position = match job.datum(&page.key) {
         Some(Datum::Null) => Position { base: tx.topology().version, part: 0, after: Vec::new() },
         Some(Datum::Text(text, _)) => seal.open(&text)?,
@@ -115,12 +115,13 @@ impl<'a> Pager<'a> {
     }
 
     /// Of the query, its values but for the key and the limit, and the form of its resume keys.
-    fn fingerprint(&self) -> Result<digest::Digest> {
+    fn fingerprint(&self, encoding: Option<&str>) -> Result<digest::Digest> {
         let sql = Sql::of(&self.page.sql, Filling { now: None, ..self.filling })?;
         let mut bytes = BytesMut::new();
         wire::put_text(&mut bytes, &sql.text);
         wire::put_text(&mut bytes, &self.order_and_limit(None));
         bytes.put_u8(self.page.sorted.into());
+        wire::put_text(&mut bytes, encoding.unwrap_or_default());
         sql.values().for_each(|value| wire::put_value(&mut bytes, value));
         for carrier in self.key_carriers() {
             bytes.put_u32(if let Carrier::Binary(oid) = carrier { *oid } else { 0 });

@@ -68,7 +68,7 @@ impl Session {
             let hint = "Declare it without WITH HOLD, or fill a temporary table.";
             return Err(Error::unsupported("a held cursor cannot call a function that may use sharded tables", hint));
         }
-        self.before(effects).await?;
+        self.before(&inner, &planned).await?;
         let place = match (route, &planned.plan.action) {
             (Route::Direct(shard), _) => {
                 self.relay(shard, bound, planned.plan.clone(), Ask::default()).await?;

@@ -4,16 +4,15 @@ use std::sync::Arc;
 
 use futures::future::{BoxFuture, join_all};
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_planner::catalog::Placement;
-use kintsugi_planner::{Action, Control, CopyIn, Planned, SchemaChange, Strategy};
+use kintsugi_planner::{Action, Control, Planned, SchemaChange, Strategy};
 use kintsugi_shards::{Claim, wire};
 
 use super::Session;
 use super::query::Open;
 use crate::execute::relay::Ask;
 use crate::execute::statement::{Bound, Description, Statement};
+use crate::schema;
 use crate::transaction::Block;
-use crate::{copy, schema};
 
 const UNDEFINED_TABLE: &str = "42P01";
 
@@ -218,29 +217,5 @@ impl Session {
         }
         shards.into_iter().filter(|_| writes).for_each(|shard| self.tx.wrote(shard));
         Ok(outcome.tag)
-    }
-
-    /// `None` if the catalog changed while it waited, and it must be planned again.
-    async fn copy_in(&mut self, copy: &CopyIn, dated: &Dated) -> Result<Option<u64>> {
-        let effects = &dated.planned.plan.effects;
-        self.tx.open(Block::Implicit);
-        self.tx.ensure_snapshot().await?;
-        let reference = matches!(copy.table.placement, Placement::Reference);
-        let sequences: Vec<String> = copy.table.columns.iter().flat_map(|column| column.sequences.clone()).collect();
-        let home = effects.any_sequence || !sequences.is_empty();
-        let all_partitions = !reference || effects.writes_any_partition;
-        self.tx.claim(&Claim { all_partitions, home, reference, ..Claim::default() }, &[copy.table.oid]).await?;
-        if self.tx.schema().generation != dated.generation {
-            return Ok(None);
-        }
-        if home {
-            self.tx.own_sequence_state().await?;
-            self.tx.may_draw(&sequences, effects.any_sequence);
-        }
-        for shard in self.tx.topology().active() {
-            self.tx.use_rows_of(shard)?;
-        }
-        metrics::counter!("kintsugi_statements_total", "route" => "copy").increment(1);
-        copy::copy_in(&mut self.tx, &mut self.client, copy).await.map(Some)
     }
 }

@@ -50,7 +50,7 @@ impl Session {
         let format = fields.first().map_or(oid::TEXT, |field| field.type_oid);
         let is_text = format == oid::TEXT && !options.to_ascii_lowercase().contains("yaml");
         let Admitted { planned, route } = self.admit_inner(&inner, None, Need::ClientText).await?;
-        self.before(&planned.plan.effects).await?;
+        self.before(&inner, &planned).await?;
         ask.put_description(&mut self.client, Some(&fields), &bound.result_formats);
         if let Route::Direct(shard) = route {
             let is_plain =

@@ -16,9 +16,6 @@ use super::query::Open;
 use crate::execute::relay::Ask;
 use crate::execute::statement::{Bound, Description, Statement};
 
-/// For one session.
-const STATEMENTS_MAX: usize = 100_000;
-
 pub struct Portal {
     bound: Bound,
     progress: Progress,
@@ -35,8 +32,8 @@ enum Progress {
 impl Session {
     pub(super) async fn parse(&mut self, frame: &Frame) -> Result<()> {
         let mut reader = frame.reader();
-        let (name, sql, types) = (reader.text()?, reader.text()?, reader.list(Reader::u32)?);
-        let statement = Statement::new(sql, types, !name.is_empty());
+        let (name, sql, types) = (reader.text()?, reader.string()?, reader.list(Reader::u32)?);
+        let statement = Statement::new(&self.tx.settings.encoding.decode(sql)?, types, !name.is_empty());
         if name.is_empty() {
             self.statements.remove("");
         }
@@ -54,8 +51,9 @@ impl Session {
             let message = format!("prepared statement \"{name}\" already exists");
             return Err(Error::new(sqlstate::DUPLICATE_PREPARED_STATEMENT, message));
         }
-        if self.statements.len() >= STATEMENTS_MAX {
-            let message = format!("a session can have at most {STATEMENTS_MAX} prepared statements");
+        let most = self.tx.node().limits().prepared_statements;
+        if self.statements.len() >= most && !name.is_empty() {
+            let message = format!("a session can have at most {most} prepared statements (limits.prepared_statements)");
             return Err(Error::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, message));
         }
         self.statements.insert(name.to_owned(), statement);

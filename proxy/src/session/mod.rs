@@ -4,6 +4,7 @@
 
 mod admin;
 mod control;
+mod copying;
 mod cursor;
 mod dispatch;
 mod explain;
@@ -38,6 +39,8 @@ pub struct Session {
     statements: HashMap<String, Arc<Statement>>,
     portals: HashMap<String, Portal>,
     cursors: HashMap<String, Cursor>,
+    /// The settings that the running statement may give to `set_config`.
+    may_have_set: Vec<String>,
     /// After an error in the extended protocol, until the next Sync.
     skipping: bool,
 }
@@ -45,10 +48,10 @@ pub struct Session {
 impl Session {
     fn new(client: Client, tx: Transaction) -> Self {
         let (statements, portals, cursors) = Default::default();
-        Self { client, tx, statements, portals, cursors, skipping: false }
+        Self { client, tx, statements, portals, cursors, may_have_set: Vec::new(), skipping: false }
     }
 
-    async fn run(mut self, stopping: CancellationToken) {
+    async fn run(mut self: Box<Self>, stopping: CancellationToken) {
         if let Err(error) = self.serve(stopping).await {
             self.client.error(&error.with_severity("FATAL"));
         }
@@ -122,7 +125,6 @@ impl Session {
                 () = tokio::time::sleep(BRIEF_KEEPING), if keeping == Keeping::Briefly => self.tx.stop_keeping(),
                 received = backend.receive(), if keeping == Keeping::Always => {
                     received?;
-                    while backend.buffered()?.is_some() {}
                     self.put_notifications();
                     self.client.flush().await?;
                 }
@@ -131,7 +133,7 @@ impl Session {
     }
 
     async fn simple_query(&mut self, frame: &Frame) -> Result<()> {
-        let text = frame.reader().text()?;
+        let text = &*self.tx.settings.encoding.decode(frame.reader().string()?)?;
         self.statements.remove("");
         self.close_portal("");
         let ranges = kintsugi_planner::split(text, self.tx.settings.scope.backslash_escapes);
@@ -191,10 +193,12 @@ impl Session {
     }
 
     async fn ready(&mut self) -> Result<()> {
+        self.client.encoding = self.tx.settings.encoding;
         for (name, value) in self.tx.settings.unreported.drain(..) {
             wire::put(&mut self.client.out, b'S', |out| {
                 wire::put_text(out, &name);
-                wire::put_text(out, &value);
+                out.put_slice(&self.client.encoding.encode_lossy(&value));
+                out.put_u8(0);
             });
         }
         self.put_notifications();
@@ -206,6 +210,7 @@ impl Session {
 
     fn put_notifications(&mut self) {
         if let Some(backend) = self.tx.kept() {
+            while let Ok(Some(_)) = backend.buffered() {}
             backend.notifications.drain(..).for_each(|notification| self.client.forward(&notification));
         }
     }

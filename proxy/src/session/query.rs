@@ -4,17 +4,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use kintsugi_conf::{Error, Result};
-use kintsugi_planner::{Action, CopyOptions, Effects, Isolation, Modes, Plan, Planned, Strategy};
-use kintsugi_shards::{Claim, ShardId, wire};
+use kintsugi_planner::{Action, Effects, Isolation, Modes, Plan, Planned, Strategy, Value};
+use kintsugi_shards::{Claim, ShardId};
 
 use super::Session;
 use super::dispatch::{Dated, Outcome};
-use crate::copy::Encoder;
 use crate::execute::answer::{self, Answer, Sink};
 use crate::execute::relay::{Ask, Ending, Relay};
 use crate::execute::render::{Filling, Sql};
 use crate::execute::route::{self, Need, Route};
-use crate::execute::statement::{Bound, Job};
+use crate::execute::statement::{Bound, Datum, Job};
 use crate::execute::steps::Run;
 use crate::paging;
 use crate::transaction::{Block, Keeping};
@@ -41,14 +40,19 @@ pub struct Admitted {
 
 impl Session {
     pub(super) fn job<'a>(&self, bound: &'a Bound, planned: &'a Planned) -> Job<'a> {
-        Job { bound, planned, backslash_escapes: self.tx.settings.scope.backslash_escapes }
+        Job {
+            bound,
+            planned,
+            backslash_escapes: self.tx.settings.scope.backslash_escapes,
+            encoding: self.tx.settings.encoding,
+        }
     }
 
     pub(super) async fn query(&mut self, bound: &Bound, dated: Dated, ask: Ask) -> Result<Outcome> {
         let Some(Admitted { planned, route }) = self.admit(bound, dated, None, Need::Any).await? else {
             return self.plan_again(bound, ask).await;
         };
-        self.before(&planned.plan.effects).await?;
+        self.before(bound, &planned).await?;
         match route {
             Route::Direct(shard) => self.relay(shard, bound, planned.plan, ask).await,
             Route::Clocked(shard) => {
@@ -135,8 +139,13 @@ impl Session {
     }
 
     /// What the home shard needs before a statement with these effects.
-    pub(super) async fn before(&mut self, effects: &Effects) -> Result<()> {
-        if effects.keeps_backend {
+    pub(super) async fn before(&mut self, bound: &Bound, planned: &Planned) -> Result<()> {
+        let effects = &planned.plan.effects;
+        if sets_config(effects) {
+            self.may_have_set = setting_names(self.job(bound, planned));
+        }
+        // A custom setting whose name is computed cannot be found, and must not reach another client.
+        if effects.keeps_backend || effects.any_setting {
             self.tx.keep_home(Keeping::Always);
         }
         if effects.reads_currval || needs_block(effects) {
@@ -150,7 +159,7 @@ impl Session {
             self.tx.own_sequence_state().await?;
             self.tx.may_draw(&effects.sequences, effects.any_sequence);
         }
-        if !effects.settings.is_empty() {
+        if sets_config(effects) {
             self.tx.before_setting().await?;
         }
         for view in &effects.cluster_views {
@@ -181,8 +190,8 @@ impl Session {
     /// What must hold or happen before such a statement counts as done.
     pub(super) async fn after(&mut self, effects: &Effects, is_last: bool) -> Result<()> {
         self.check_watch(effects.watched, self.tx.topology().home).await?;
-        if !effects.settings.is_empty() {
-            self.tx.after_set_config(&effects.settings).await?;
+        if sets_config(effects) {
+            self.tx.after_set_config(&self.may_have_set, effects.any_setting).await?;
             self.tx.distrust_settings();
         }
         if effects.admin {
@@ -301,33 +310,30 @@ impl Session {
             }
         }
     }
-
-    pub(super) async fn copy_out(&mut self, query: &str, options: &CopyOptions) -> Result<String> {
-        let mut bound = Bound::plain(query);
-        let fields = self.describe_at_home(&bound.statement).await.map_err(|error| error.without(b'P'))?.fields.clone();
-        let no_rows = || Error::unsupported("COPY query must have a RETURNING clause", "Add one.");
-        let names: Vec<String> = fields.ok_or_else(no_rows)?.into_iter().map(|field| field.name).collect();
-        let mut encoder = Encoder::new(options, &names)?;
-        bound.result_formats = vec![if encoder.is_binary() { wire::BINARY } else { wire::TEXT }];
-        let Admitted { planned, route } = self.admit_inner(&bound, None, Need::ClientText).await?;
-        self.before(&planned.plan.effects).await?;
-        let mut answer = match route {
-            Route::Direct(shard) => {
-                self.tx.open(Block::Implicit);
-                Answer::of_one_shard(&mut self.tx, shard, &bound, planned.plan.effects.writes).await?
-            }
-            _ => self.answer(&bound, &planned).await?,
-        };
-        encoder.start(&mut self.client.out);
-        let rows = answer.send(&mut self.tx, &mut self.client, Sink::Copy(&mut encoder), None).await?;
-        self.after(&planned.plan.effects, false).await?;
-        encoder.finish(&mut self.client.out);
-        Ok(format!("COPY {rows}"))
-    }
 }
 
 /// Whether the node has work to do between the statement and its commit.
 fn needs_block(effects: &Effects) -> bool {
-    let has_lists = !(effects.sequences.is_empty() && effects.settings.is_empty() && effects.cluster_views.is_empty());
-    has_lists || effects.any_sequence || effects.watched || effects.admin
+    let draws = effects.any_sequence || !effects.sequences.is_empty();
+    draws || sets_config(effects) || !effects.cluster_views.is_empty() || effects.watched || effects.admin
+}
+
+fn sets_config(effects: &Effects) -> bool {
+    effects.any_setting || !effects.settings.is_empty() || !effects.setting_parameters.is_empty()
+}
+
+/// The settings that a statement may give to `set_config`. A computed name is most likely one of its values.
+fn setting_names(job: Job<'_>) -> Vec<String> {
+    let effects = &job.planned.plan.effects;
+    let mut values: Vec<Value> = effects.setting_parameters.iter().copied().map(Value::Parameter).collect();
+    if effects.any_setting {
+        values.extend((0..job.bound.values.len()).map(Value::Parameter));
+        values.extend((0..job.planned.literals.len()).map(|index| Value::Literal { index, negated: false }));
+    }
+    let name = |value: &Value| match job.datum(value)? {
+        Datum::Text(text, _) => String::from_utf8(text.to_ascii_lowercase()).ok(),
+        Datum::Binary(text, _) => String::from_utf8(text.to_ascii_lowercase()).ok(),
+        Datum::Null => None,
+    };
+    values.iter().filter_map(name).filter(|name| !name.contains('\0')).chain(effects.settings.clone()).collect()
 }

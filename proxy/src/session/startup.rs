@@ -1,87 +1,144 @@
 //! From a new connection to a session, or to the cancelling of another's statement.
 
 use std::collections::BTreeMap;
+use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::BufMut;
 use futures::StreamExt;
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_shards::{DATABASE, wire};
+use kintsugi_shards::{socket, wire};
+use pgwire::api::ClientInfo;
 use pgwire::api::auth::protocol_negotiation;
 use pgwire::messages::PgWireFrontendMessage;
 use pgwire::messages::startup::SecretKey;
+use pgwire::tokio::TlsAcceptor;
 use pgwire::tokio::server::negotiate_tls;
 use tokio::net::TcpStream;
+use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::Session;
 use crate::activity::Interrupt;
+use crate::authentication::Passwords;
 use crate::client::Client;
 use crate::node::Node;
 use crate::transaction::Transaction;
-use crate::transaction::settings::{Settings, check_encoding};
+use crate::transaction::settings::Settings;
 
-const STARTUP_TIMEOUT: Duration = Duration::from_secs(60);
+/// Until a client has logged in.
+const STRANGER_MESSAGE_BYTES: usize = 10_000;
+
+/// What a connection must get past.
+pub struct Door {
+    pub node: Arc<Node>,
+    pub tls: Option<TlsAcceptor>,
+    pub needs_tls: bool,
+    /// `None` trusts everyone.
+    pub passwords: Option<Passwords>,
+}
+
+struct Visitor {
+    parameters: BTreeMap<String, String>,
+    is_tls: bool,
+    socket: OwnedFd,
+}
 
 /// Serves one connection to its end. Once `stopping` is cancelled, that comes with the end of its transaction.
-pub async fn serve(node: Arc<Node>, socket: TcpStream, stopping: CancellationToken) {
-    let greeting = tokio::time::timeout(STARTUP_TIMEOUT, Box::pin(greet(&node, socket)));
-    let Ok(Some((mut client, parameters))) = greeting.await else { return };
-    match Box::pin(log_in(&node, parameters)).await {
-        Ok(tx) => {
-            wire::put(&mut client.out, b'R', |out| out.put_u32(0));
-            wire::put(&mut client.out, b'K', |out| {
-                [tx.activity.id, tx.activity.secret].into_iter().for_each(|n| out.put_i32(n))
-            });
-            Session::new(client, tx).run(stopping).await;
-        }
-        Err(error) => {
-            client.error(&error.with_severity("FATAL"));
-            let _ = client.flush().await;
-        }
+pub async fn serve(door: Arc<Door>, socket: TcpStream, stopping: CancellationToken) {
+    if let Some(Some(session)) = stopping.run_until_cancelled(Box::pin(door.admit(socket))).await {
+        session.run(stopping).await;
     }
 }
 
-async fn greet(node: &Node, socket: TcpStream) -> Option<(Client, BTreeMap<String, String>)> {
-    let mut framed = negotiate_tls::<()>(socket, None).await.ok()??;
-    match framed.next().await?.ok()? {
-        PgWireFrontendMessage::Startup(startup) => {
-            protocol_negotiation(&mut framed, &startup).await.ok()?;
-            let parts = framed.into_parts();
-            Some((Client::new(parts.io, parts.read_buf[..].into(), node.limits().message_bytes), startup.parameters))
-        }
-        PgWireFrontendMessage::CancelRequest(request) => {
-            let activity = node.sessions.get(&request.pid)?.clone();
-            if request.secret_key.eq_value(&SecretKey::I32(activity.secret)) {
-                activity.interrupt(Interrupt::Cancel).await;
+impl Door {
+    async fn admit(&self, socket: TcpStream) -> Option<Box<Session>> {
+        let limits = self.node.limits();
+        let deadline = Instant::now() + limits.startup;
+        let (mut client, visitor) = timeout_at(deadline, self.greet(socket)).await.ok()??;
+        let late = |_| Error::new(sqlstate::QUERY_CANCELED, "logging in took longer than limits.startup_seconds");
+        match timeout_at(deadline, self.log_in(&mut client, visitor)).await.map_err(late).and_then(|tx| tx) {
+            Ok(tx) => {
+                client.message_bytes = limits.message_bytes;
+                wire::put(&mut client.out, b'R', |out| out.put_u32(0));
+                wire::put(&mut client.out, b'K', |out| {
+                    out.put_i32(tx.activity.id);
+                    out.put_i32(tx.activity.secret);
+                });
+                Some(Box::new(Session::new(client, tx)))
             }
-            None
+            Err(error) => {
+                client.error(&error.with_severity("FATAL"));
+                let _ = client.flush().await;
+                None
+            }
         }
-        _ => None,
     }
-}
 
-/// The home shard judges the role and the settings.
-async fn log_in(node: &Arc<Node>, mut parameters: BTreeMap<String, String>) -> Result<Transaction> {
-    let no_user = || Error::new("28000", "no PostgreSQL user name specified in startup packet");
-    let role = parameters.remove("user").ok_or_else(no_user)?;
-    let database = parameters.remove("database").filter(|name| !name.is_empty()).unwrap_or_else(|| role.clone());
-    if database != DATABASE {
-        let error = Error::new(sqlstate::INVALID_CATALOG_NAME, format!("database \"{database}\" does not exist"));
-        return Err(error.with_hint(format!("A cluster has one database, \"{DATABASE}\".")));
+    async fn greet(&self, stream: TcpStream) -> Option<(Client, Visitor)> {
+        socket::tune(&stream).ok()?;
+        let socket = stream.as_fd().try_clone_to_owned().ok()?;
+        let mut framed = negotiate_tls::<()>(stream, self.tls.clone()).await.ok()??;
+        match framed.next().await?.ok()? {
+            PgWireFrontendMessage::Startup(startup) => {
+                protocol_negotiation(&mut framed, &startup).await.ok()?;
+                let visitor = Visitor { parameters: startup.parameters, is_tls: framed.is_secure(), socket };
+                let parts = framed.into_parts();
+                Some((Client::new(parts.io, parts.read_buf[..].into(), STRANGER_MESSAGE_BYTES), visitor))
+            }
+            PgWireFrontendMessage::CancelRequest(request) => {
+                let activity = self.node.sessions.get(&request.pid)?.clone();
+                if request.secret_key.eq_value(&SecretKey::I32(activity.secret)) {
+                    activity.interrupt(Interrupt::Cancel).await;
+                }
+                None
+            }
+            _ => None,
+        }
     }
-    if parameters.remove("replication").is_some_and(|value| !["false", "off", "no", "0"].contains(&value.as_str())) {
-        return Err(Error::unsupported("replication connections are not supported", "Use COPY or pg_dump."));
+
+    /// The home shard judges the role and the settings.
+    async fn log_in(&self, client: &mut Client, visitor: Visitor) -> Result<Transaction> {
+        let (node, Visitor { mut parameters, is_tls, socket }) = (&self.node, visitor);
+        let refused = |message: &str| Error::new(sqlstate::INVALID_AUTHORIZATION_SPECIFICATION, message);
+        let role = parameters.remove("user").filter(|role| !role.is_empty());
+        let role = role.ok_or_else(|| refused("no PostgreSQL user name specified in startup packet"))?;
+        if self.needs_tls && !is_tls {
+            return Err(refused("this node accepts only TLS connections").with_hint("Set sslmode=require or stricter."));
+        }
+        if let Some(passwords) = &self.passwords {
+            passwords.check(node, client, &role, is_tls).await?;
+        }
+        self.check_database(&parameters.remove("database").filter(|name| !name.is_empty()).unwrap_or(role.clone()))?;
+        let is_on = |value: String| !["false", "off", "no", "0"].contains(&value.as_str());
+        if parameters.remove("replication").is_some_and(is_on) {
+            return Err(Error::unsupported("replication connections are not supported", "Use COPY or pg_dump."));
+        }
+        let mut settings = options(&parameters.remove("options").unwrap_or_default())?;
+        let own = parameters.into_iter().filter(|(name, _)| !name.starts_with("_pq_."));
+        settings.extend(own.map(|(name, value)| (name.to_ascii_lowercase(), value)));
+        let settings = Settings::new(settings.into_iter().collect());
+        let mut tx = Transaction::new(node.clone(), node.register(&role, socket), settings);
+        let most = node.limits().connections;
+        if node.sessions.len() > most {
+            return Err(Error::new(sqlstate::TOO_MANY_CONNECTIONS, "sorry, too many clients already")
+                .with_detail(format!("limits.connections is {most}.")));
+        }
+        tx.refresh_scope().await?;
+        tx.commit().await?;
+        Ok(tx)
     }
-    let mut settings = options(&parameters.remove("options").unwrap_or_default())?;
-    let own = parameters.into_iter().filter(|(name, _)| !name.starts_with("_pq_."));
-    settings.extend(own.map(|(name, value)| (name.to_ascii_lowercase(), value)));
-    settings.get("client_encoding").map_or(Ok(()), |name| check_encoding(name))?;
-    let mut tx = Transaction::new(node.clone(), node.register(&role), Settings::new(settings.into_iter().collect()));
-    tx.refresh_scope().await?;
-    tx.commit().await?;
-    Ok(tx)
+
+    /// A cluster has one database, under whatever names its shards have for it.
+    fn check_database(&self, name: &str) -> Result<()> {
+        let cluster = &self.node.cluster;
+        let has_name = |shard| cluster.shard(shard).is_ok_and(|shard| shard.endpoint.database() == name);
+        if cluster.traffic().topology().active().into_iter().any(has_name) {
+            return Ok(());
+        }
+        Err(Error::new(sqlstate::INVALID_CATALOG_NAME, format!("database \"{name}\" does not exist"))
+            .with_hint(format!("A cluster has one database, \"{}\".", self.node.home()?.endpoint.database())))
+    }
 }
 
 /// The settings in the start-up parameter `options`: `-c name=value` or `--name=value`, with `\` as an escape.

@@ -209,7 +209,7 @@ impl Transaction {
             Some((_, backend)) => backend,
             None => {
                 let pools = self.node.cluster.shard(shard)?;
-                self.activity.unless_interrupted(pools.borrow(&self.activity.role)).await??
+                self.activity.unless_interrupted(pools.borrow(&self.activity.role, &self.node.keyring)).await??
             }
         };
         self.activity.add_backend(shard, backend.handle());
@@ -219,9 +219,9 @@ impl Transaction {
 
     /// A session cannot go on without the state of its kept backend, which stays behind when home moves.
     fn check_kept(&mut self) -> Result<()> {
-        let usable = |(home, backend): &(ShardId, Borrowed)| *home == self.topology.home && backend.is_open();
+        let usable = |(home, backend): &mut (ShardId, Borrowed)| *home == self.topology.home && backend.check_open();
         let has_moved = self.keeping == Keeping::Always && self.kept_on != self.topology.home;
-        if !has_moved && self.kept.as_ref().is_none_or(usable) {
+        if !has_moved && self.kept.as_mut().is_none_or(usable) {
             return Ok(());
         }
         if self.keeping == Keeping::Briefly {

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use kintsugi_conf::{Error, Result, quote};
 use kintsugi_planner::{Isolation, Modes, Scope, Strategy};
-use kintsugi_shards::{Backend, Claim, ShardId};
+use kintsugi_shards::{Backend, Claim, Encoding, ShardId};
 
 use super::{Keeping, Transaction};
 
@@ -36,6 +36,7 @@ pub struct Settings {
     changed_relations: bool,
     pub default_isolation: Isolation,
     pub scope: Scope,
+    pub encoding: Encoding,
     /// The catalog generation that `scope` was read under.
     scope_generation: Option<u64>,
     /// Changes whenever the same text may mean something else.
@@ -62,6 +63,11 @@ impl Settings {
         if self.value("kintsugi.strategy") == Some("gather") { Strategy::GatherAll } else { Strategy::Cheapest }
     }
 
+    /// PostgreSQL's name for the client's encoding, unless that is UTF-8.
+    pub fn foreign_encoding(&self) -> Option<&str> {
+        self.reported.get("client_encoding").filter(|_| self.encoding != Encoding::Utf8).map(String::as_str)
+    }
+
     pub fn is_scope_for(&self, generation: u64) -> bool {
         self.scope_generation == Some(generation)
     }
@@ -78,7 +84,12 @@ impl Settings {
     pub(super) async fn apply(&self, backend: &mut Backend) -> Result<()> {
         backend.settings = None;
         let reset = "SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL";
+        if backend.encoding() != Encoding::Utf8 {
+            // The last client's encoding may lack letters of these values.
+            backend.batch("RESET client_encoding").await?;
+        }
         backend.batch(&format!("{reset}; {}", assignments(self.values.iter()))).await?;
+        encoding_of(backend)?;
         backend.settings = Some(self.values.clone());
         Ok(())
     }
@@ -112,6 +123,7 @@ impl Settings {
                 self.unreported.push((name.clone(), value.clone()));
             }
         }
+        self.encoding = home.encoding();
         let conforming = self.reported.get("standard_conforming_strings");
         self.scope.backslash_escapes = conforming.is_some_and(|value| value == "off");
     }
@@ -171,9 +183,7 @@ impl Transaction {
         if !repairs.is_empty() {
             home.batch(&repairs).await?;
         }
-        if let Some(encoding) = home.parameters.get("client_encoding").cloned() {
-            check_encoding(&encoding)?;
-        }
+        encoding_of(home)?;
         if MODES.into_iter().any(has) {
             let shown = home.batch(&MODES.map(|name| format!("SHOW {name};")).concat()).await?.rows.concat();
             let is_on = |index: usize| Some(shown[index].as_deref() == Some("on"));
@@ -188,12 +198,18 @@ impl Transaction {
         self.with_home(async |settings, home| settings.read_back(home, &names).await).await
     }
 
-    /// After a statement on the home shard that may or may not have reached its `set_config` of `names`.
-    pub async fn after_set_config(&mut self, names: &[String]) -> Result<()> {
-        let sql = "SELECT n FROM pg_catalog.unnest($1::pg_catalog.text[]) n \
-                   WHERE pg_catalog.current_setting(n, true) IS NOT NULL";
+    /// After a statement on the home shard that may or may not have reached its `set_config` of `names`, or with
+    /// `any` of other names too.
+    pub async fn after_set_config(&mut self, names: &[String], any: bool) -> Result<()> {
+        let mut sql = "SELECT n FROM pg_catalog.unnest($1::pg_catalog.text[]) n \
+                       WHERE pg_catalog.current_setting(n, true) IS NOT NULL"
+            .to_owned();
+        if any {
+            sql.push_str(" UNION SELECT pg_catalog.lower(name) FROM pg_catalog.pg_settings");
+            sql.push_str(" WHERE source = 'session' AND name NOT LIKE 'transaction%' UNION SELECT 'role'");
+        }
         let home = self.joined_one(self.topology.home)?;
-        let defined = home.query(sql, &[Some(&quote::array(names))]).await?.rows.concat();
+        let defined = home.query(&sql, &[Some(&quote::array(names))]).await?.rows.concat();
         self.after_setting(&defined.into_iter().flatten().collect::<Vec<_>>(), false).await
     }
 
@@ -244,13 +260,8 @@ impl Transaction {
     }
 }
 
-/// The node reads statements and keys as UTF-8.
-pub fn check_encoding(name: &str) -> Result<()> {
-    let plain: String = name.chars().filter(char::is_ascii_alphanumeric).collect();
-    if ["utf8", "unicode", "sqlascii"].contains(&plain.to_ascii_lowercase().as_str()) {
-        return Ok(());
-    }
-    Err(Error::unsupported(format!("client encoding \"{name}\" is not supported"), "Use UTF8."))
+fn encoding_of(backend: &Backend) -> Result<Encoding> {
+    backend.parameters.get("client_encoding").map_or(Ok(Encoding::Utf8), |name| Encoding::named(name))
 }
 
 fn sort(values: &mut [(String, String)]) {

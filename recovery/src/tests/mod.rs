@@ -25,7 +25,7 @@ const PATIENCE: Duration = Duration::from_secs(120);
 
 pub fn settings(directory: &Path, shards: usize) -> Settings {
     let (directory, limits) = (directory.to_owned(), Limits::default());
-    Settings { directory, log: LogUrl::Embedded, shards, partitions: PARTITIONS, accept_unsynced_log: false, limits }
+    Settings { shards, partitions: PARTITIONS, limits, ..Settings::new(directory, LogUrl::Embedded) }
 }
 
 struct Bench {

@@ -1,0 +1,115 @@
+//! A node from its start to its stop.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use kintsugi_conf::{Authentication, Error, Front, Result, Settings, sqlstate};
+use kintsugi_recovery::Cluster;
+use kintsugi_shards::tls;
+use metrics_exporter_prometheus::PrometheusBuilder;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use pgwire::tokio::TlsAcceptor;
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+use crate::activity::Interrupt;
+use crate::authentication::Passwords;
+use crate::node::Node;
+use crate::session::startup::{self, Door};
+use crate::{deadlock, http};
+
+const BACKLOG: u32 = 4096;
+const HANG_UP_CHECK: Duration = Duration::from_secs(1);
+
+pub async fn run(settings: Settings, front: Front) -> Result<()> {
+    // Each client and each backend takes descriptors, and the usual soft limit is 1,024.
+    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+    }
+    let metrics = PrometheusBuilder::new().install_recorder().map_err(|error| Error::internal(error.to_string()))?;
+    let tls = front.tls.as_ref().map(|tls| tls::server(&tls.certificate, &tls.key)).transpose()?.map(TlsAcceptor::from);
+    // Bound now, so that a port in use is reported at once, but not listening until there is something to serve.
+    let (sql, web) = (bind(front.sql)?, bind(front.http)?);
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let cluster = Cluster::open(settings).await?;
+    let (stopping, sessions) = (CancellationToken::new(), TaskTracker::new());
+    let serving = async {
+        let node = Node::new(cluster.clone()).await?;
+        let passwords = match front.authentication {
+            Authentication::Scram => Some(Passwords::new(&node, &front).await?),
+            Authentication::Trust => None,
+        };
+        let (sql, web) = (sql.listen(BACKLOG)?, web.listen(BACKLOG)?);
+        tokio::spawn(node.clone().follow_shards());
+        tokio::spawn(deadlock::detect(node.clone()));
+        tokio::spawn(cancel_for_the_gone(node.clone()));
+        tokio::spawn(http::serve(web, node.clone(), metrics));
+        let (address, home) = (sql.local_addr()?, node.home()?);
+        let (user, database) = (home.endpoint.user(), home.endpoint.database());
+        println!("Kintsugi is ready:\n\n    psql -h {} -p {} -U {user} {database}\n", address.ip(), address.port());
+        let needs_tls = front.tls.as_ref().is_some_and(|tls| tls.required);
+        accept(sql, Arc::new(Door { node, tls, needs_tls, passwords }), &sessions, &stopping).await
+    };
+    let result = tokio::select! {
+        result = serving => result,
+        error = cluster.halted() => Err(error),
+        _ = interrupt.recv() => Ok(()),
+        _ = terminate.recv() => Ok(()),
+    };
+    stopping.cancel();
+    sessions.close();
+    if result.is_ok() {
+        // A second signal ends the wait for running transactions.
+        tokio::select! {
+            _ = tokio::time::timeout(cluster.settings().limits.shutdown, sessions.wait()) => {}
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    }
+    cluster.shutdown().await;
+    result
+}
+
+fn bind(address: SocketAddr) -> Result<TcpSocket> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    socket.set_reuseaddr(true)?;
+    socket.bind(address).map_err(|error| {
+        Error::new(sqlstate::SYSTEM_ERROR, format!("cannot listen on {address}: {error}"))
+            .with_hint("Choose another port.")
+    })?;
+    Ok(socket)
+}
+
+async fn accept(
+    listener: TcpListener,
+    door: Arc<Door>,
+    sessions: &TaskTracker,
+    stopping: &CancellationToken,
+) -> Result<()> {
+    loop {
+        match listener.accept().await {
+            Ok((socket, _)) => drop(sessions.spawn(startup::serve(door.clone(), socket, stopping.child_token()))),
+            Err(error) => {
+                // Usually a lack of descriptors, which passes as sessions end.
+                tracing::warn!(%error, "cannot accept a connection");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+}
+
+/// A session that is waiting for a shard does not read its socket, and would keep its backends and locks.
+async fn cancel_for_the_gone(node: Arc<Node>) {
+    loop {
+        tokio::time::sleep(HANG_UP_CHECK).await;
+        for activity in node.sessions.iter().filter(|activity| activity.is_busy_for(HANG_UP_CHECK)) {
+            if activity.has_hung_up() {
+                let activity = activity.clone();
+                tokio::spawn(async move { activity.interrupt(Interrupt::Cancel).await });
+            }
+        }
+    }
+}
