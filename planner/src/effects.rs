@@ -30,14 +30,20 @@ impl Survey {
         let tables = named_tables(tokens, catalog, scope);
         let has = |words: &[&str]| tokens.iter().any(|token| token.is_any(words));
         let locks = tokens.windows(2).any(|pair| pair[0].is_any(&["for", "key"]) && pair[1].is("share"));
+        let names_temporary = tokens.iter().filter_map(Token::name).any(|name| scope.temporary.iter().any(|own| *own == name));
         let effects = Effects {
             tables: tables.iter().map(|table| table.oid).collect(),
             writes: traits.has(Flags::WRITES) || locks,
             reads_currval: traits.has(Flags::CURRVAL),
             reads_clock: traits.has(Flags::CLOCK),
             settings: traits.settings.iter().cloned().collect(),
+            collations: catalog.has_collations
+                || has(&["collate"])
+                || traits.has(Flags::HOME)
+                || !scope.temporary.is_empty(),
             keeps_backend: traits.has(Flags::KEEPS_BACKEND),
-            watched: traits.has(Flags::UNSAFE),
+            // The catalog does not hold the triggers of temporary tables.
+            watched: traits.has(Flags::UNSAFE) || (names_temporary && traits.has(Flags::WRITES)),
             admin: traits.has(Flags::ADMIN),
             cluster_views: tables
                 .iter()

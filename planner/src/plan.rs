@@ -65,6 +65,8 @@ pub struct Effects {
     pub setting_parameters: Vec<usize>,
     /// It may change a setting whose name it computes.
     pub any_setting: bool,
+    /// Some text in it may have another collation than the database's.
+    pub collations: bool,
     /// It leaves state in its home backend: LISTEN or a session advisory lock.
     pub keeps_backend: bool,
     /// It runs code that may touch sharded or reference tables, so the home shard must watch that it does not.
@@ -224,8 +226,7 @@ pub struct Step {
     pub sql: Template,
     pub target: Target,
     pub access: Access,
-    /// For a step that another reads: a SELECT with its column names, types and collations, which has no
-    /// `Input` that is not itself replaced by its shape. `None` if `sql` is that SELECT.
+    /// For a step that another reads: a SELECT with its column names, types and collations. `None` if `sql` is one.
     pub shape: Option<Template>,
 }
 

@@ -52,7 +52,7 @@ pub(crate) fn plan(cursor: &mut Cursor, context: Context) -> Result<Draft> {
     }
     let is_call = cursor.eat("call");
     let parsed = if is_call {
-        cursor.item().map(|call| Query::of(Select { items: vec![call], ..Select::default() }))
+        cursor.expression().map(|call| Query::of(Select { items: vec![Item::new(call, "call")], ..Select::default() }))
     } else {
         cursor.statement()
     };

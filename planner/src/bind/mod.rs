@@ -280,7 +280,8 @@ impl<'a> Binder<'a> {
                 }
             }
             Node::Call(call) => {
-                call.flags = self.catalog.call(&call.name).flags;
+                let is_temporary = call.text.to_lowercase().contains("pg_temp");
+                call.flags = if is_temporary { Flags::DYNAMIC } else { self.catalog.call(&call.name).flags };
                 [&mut call.arguments, &mut call.suffix]
                     .into_iter()
                     .chain(&mut call.over)

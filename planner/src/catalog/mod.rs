@@ -25,6 +25,8 @@ pub struct Catalog {
     by_oid: HashMap<u32, Arc<Table>>,
     /// What a call may do, by function or operator name. Overloads and schemas are merged, to err on the safe side.
     routines: HashMap<String, Traits>,
+    /// Whether any column or domain has a collation of its own.
+    pub(crate) has_collations: bool,
     /// Whether any trigger may draw from a sequence.
     pub(crate) has_drawing_triggers: bool,
 }

@@ -85,6 +85,12 @@ impl Cut {
         found.unwrap_or_else(|| self.add(expr))
     }
 
+    /// The same, where PostgreSQL requires two clauses to spell one expression.
+    fn find_or_add(&mut self, expr: &[Node]) -> usize {
+        let all: Vec<usize> = (0..self.columns.len()).collect();
+        self.find(expr, &all).unwrap_or_else(|| self.add(bare(expr)))
+    }
+
     fn items(&self) -> Vec<Item> {
         let numbered = self.columns.iter().enumerate();
         let items: Vec<Item> = numbered.map(|(at, expr)| Item::new(expr.clone(), column_name(at))).collect();
@@ -110,7 +116,7 @@ impl Cut {
             select.items.push(Item { expr, name: item.name.clone() });
         }
         let mut position = |expr: &mut Expr| {
-            let at = if let [Node::Output(at)] = expr[..] { at } else { self.share(expr) };
+            let at = if let [Node::Output(at)] = expr[..] { at } else { self.find_or_add(expr) };
             let own = if at < shard.items.len() { Node::Output(at) } else { self.reference(at) };
             *expr = vec![own];
             vec![Node::Output(at)]
@@ -196,7 +202,7 @@ impl Cut {
     fn find(&mut self, expr: &[Node], keys: &[usize]) -> Option<usize> {
         keys.iter().copied().find(|at| {
             let mut literals = Vec::new();
-            let found = same(&self.columns[*at], bare(expr), &mut literals, true);
+            let found = same(bare(&self.columns[*at]), bare(expr), &mut literals, true);
             self.pinned.extend(literals.into_iter().filter(|_| found));
             found
         })

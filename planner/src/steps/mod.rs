@@ -17,7 +17,7 @@ use kintsugi_conf::{Error, Result};
 use crate::analysis::{Facts, Usage};
 use crate::bind::Binder;
 use crate::catalog::Flags;
-use crate::plan::{Access, Part, Step, Strategy, Target, Template};
+use crate::plan::{Access, Part, Step, Strategy, Target};
 use crate::syntax::*;
 pub(crate) use exchange::needs_home;
 
@@ -76,8 +76,7 @@ impl<'a, 'b> Steps<'a, 'b> {
     }
 
     pub fn push(&mut self, fragment: Fragment) -> usize {
-        let shape = fragment.sql.parts.iter().any(|part| matches!(part, Part::Input(_))).then(|| fragment.sql.clone());
-        self.push_shaped(fragment, shape)
+        self.push_shaped(fragment, None)
     }
 
     /// Every step passes here, where it is checked against what its shards can do.
@@ -106,25 +105,9 @@ impl<'a, 'b> Steps<'a, 'b> {
             self.fail(Error::internal("a plan would read only a part of a sharded table"));
         }
         let access = if sql.flags.has(Flags::WRITES) { Access::Write } else { Access::Read };
-        let shape = shape.map(|shape| self.without_inputs(&shape.parts));
+        let shape = shape.map(|shape| shape.parts);
         self.list.push(Step { sql: sql.parts, target, access, shape });
         self.list.len() - 1
-    }
-
-    fn without_inputs(&mut self, template: &Template) -> Template {
-        const MAX_PARTS: usize = 1 << 20;
-        let mut out = Sql::default();
-        for part in template {
-            match part {
-                _ if out.parts.len() > MAX_PARTS => self.fail(too_deep()),
-                Part::Input(step) => {
-                    let step = &self.list[*step];
-                    sql!["(", Sql::list(step.shape.as_ref().unwrap_or(&step.sql), ""), ")"].print(&mut out);
-                }
-                part => part.print(&mut out),
-            }
-        }
-        out.parts
     }
 
     /// The query as something that gives all of its rows where it runs.

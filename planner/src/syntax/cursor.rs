@@ -102,7 +102,11 @@ impl<'a> Cursor<'a> {
 
     /// A client sees this only if PostgreSQL itself accepts the statement.
     pub fn unexpected(&self) -> Error {
-        let place = self.peek(0).map_or("its end".into(), |token| format!("\"{:.40}\"", token.text));
+        self.unexpected_at(self.at)
+    }
+
+    pub fn unexpected_at(&self, at: usize) -> Error {
+        let place = self.tokens.get(at).map_or("its end".into(), |token| format!("\"{:.40}\"", token.text));
         Error::unsupported(
             format!("cannot plan this statement across shards: unknown syntax at {place}"),
             "Write that clause another way.",

@@ -1,19 +1,15 @@
-//! A statement cut into its clauses, with every fragment kept as the client wrote it.
+//! A statement as the planner works on it: sqlparser's tree of its clauses, with every fragment in them kept as the
+//! client wrote it.
 //!
-//! This is where sqlparser's gaps are closed. It refuses some of PostgreSQL's clauses and changes others when it
-//! prints them, so it is never asked to carry a statement. This token pass finds the clauses, and within an
-//! expression only the columns, calls and subqueries; the rest stays a run of opaque tokens that prints as it
-//! came. sqlparser gives the operator tree of a condition when one is needed (`condition.rs`).
-//!
-//! The pass accepts more than PostgreSQL does, since the home shard judges the client's own text.
+//! `gaps` folds the fragments away, `parse` has sqlparser parse the rest, and `print` puts the two together again.
+//! More is accepted here than PostgreSQL accepts, since the home shard judges the client's own text.
 
 mod cursor;
-mod expression;
+mod gaps;
 mod node;
+mod parse;
 mod print;
-mod query;
 mod walk;
-mod write;
 
 use std::sync::Arc;
 
@@ -341,5 +337,29 @@ impl Type {
 impl Fields {
     pub fn has_records(&self) -> bool {
         self.list.iter().any(|field| matches!(field.ty, Type::Record))
+    }
+}
+
+impl Destination {
+    pub fn new(column: impl Into<String>) -> Self {
+        Self { column: column.into(), path: Vec::new() }
+    }
+}
+
+impl Write {
+    pub fn new(verb: Verb, target: Rel) -> Self {
+        let (assignments, from, filter, whens, returning) = Default::default();
+        Self { verb, target, insertion: None, conflict: None, assignments, from, filter, whens, returning }
+    }
+
+    /// Those of UPDATE, of ON CONFLICT, and of every WHEN.
+    pub fn all_assignments(&self) -> impl Iterator<Item = &Assignment> {
+        let merged =
+            self.whens.iter().filter_map(|when| if let Then::Update(list) = &when.then { Some(list) } else { None });
+        self.assignments.iter().chain(merged.flatten())
+    }
+
+    pub fn assigns(&self, column: &str) -> bool {
+        self.all_assignments().flat_map(|assignment| &assignment.destinations).any(|to| to.column == column)
     }
 }

@@ -38,7 +38,8 @@ impl Changes<'_> {
             vec![Node::Opaque(format!("{} = {CHANGES}.{}", qualified(&target.alias, name), column_name(at)))]
         };
         let input = Rel::new(Source::Input { step: self.step, rescanned: false }, CHANGES);
-        let filter = self.identity.iter().enumerate().map(same).collect();
+        // A shard key only tells where the row is, and may be null.
+        let filter = self.identity.iter().enumerate().skip(usize::from(target.key().is_some())).map(same).collect();
         Write { from: vec![From::Rel(Box::new(input))], filter, ..Write::new(verb, target.clone()) }
     }
 }

@@ -1,11 +1,13 @@
-//! Reads an expression. It needs no precedence: only whether an operand or an operator comes next, which tells a
+//! Reads an expression as a run of opaque tokens in which columns, calls and subqueries stand out.
+//!
+//! That needs no precedence: only whether an operand or an operator comes next, which tells a
 //! column from a keyword and shows where the expression ends.
 
 use kintsugi_conf::Result;
 
-use super::{Binding, Bracket, Call, ColumnRef, Cursor, Expr, Node, Type};
 use crate::catalog::CLOCK_KEYWORDS;
 use crate::scan::Kind;
+use crate::syntax::{Binding, Bracket, Call, ColumnRef, Cursor, Expr, Node, Type};
 
 /// Keywords that are a whole operand.
 const VALUES: [&str; 10] = [
