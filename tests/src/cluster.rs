@@ -75,17 +75,34 @@ impl Cluster {
 
     pub async fn try_restart(&mut self) -> Result<(), ExitStatus> {
         self.launch();
+        self.started().await
+    }
+
+    /// Replaces the node by `kintsugi serve` on the same directory, log and ports, with these further TOML tables.
+    pub async fn serve(&mut self, tables: &str) -> Result<(), ExitStatus> {
+        let listen = format!("[listen]\nsql = '127.0.0.1:{}'\nhttp = '127.0.0.1:{}'", self.port, self.http_port);
+        self.serve_file(&format!("directory = 'cluster'\nlog = '{}'\n{listen}\n{tables}", self.log_url()), &[]).await
+    }
+
+    /// The same with a whole file, which is put beside the directory.
+    pub async fn serve_file(&mut self, text: &str, environment: &[(&str, &str)]) -> Result<(), ExitStatus> {
+        let file = self.root.path().join("kintsugi.toml");
+        fs::write(&file, text).expect("a configuration file");
+        self.spawn(Command::new(binary()).arg("serve").arg("--config").arg(file).envs(environment.iter().copied()));
+        self.started().await
+    }
+
+    /// The node listens only once it can serve.
+    async fn started(&mut self) -> Result<(), ExitStatus> {
         eventually("the node to start", async || match self.exit_status() {
             Some(status) => Ok(Err(status)),
-            None => Self::connect_to(self.port, "postgres").await.map(|_| Ok(())),
+            None => TcpStream::connect(("127.0.0.1", self.port)).await.map(|_| Ok(())),
         })
         .await
     }
 
     /// Like [`Cluster::restart`], but does not wait.
     pub fn launch(&mut self) {
-        self.crash();
-        let output = File::options().create(true).append(true).open(self.root.path().join("output")).expect("output");
         let mut node = Command::new(binary());
         node.arg("dev").arg("--dir").arg(self.directory()).args(["--log", &self.log_url()]);
         let numbers = [
@@ -96,6 +113,12 @@ impl Cluster {
             ("--commit-timeout", self.options.commit_timeout_seconds.map(|seconds| seconds.to_string())),
         ];
         node.args(numbers.into_iter().filter_map(|(flag, value)| Some([flag.to_owned(), value?])).flatten());
+        self.spawn(&mut node);
+    }
+
+    fn spawn(&mut self, node: &mut Command) {
+        self.crash();
+        let output = File::options().create(true).append(true).open(self.root.path().join("output")).expect("output");
         node.env("KINTSUGI_FAILPOINTS", self.root.path().join("failpoints")).stdin(Stdio::null());
         self.node = Some(node.stdout(output.try_clone().expect("output")).stderr(output).spawn().expect("a node"));
     }

@@ -1,0 +1,129 @@
+-- Each paragraph is one session, and each line one Query message. The node must answer as PostgreSQL does.
+
+update acct set n = 0; select 1 / 0
+select sum(n) from acct
+update acct set n = n + 1; commit; update acct set n = 0; select 1 / 0
+select sum(n) from acct
+update acct set n = 0; begin; select sum(n) from acct
+rollback
+select sum(n) from acct
+update acct set n = 0; selec
+select sum(n) from acct
+update acct set n = n + 1; commit; selec
+select sum(n) from acct
+;
+select 1; savepoint a
+
+commit
+rollback
+commit and chain
+savepoint a
+release a
+rollback to a
+set transaction read only
+lock acct
+declare c cursor for select k from acct
+begin; begin; end
+
+begin
+update acct set n = 100 where k = 1
+savepoint a
+update acct set n = 200
+savepoint b
+insert into acct values (41), (42), (43), (1)
+select 1
+savepoint c
+rollback to b
+select sum(n) from acct
+release a
+rollback to b
+commit
+select sum(n) from acct
+
+begin
+savepoint a
+savepoint a
+delete from acct where k < 20
+release a
+select count(*) from acct
+rollback to a
+select count(*) from acct
+commit
+
+begin isolation level repeatable read, read only
+show transaction_isolation
+select count(*) from acct
+commit and chain
+show transaction_read_only
+update acct set n = 0
+rollback and chain
+insert into acct values (50), (51), (52)
+rollback
+
+begin
+set local statement_timeout = '1min'
+set transaction isolation level repeatable read
+select distinct current_setting('transaction_isolation') from acct
+set transaction isolation level read committed
+rollback
+set session characteristics as transaction read only
+delete from acct
+delete from acct where k = 3
+truncate acct
+begin read write; delete from acct where k = 99; commit
+
+begin
+alter table acct add constraint same unique (k, n) deferrable
+set constraints same deferred
+set constraints nosuch deferred
+rollback
+begin
+vacuum acct
+rollback
+vacuum (analyze) acct
+vacuum nosuch
+select 1; vacuum acct
+
+begin
+declare a cursor for select k, n from acct order by k desc
+declare b cursor for select k from acct where k in (1, 2, 3, 4) order by 1
+declare a cursor for select 1
+rollback
+begin
+declare a cursor for select k from acct order by k
+fetch 2 from a
+delete from acct where k < 10
+savepoint s
+declare late cursor for select k from acct order by k
+fetch next from late
+rollback to s
+move 30 in a
+fetch all from a
+fetch 1 from a
+fetch 1 from late
+rollback
+fetch 1 from a
+
+declare held cursor with hold for select grp, count(*) from acct group by grp order by grp
+begin; fetch 1 from held; rollback
+fetch all from held
+begin; declare dropped cursor with hold for select k from acct; rollback
+fetch 1 from dropped
+close all
+fetch 1 from held
+close held
+
+prepare p (bigint, text) as update acct set grp = $2 where k = $1 returning k, grp
+prepare p as select 1
+execute p (1 + 1, 'x' || 'y')
+execute p (3)
+execute p ('a', 'b')
+prepare total as select count(*) from acct
+begin; execute total; deallocate total; rollback
+execute total
+deallocate all
+execute p (1, 'x')
+prepare bad as select nosuch from acct
+
+copy (select k, grp, null from acct order by k limit 3) to stdout (format csv, header)
+copy (select grp from acct where k = 2) to stdout
