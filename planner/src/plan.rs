@@ -186,6 +186,8 @@ pub struct SchemaChange {
     pub is_code: bool,
     /// The INSERT that fills the table of CREATE TABLE AS or SELECT INTO, to be planned once that exists.
     pub fill: Option<String>,
+    /// The materialized view, as the client named it, that `fill` or else `sql` refreshes.
+    pub view: Option<String>,
 }
 
 #[derive(Debug)]

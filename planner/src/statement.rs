@@ -70,6 +70,8 @@ pub(crate) fn plan(cursor: &mut Cursor, context: Context) -> Result<Draft> {
     spell_out_defaults(&mut query, &mut binder)?;
     let Survey { mut effects, mut pinned, .. } = survey;
     let action = if is_page && page::is_page(&query) {
+        effects.watched &= Usage::of(&query).flags.has(Flags::UNSAFE);
+        effects.watched = false;
         Action::Page(page::plan(query, &mut binder)?)
     } else {
         Action::Query(choose(query, is_call, &mut binder, &mut effects, context.strategy)?)

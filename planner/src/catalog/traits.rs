@@ -130,7 +130,7 @@ pub(super) fn builtin(name: &str) -> Flags {
             Flags::HOME
         }
         "pg_notify" => Flags::HOME | Flags::WRITES,
-        "shard_table" | "reference_table" | "add_shard" | "move_partitions" | "rebalance" | "drain_shard" => {
+        "shard_table" | "reference_table" | "add_shard" | "add_standby" | "move_partitions" | "rebalance" | "drain_shard" => {
             Flags::HOME | Flags::ADMIN
         }
         "ts_stat" | "ts_rewrite" => Flags::DYNAMIC,

@@ -12,7 +12,7 @@ const PERSISTENCE: [&str; 7] =
     ["global temporary", "global temp", "local temporary", "local temp", "temporary", "temp", "unlogged"];
 
 fn verbatim(sql: &str) -> SchemaChange {
-    SchemaChange { sql: sql.to_owned(), password: None, dropped_concurrently: false, is_code: false, fill: None }
+    SchemaChange { sql: sql.to_owned(), password: None, dropped_concurrently: false, is_code: false, fill: None, view: None }
 }
 
 pub(super) fn code(sql: &str) -> SchemaChange {
@@ -38,6 +38,13 @@ pub(super) fn change(cursor: &mut Cursor, context: Context) -> Result<SchemaChan
         }
         return Ok(change);
     }
+    if cursor.eat("refresh materialized view") {
+        cursor.eat("concurrently");
+        let start = cursor.at;
+        let is_filled = cursor.dotted_name().is_ok() && !cursor.sees("with no data");
+        change.view = is_filled.then(|| cursor.between(start, cursor.at).to_owned());
+        return Ok(change);
+    }
     let concurrently = match cursor.eat_any(&["create index", "create unique index", "drop index"]) {
         Some(_) => Some(cursor.at),
         None => cursor.find("detach partition").map(|_| cursor.tokens.len() - 1),
@@ -50,6 +57,9 @@ pub(super) fn change(cursor: &mut Cursor, context: Context) -> Result<SchemaChan
         let is_temporary = cursor.eat_any(&PERSISTENCE).is_some_and(|words| words != "unlogged");
         if cursor.eat("table") {
             return Ok(table_as(cursor)?.unwrap_or(change));
+        }
+        if cursor.eat("materialized view") {
+            return Ok(materialized_view(cursor).unwrap_or(change));
         }
         if cursor.eat_any(&["view", "recursive view"]).is_some() {
             check_view(cursor, is_temporary, context)?;
@@ -90,6 +100,20 @@ fn table_as(cursor: &mut Cursor) -> Result<Option<SchemaChange>> {
     }
     let end = cursor.find("with data").filter(|at| at + 2 == total).unwrap_or(total);
     Ok(Some(filled(cursor.between(0, at + 1), name, cursor.between(at + 1, end))))
+}
+
+/// The view is made empty on every shard, and then refreshed.
+fn materialized_view(cursor: &mut Cursor) -> Option<SchemaChange> {
+    cursor.eat("if not exists");
+    let (start, total) = (cursor.at, cursor.tokens.len());
+    cursor.dotted_name().ok()?;
+    let name = cursor.between(start, cursor.at);
+    let end = cursor.find("with data").filter(|at| at + 2 == total).unwrap_or(total);
+    (cursor.find("with no data") != Some(total.saturating_sub(3))).then(|| SchemaChange {
+        fill: Some(format!("REFRESH MATERIALIZED VIEW {name}")),
+        view: Some(name.to_owned()),
+        ..verbatim(&format!("{} WITH NO DATA", cursor.between(0, end)))
+    })
 }
 
 /// The table is made empty on every shard, and then filled like any other.

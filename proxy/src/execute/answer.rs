@@ -149,6 +149,7 @@ impl Answer {
     pub fn tag(&self, sent: u64) -> String {
         match query_of(self.plan.as_deref()) {
             None => format!("SELECT {sent}"),
+            Some(query) if query.verb == "CALL" => query.verb.to_owned(),
             Some(query) if query.counted.is_empty() => format!("{} {sent}", query.verb),
             Some(query) => {
                 let own = if query.counted.contains(&query.result) { self.stream.count() } else { 0 };

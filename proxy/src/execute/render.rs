@@ -13,6 +13,13 @@ use super::statement::{Bound, Description, Job, Statement};
 use super::types::{self, Translation, oid};
 use crate::transaction::Transaction;
 
+/// The portable types that have a collation: name, text, char and varchar.
+const STRINGS: [u32; 4] = [19, oid::TEXT, 1042, oid::VARCHAR];
+/// Each type's name, and its collation if it has one.
+const TYPE_NAMES: &str = "SELECT pg_catalog.format_type(o, -1), \
+    (SELECT typcollation FROM pg_catalog.pg_type WHERE oid = o AND typcollation <> 0) \
+    FROM pg_catalog.unnest($1::pg_catalog.oid[]) o";
+
 /// How one column's values travel between shards.
 #[derive(Clone)]
 pub enum Carrier {
@@ -34,34 +41,67 @@ impl Carrier {
     fn cast(&self) -> String {
         if let Self::Text(name) = self { format!("::{name}") } else { String::new() }
     }
+}
 
-    /// For the columns of `shape`, as the home shard describes them.
-    pub async fn of_columns(tx: &mut Transaction, shape: &Sql<'_>) -> Result<Vec<Self>> {
+/// The columns of rows that travel.
+pub struct Columns {
+    pub carriers: Vec<Carrier>,
+    /// What gives each its collation and its name again.
+    labels: Vec<String>,
+}
+
+impl Columns {
+    /// Those of `shape`, as the home shard describes them. No other shard needs the tables that it names.
+    pub async fn of(tx: &mut Transaction, job: Job<'_>, shape: Sql<'_>) -> Result<Self> {
         let home = tx.home().await?;
         home.queue_parse(&shape.text, &shape.types(&Translation::default()));
-        let fields = Description::ask(home, b'S', "").await.map_err(|error| error.without(b'P'))?.fields;
-        let oids: Vec<u32> = fields.iter().flatten().map(|field| field.type_oid).collect();
+        let fields =
+            Description::ask(home, b'S', "").await.map_err(|error| error.without(b'P'))?.fields.unwrap_or_default();
+        let oids: Vec<u32> = fields.iter().map(|field| field.type_oid).collect();
         if oids.contains(&oid::RECORD) || oids.contains(&oid::RECORD_ARRAY) {
             let hint = "Cast the row to a composite type or to jsonb.";
             return Err(Error::unsupported("anonymous rows cannot travel between shards", hint));
         }
-        let is_portable = |oid: &u32| types::portable_array_of(*oid).is_some();
-        if oids.iter().all(is_portable) {
-            return Ok(oids.into_iter().map(Self::Binary).collect());
+        let mut carriers: Vec<Carrier> = oids.iter().copied().map(Carrier::Binary).collect();
+        let mut collatable: Vec<bool> = oids.iter().map(|oid| STRINGS.contains(oid)).collect();
+        if oids.iter().any(|oid| types::portable_array_of(*oid).is_none()) {
+            let rows = home.query(TYPE_NAMES, &[Some(&quote::array(oids.iter().map(u32::to_string)))]).await?.rows;
+            for (at, row) in
+                rows.into_iter().enumerate().filter(|(at, _)| types::portable_array_of(oids[*at]).is_none())
+            {
+                collatable[at] = row.get(1).is_some_and(Option::is_some);
+                carriers[at] = Carrier::Text(row.into_iter().flatten().next().unwrap_or_default());
+            }
         }
-        let sql = "SELECT pg_catalog.format_type(o, -1) FROM pg_catalog.unnest($1::pg_catalog.oid[]) o";
-        let names = home.query(sql, &[Some(&quote::array(oids.iter().map(u32::to_string)))]).await?.rows.concat();
-        let carrier = |(oid, name): (u32, Option<String>)| {
-            if is_portable(&oid) { Self::Binary(oid) } else { Self::Text(name.unwrap_or_default()) }
+        let may_differ = job.planned.plan.effects.collations && collatable.contains(&true);
+        let collations = if may_differ { collations(home, shape, &collatable).await? } else { vec![None; oids.len()] };
+        let label = |(field, collation): (&wire::Field, Option<String>)| {
+            let collate = collation.map_or(String::new(), |name| format!(" COLLATE {name}"));
+            format!("{collate} AS {}", quote::identifier(&job.encoding.decode_lossy(&field.name)))
         };
-        Ok(oids.into_iter().zip(names).map(carrier).collect())
+        Ok(Self { carriers, labels: fields.iter().zip(collations).map(label).collect() })
     }
+}
+
+async fn collations(home: &mut Backend, mut shape: Sql<'_>, collatable: &[bool]) -> Result<Vec<Option<String>>> {
+    let ask = |(at, collatable): (usize, &bool)| match collatable {
+        true => format!("nullif(pg_catalog.pg_collation_for(c{at}), '\"default\"')"),
+        false => "NULL".to_owned(),
+    };
+    let asked: Vec<String> = collatable.iter().enumerate().map(ask).collect();
+    let names: Vec<String> = (0..collatable.len()).map(|at| format!("c{at}")).collect();
+    let (asked, names) = (asked.join(", "), names.join(", "));
+    shape.text = format!("SELECT {asked} FROM (SELECT) one LEFT JOIN ({}) shape ({names}) ON false", shape.text);
+    shape.bind(home, &Translation::default(), "", &[]).await?;
+    home.queue_execute("", 0);
+    home.queue_sync();
+    Ok(home.outcome().await.map_err(|error| error.without(b'P'))?.rows.concat())
 }
 
 /// The rows of an earlier step, as one shard gets them.
 #[derive(Clone, Copy)]
 pub struct Input<'a> {
-    pub carriers: &'a [Carrier],
+    pub columns: &'a Columns,
     pub rows: &'a Spool,
 }
 
@@ -76,9 +116,8 @@ pub struct Filling<'a> {
     pub job: Job<'a>,
     /// The types of the client's parameters on the home shard.
     pub types: &'a [u32],
-    pub steps: &'a [Step],
     pub now: Option<&'a str>,
-    /// By step. One that is missing is replaced by its shape.
+    /// By step.
     pub inputs: &'a [Option<Input<'a>>],
     /// The partitions to keep to, and how many there are in all; `None` if every row counts.
     pub only: Option<(&'a PartitionSet, u16)>,
@@ -127,10 +166,8 @@ impl<'a> Sql<'a> {
                     Some((set, partitions)) => self.text.push_str(&set.condition(key, partitions)),
                     None => self.text.push_str("true"),
                 },
-                Part::Input(step) => {
-                    let shape = shape_of(filling.steps.get(*step).ok_or_else(|| missing("a step"))?);
-                    self.push_input(*step, shape, filling)?;
-                }
+                Part::Input(step) => self
+                    .push_input(*step, filling.inputs.get(*step).copied().flatten().ok_or_else(|| missing("a step"))?),
             }
         }
         Ok(())
@@ -150,27 +187,18 @@ impl<'a> Sql<'a> {
         Ok(())
     }
 
-    /// The arm that gives no rows lends its column names and collations to the one that does.
-    pub fn push_input(&mut self, step: usize, shape: &Template, filling: Filling<'a>) -> Result<()> {
-        let input = filling.inputs.get(step).copied().flatten();
-        self.text.push_str(if input.is_some() { "(SELECT * FROM (" } else { "(" });
-        self.push(shape, Filling { inputs: &[], only: None, ..filling })?;
-        let Some(input) = input else {
-            self.text.push(')');
-            return Ok(());
-        };
-        let rows = self.unnested.entry(step).or_insert_with(|| {
-            let unnest = |(column, carrier): (usize, &Carrier)| {
-                self.arguments.push(Argument::Column { rows: input.rows, column, element: carrier.element() });
-                format!("pg_catalog.unnest(${}){}", self.arguments.len(), carrier.cast())
+    pub fn push_input(&mut self, step: usize, Input { columns, rows }: Input<'a>) {
+        let select = self.unnested.entry(step).or_insert_with(|| {
+            let unnest = |(column, (carrier, label)): (usize, (&Carrier, &String))| {
+                self.arguments.push(Argument::Column { rows, column, element: carrier.element() });
+                format!("pg_catalog.unnest(${}){}{label}", self.arguments.len(), carrier.cast())
             };
-            match input.carriers {
-                [] => format!("FROM pg_catalog.generate_series(1, {})", input.rows.rows()),
-                carriers => carriers.iter().enumerate().map(unnest).collect::<Vec<_>>().join(", "),
+            match columns.carriers.as_slice() {
+                [] => format!("FROM pg_catalog.generate_series(1, {})", rows.rows()),
+                carriers => carriers.iter().zip(&columns.labels).enumerate().map(unnest).collect::<Vec<_>>().join(", "),
             }
         });
-        let _ = write!(self.text, ") kintsugi_shape WHERE false UNION ALL SELECT {rows})");
-        Ok(())
+        let _ = write!(self.text, "(SELECT {select})");
     }
 
     /// Adds a value of the node's own, and gives the expression that stands for it.

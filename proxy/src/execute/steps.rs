@@ -14,7 +14,7 @@ use kintsugi_shards::wire::{self, Field};
 use kintsugi_shards::{Backend, Claim, Partition, ShardId};
 
 use super::answer::Answer;
-use super::render::{self, Carrier, Filling, Input, Sql};
+use super::render::{self, Carrier, Columns, Filling, Input, Sql};
 use super::route;
 use super::spool::Spool;
 use super::statement::Job;
@@ -28,7 +28,7 @@ const GATE_PATIENCE: Duration = Duration::from_millis(100);
 
 /// What is kept of a step that a later one reads.
 struct Output {
-    carriers: Vec<Carrier>,
+    columns: Columns,
     whole: Option<Spool>,
     /// By owner, for steps that are `Split` by it.
     split: Option<BTreeMap<ShardId, Spool>>,
@@ -130,8 +130,7 @@ impl<'a> Run<'a> {
     }
 
     fn filling(&self) -> Filling<'_> {
-        let (job, steps) = (self.job, &self.query.steps);
-        Filling { job, types: &self.types, steps, now: self.now.as_deref(), inputs: &[], only: None }
+        Filling { job: self.job, types: &self.types, now: self.now.as_deref(), inputs: &[], only: None }
     }
 
     async fn plan_output(&self, tx: &mut Transaction, index: usize) -> Result<Option<Output>> {
@@ -141,11 +140,13 @@ impl<'a> Run<'a> {
         if !wants_whole && !wants_split {
             return Ok(None);
         }
-        let shape = Sql::of(render::shape_of(&self.query.steps[index]), self.filling())?;
-        let carriers = Carrier::of_columns(tx, &shape).await?;
-        let spool = || new_spool(tx, carriers.len());
+        // No step has run yet, so these have their columns and no rows.
+        let inputs = self.inputs(index, tx.topology().home);
+        let shape = Sql::of(render::shape_of(&self.query.steps[index]), Filling { inputs: &inputs, ..self.filling() })?;
+        let columns = Columns::of(tx, self.job, shape).await?;
+        let spool = || new_spool(tx, columns.carriers.len());
         let (whole, empty) = (wants_whole.then(spool), spool());
-        Ok(Some(Output { carriers, whole, split: wants_split.then(BTreeMap::new), empty }))
+        Ok(Some(Output { columns, whole, split: wants_split.then(BTreeMap::new), empty }))
     }
 
     async fn bind_leaves(&mut self, tx: &mut Transaction) -> Result<()> {
@@ -214,14 +215,14 @@ impl<'a> Run<'a> {
                 Some(split) if splits(&self.query.steps[index], earlier) => split.get(&shard),
                 _ => output.whole.as_ref(),
             };
-            Some(Input { carriers: &output.carriers, rows: rows.unwrap_or(&output.empty) })
+            Some(Input { columns: &output.columns, rows: rows.unwrap_or(&output.empty) })
         };
         (0..index).map(input).collect()
     }
 
     fn formats(&self, index: usize) -> Vec<u16> {
         match &self.outputs[index] {
-            Some(output) => output.carriers.iter().map(Carrier::format).collect(),
+            Some(output) => output.columns.carriers.iter().map(Carrier::format).collect(),
             None if index != self.query.result => Vec::new(),
             None => {
                 let visible = self.fields.as_ref().map_or(0, Vec::len);
@@ -285,12 +286,15 @@ impl Output {
                     whole.push(row.frame.body())?;
                 }
                 if let Some(split) = &mut self.split {
-                    let last = stream::end_of_columns(&row.frame, self.carriers.len().saturating_sub(1))?;
+                    let last = stream::end_of_columns(&row.frame, self.columns.carriers.len().saturating_sub(1))?;
                     let id =
                         wire::Reader(&row.frame.body()[last..]).value()?.map_or(Ok(0), |id| wire::Reader(id).u32())?;
                     let owner =
                         tx.topology().owners.get(id as usize).ok_or_else(|| Error::internal("no such partition"))?;
-                    split.entry(*owner).or_insert_with(|| new_spool(tx, self.carriers.len())).push(row.frame.body())?;
+                    split
+                        .entry(*owner)
+                        .or_insert_with(|| new_spool(tx, self.columns.carriers.len()))
+                        .push(row.frame.body())?;
                 }
             }
             check_exchange(tx, bytes)?;

@@ -18,7 +18,7 @@ use self::key::Seal;
 use self::scan::{Batch, Position, Read};
 use crate::client::Client;
 use crate::execute::answer::Answer;
-use crate::execute::render::{self, Carrier, Filling, Input, Sql};
+use crate::execute::render::{self, Carrier, Columns, Filling, Input, Sql};
 use crate::execute::spool::Spool;
 use crate::execute::statement::{Datum, Job};
 use crate::execute::stream::{self, Row, Stream};
@@ -77,11 +77,12 @@ pub async fn open(tx: &mut Transaction, client: &mut Client, job: Job<'_>, page:
     })?;
     let now = if page.sql.contains(&Part::Now) { Some(tx.now().await?) } else { None };
     let filling =
-        Filling { job, types: &description.parameters, steps: &[], now: now.as_deref(), inputs: &[], only: None };
+        Filling { job, types: &description.parameters, now: now.as_deref(), inputs: &[], only: None };
     let shape: Template =
         [&[Part::Text("SELECT *, 0 FROM (".into())], &page.sql[..], &[Part::Text(") page".into())]].concat();
-    let carriers = Carrier::of_columns(tx, &Sql::of(&shape, filling)?).await?;
-    let pager = Pager { page, filling, carriers: &carriers, visible: description.fields.as_ref().map_or(0, Vec::len) };
+    let columns = Columns::of(tx, job, Sql::of(&shape, filling)?).await?;
+    let carriers = &columns.carriers;
+    let pager = Pager { page, filling, carriers, visible: description.fields.as_ref().map_or(0, Vec::len) };
 
     let seal = Seal::new(&tx.node().cluster.secret(), pager.fingerprint(tx.settings.foreign_encoding())?.as_ref());
     let position = match job.datum(&page.key) {
@@ -92,10 +93,9 @@ pub async fn open(tx: &mut Transaction, client: &mut Client, job: Job<'_>, page:
     };
     let rows = pager.gather(tx, client, &position, limit).await?;
 
-    let inputs = [Some(Input { carriers: &carriers, rows: &rows })];
     let mut sql = Sql::default();
     sql.text.push_str("SELECT * FROM ");
-    sql.push_input(0, &shape, Filling { inputs: &inputs, ..filling })?;
+    sql.push_input(0, Input { columns: &columns, rows: &rows });
     let _ = write!(sql.text, " page ORDER BY {}, {}", carriers.len(), pager.order_and_limit(limit));
     let mut formats = steps::with_hidden(&job.bound.result_formats, pager.visible, 0);
     formats.extend(carriers[pager.visible..].iter().map(Carrier::format));

@@ -122,7 +122,7 @@ impl Session {
             _ => Vec::new(),
         };
         let types = bound.statement.describe(&mut self.tx).await?.parameters.clone();
-        let filling = Filling { job, types: &types, steps: &[], now: None, inputs: &[], only: None };
+        let filling = Filling { job, types: &types, now: None, inputs: &[], only: None };
         let mut explained = Vec::new();
         for (number, (template, target, destination)) in (1..).zip(steps) {
             let named = |part: &Part| match part {

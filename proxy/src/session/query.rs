@@ -247,7 +247,6 @@ impl Session {
         let filling = Filling {
             job: self.job(bound, planned),
             types: &types,
-            steps: &[],
             now: Some(&now),
             inputs: &[],
             only: None,
