@@ -1,0 +1,115 @@
+//! Any SQL gives PostgreSQL's answer: the cases in `sql/`, and seeded random queries.
+//!
+//! A case is a paragraph of statements. Each runs on the cluster and on one plain server, both with the planner's
+//! push-downs and with its catch-all. Lines that start with `-- @` are directives:
+//!
+//! | Directive | Meaning |
+//! | --- | --- |
+//! | `@shard TABLE COLUMN`, `@reference TABLE` | Place a table |
+//! | `@may-refuse` | `0A000` passes, and ends the case. A different answer still fails |
+//!
+//! `KINTSUGI_QUERIES` sets how many queries are generated, and `KINTSUGI_SEED` the first one's seed.
+
+mod generator;
+
+use kintsugi_tests::*;
+
+const STRATEGIES: [&str; 2] = ["cheapest", "gather"];
+
+async fn library(shards: usize) -> (Cluster, Oracle) {
+    let (cluster, oracle) = tokio::join!(Cluster::start(Options { shards, ..Log::Embedded.into() }), Oracle::start());
+    let (mut db, mut plain) = (cluster.connect().await, oracle.connect().await);
+    for statement in statements(include_str!("sql/schema.sql")) {
+        place(&mut db, statement).await;
+        db.run(statement).await;
+        plain.run(statement).await;
+    }
+    (cluster, oracle)
+}
+
+fn statements(text: &str) -> impl Iterator<Item = &str> {
+    text.split_inclusive(";\n")
+        .filter(|statement| statement.lines().any(|line| !line.is_empty() && !line.starts_with("--")))
+}
+
+async fn place(db: &mut Db, statement: &str) {
+    for directive in statement.lines().filter_map(|line| line.strip_prefix("-- @")) {
+        match directive.split(' ').collect::<Vec<_>>()[..] {
+            ["shard", table, column] => db.run(&format!("select kintsugi.shard_table('{table}', '{column}')")).await,
+            ["reference", table] => db.run(&format!("select kintsugi.reference_table('{table}')")).await,
+            _ => continue,
+        };
+    }
+}
+
+/// The first statement of a case whose answers differ, and how.
+async fn difference(case: &str, db: &mut Db, plain: &mut Db) -> Option<String> {
+    for statement in statements(case) {
+        place(db, statement).await;
+        let (expected, found) = tokio::join!(plain.answer(statement), db.answer(statement));
+        if found.code() == Some("0A000") && case.contains("@may-refuse") {
+            return None;
+        }
+        if let Some(difference) = Oracle::difference(statement, &expected, &found) {
+            return Some(format!("{}\n    {difference}", statement.trim()));
+        }
+    }
+    None
+}
+
+async fn connect(cluster: &Cluster, strategy: &str) -> Db {
+    let mut db = cluster.connect().await;
+    db.run(&format!("set kintsugi.strategy = {strategy}")).await;
+    db
+}
+
+async fn check_cases(files: &[&str]) {
+    let (cluster, oracle) = library(3).await;
+    let mut failures = Vec::new();
+    for case in files.iter().flat_map(|file| file.split("\n\n")) {
+        // A local function needs the push-down that takes it to its key.
+        for strategy in &STRATEGIES[..if case.contains("kintsugi.local") { 1 } else { 2 }] {
+            let (mut db, mut plain) = tokio::join!(connect(&cluster, strategy), oracle.connect());
+            failures
+                .extend(difference(case, &mut db, &mut plain).await.map(|failure| format!("[{strategy}] {failure}")));
+        }
+    }
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+}
+
+#[tokio::test]
+async fn reads_give_postgres_answers() {
+    check_cases(&[include_str!("sql/syntax.sql"), include_str!("sql/reads.sql")]).await;
+}
+
+#[tokio::test]
+async fn writes_give_postgres_answers() {
+    check_cases(&[include_str!("sql/writes.sql")]).await;
+}
+
+#[tokio::test]
+async fn generated_queries_give_postgres_answers() {
+    let number = |name: &str, default: u64| std::env::var(name).map_or(default, |text| text.parse().expect("a number"));
+    let (first, count) = (number("KINTSUGI_SEED", 0), number("KINTSUGI_QUERIES", 400));
+    let (cluster, oracle) = library(3).await;
+    let mut plain = oracle.connect().await;
+    let mut sessions = [connect(&cluster, STRATEGIES[0]).await, connect(&cluster, STRATEGIES[1]).await];
+    let (mut failures, mut with_rows) = (Vec::new(), 0);
+    for seed in first..first + count {
+        let (case, db) = (generator::case(seed), &mut sessions[usize::from(seed % 5 == 0)]);
+        for statement in &case {
+            let (expected, found) = tokio::join!(plain.answer(statement), db.answer(statement));
+            with_rows += u64::from(!expected.rows.is_empty());
+            let difference = match &expected.error {
+                Some(error) if error.code().starts_with("42") => Some(format!("is no valid query: {error}")),
+                _ => Oracle::difference(statement, &expected, &found),
+            };
+            failures.extend(difference.map(|difference| format!("seed {seed}: {}\n    {difference}", case.join("; "))));
+        }
+        if failures.len() >= 10 {
+            break;
+        }
+    }
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+    assert!(with_rows * 2 > count, "only {with_rows} of {count} queries had rows");
+}
