@@ -1,8 +1,9 @@
 # shellcheck shell=bash
 # Where `up` and `down` keep Cassandra's jars and data, and how they know their own servers.
 
-state=${KINTSUGI_CASSANDRA_DIR:-${XDG_CACHE_HOME:-$HOME/.cache}/kintsugi/cassandra}
-mkdir -p "$state"
+cache=${XDG_CACHE_HOME:-$HOME/.cache}/kintsugi/cassandra
+state=${KINTSUGI_CASSANDRA_DIR:-$cache}
+mkdir -p "$cache" "$state"
 state=$(cd "$state" && pwd)
 
 fail() {

@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::future::{join_all, try_join_all};
-use kintsugi_conf::{Limits, Result, Settings, sqlstate};
+use kintsugi_conf::{Result, Settings, sqlstate};
 use kintsugi_recovery::log::{self, LogStore, READ_BYTES, REGISTER_BYTES, SegmentId, Versioned};
 use kintsugi_tests::{Keyspace, Log, Stall, eventually, on_both_logs};
 use rand::rngs::StdRng;
 use rand::{RngCore, SeedableRng};
 use tempfile::TempDir;
+
+use crate::fixtures::settings;
 
 on_both_logs!(rows_come_back_in_order_with_gaps, rows_have_any_size, registers_have_one_winner);
 
@@ -37,17 +39,6 @@ impl Place {
 
     async fn open_through_relay(&self, accept_unsynced_log: bool) -> Result<Store> {
         log::open(&Settings { accept_unsynced_log, ..settings(self.directory.path(), &self.keyspace().url()) }).await
-    }
-}
-
-pub fn settings(directory: &std::path::Path, url: &str) -> Settings {
-    Settings {
-        directory: directory.to_owned(),
-        log: url.parse().unwrap(),
-        shards: 1,
-        partitions: 1,
-        accept_unsynced_log: false,
-        limits: Limits::default(),
     }
 }
 

@@ -84,9 +84,7 @@ pub trait LogStore: Send + Sync {
 pub async fn open(settings: &Settings) -> Result<Arc<dyn LogStore>> {
     Ok(match &settings.log {
         LogUrl::Embedded => Arc::new(embedded::Embedded::open(settings.directory.join("log")).await?),
-        LogUrl::Cassandra { hosts, keyspace } => {
-            Arc::new(cassandra::Cassandra::open(hosts, keyspace, settings.accept_unsynced_log).await?)
-        }
+        LogUrl::Cassandra { hosts, keyspace } => Arc::new(cassandra::Cassandra::open(hosts, keyspace, settings).await?),
     })
 }
 

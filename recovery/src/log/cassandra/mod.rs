@@ -13,7 +13,8 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_conf::{Error, Result, Settings, sqlstate};
+use kintsugi_shards::tls::{self, Trust};
 use scylla::client::execution_profile::ExecutionProfile;
 use scylla::client::session::Session;
 use scylla::client::session_builder::SessionBuilder;
@@ -39,28 +40,33 @@ pub(super) struct Cassandra {
 }
 
 impl Cassandra {
-    pub(super) async fn open(hosts: &[String], keyspace: &str, accept_unsynced: bool) -> Result<Self> {
+    pub(super) async fn open(hosts: &[String], keyspace: &str, settings: &Settings) -> Result<Self> {
         let profile = ExecutionProfile::builder()
             .consistency(Consistency::Quorum)
             .serial_consistency(Some(SerialConsistency::Serial))
             .request_timeout(Some(REQUEST_WAIT));
         // As in CQL, a name with no quotes is folded.
         let keyspace = keyspace.to_ascii_lowercase();
-        let builder = SessionBuilder::new()
+        let encryption = settings.cassandra.ca.as_deref().map(|ca| tls::client(Trust::File(ca))).transpose()?;
+        let mut builder = SessionBuilder::new()
             .known_nodes(hosts)
             .default_execution_profile_handle(profile.build().into_handle())
             .keyspaces_to_fetch([&keyspace])
             .fetch_full_schema_metadata(false)
             .keepalive_interval(KEEPALIVE)
-            .keepalive_timeout(REQUEST_WAIT);
+            .keepalive_timeout(REQUEST_WAIT)
+            .tls_context(encryption);
+        if let Some((user, password)) = &settings.cassandra.login {
+            builder = builder.user(user, &password.0);
+        }
         let session = builder.build().await.map_err(|error| {
             Error::new(sqlstate::CONNECTION_FAILURE, format!("could not connect to Cassandra at {}", hosts.join(", ")))
                 .with_detail(error.to_string())
         })?;
-        if !accept_unsynced {
+        if !settings.accept_unsynced_log {
             schema::require_synced_writes(&session).await?;
         }
-        let keyspace = schema::install(&session, &keyspace).await?;
+        let keyspace = schema::install(&session, &keyspace, &settings.cassandra.replication).await?;
         let (redo, registers) =
             tokio::try_join!(Redo::prepare(&session, &keyspace), Registers::prepare(&session, &keyspace))?;
         Ok(Self { session, redo, registers })

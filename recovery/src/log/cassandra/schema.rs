@@ -11,7 +11,7 @@ use super::{malformed, retry, rows};
 use crate::log::unknown_format;
 
 const FORMAT: i32 = 1;
-const REPLICAS: usize = 3;
+const REPLICAS: u8 = 3;
 
 /// `format` comes last, and its row after it: a keyspace that has the row has every table.
 const TABLES: [&str; 5] = [
@@ -25,7 +25,7 @@ const TABLES: [&str; 5] = [
 
 /// Creates whatever is missing, and returns the keyspace's quoted name. A keyspace that an operator has made
 /// keeps its replication.
-pub(super) async fn install(session: &Session, name: &str) -> Result<String> {
+pub(super) async fn install(session: &Session, name: &str, copies: &BTreeMap<String, u8>) -> Result<String> {
     let keyspace = quote::identifier(name);
     let execute = async |text: String| retry(|| session.query_unpaged(text.as_str(), ())).await;
     let has_row = async |rest: &str| {
@@ -41,8 +41,11 @@ pub(super) async fn install(session: &Session, name: &str) -> Result<String> {
         }
     }
     if !has_row("keyspaces WHERE").await? {
-        execute(format!("CREATE KEYSPACE IF NOT EXISTS {keyspace} WITH replication = {}", replication(session)))
-            .await?;
+        execute(format!(
+            "CREATE KEYSPACE IF NOT EXISTS {keyspace} WITH replication = {}",
+            replication(session, copies)?
+        ))
+        .await?;
     }
     for table in TABLES {
         execute(format!("CREATE TABLE IF NOT EXISTS {keyspace}.{table}")).await?;
@@ -51,16 +54,24 @@ pub(super) async fn install(session: &Session, name: &str) -> Result<String> {
     Ok(keyspace)
 }
 
-/// Three copies in each data centre, or as many as it has servers.
-fn replication(session: &Session) -> String {
-    let cluster = session.get_cluster_state();
-    let mut servers = BTreeMap::<&str, usize>::new();
-    for centre in cluster.get_nodes_info().iter().filter_map(|server| server.datacenter.as_deref()) {
-        *servers.entry(centre).or_default() += 1;
+/// The chosen copies; else three in each datacenter, or as many as it has servers.
+fn replication(session: &Session, chosen: &BTreeMap<String, u8>) -> Result<String> {
+    let mut servers = BTreeMap::<String, u8>::new();
+    for center in session.get_cluster_state().get_nodes_info().iter().filter_map(|server| server.datacenter.clone()) {
+        let count = servers.entry(center).or_default();
+        *count = count.saturating_add(1);
     }
-    let copies =
-        |(centre, count): (&str, usize)| format!(", '{}': {}", centre.replace('\'', "''"), count.min(REPLICAS));
-    format!("{{'class': 'NetworkTopologyStrategy'{}}}", servers.into_iter().map(copies).collect::<String>())
+    // Cassandra would make such a keyspace, and then be short of a quorum in it.
+    if let Some((center, copies)) = chosen.iter().find(|(center, copies)| servers.get(*center) < Some(copies)) {
+        let message = format!("Cassandra cannot keep {copies} copies in datacenter {center}");
+        return Err(Error::new(sqlstate::CONFIG_FILE_ERROR, message)
+            .with_detail(format!("The servers in each datacenter are {servers:?}."))
+            .with_hint("Change cassandra.replication."));
+    }
+    servers.values_mut().for_each(|count| *count = REPLICAS.min(*count));
+    let entry = |(center, copies): (&String, &u8)| format!(", '{}': {copies}", center.replace('\'', "''"));
+    let entries: String = if chosen.is_empty() { &servers } else { chosen }.iter().map(entry).collect();
+    Ok(format!("{{'class': 'NetworkTopologyStrategy'{entries}}}"))
 }
 
 /// Asks each server that is up. By default Cassandra acknowledges a write up to ten seconds before it syncs it.
