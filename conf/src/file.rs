@@ -39,6 +39,7 @@ enum Source {
 struct Listen {
     sql: Option<SocketAddr>,
     http: Option<SocketAddr>,
+    nodes: Option<SocketAddr>,
 }
 
 #[derive(Default, Deserialize)]
@@ -140,6 +141,7 @@ fn parse(text: &str, base: &Path, environment: &dyn Fn(&str) -> Option<String>) 
             ca: file.cassandra.ca.map(|path| base.join(path)),
             replication: file.cassandra.replication,
         },
+        peer_address: file.listen.nodes.unwrap_or((Ipv4Addr::LOCALHOST, 0).into()),
         limits: file.limits.read()?,
     };
     let front = Front {

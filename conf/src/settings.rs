@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
@@ -24,6 +25,8 @@ pub struct Settings {
     /// Accept a Cassandra server that acknowledges writes before it has synced them.
     pub accept_unsynced_log: bool,
     pub cassandra: Cassandra,
+    /// Where this node listens for other nodes, and what they dial. Port 0 takes any that is free.
+    pub peer_address: SocketAddr,
     pub limits: Limits,
 }
 
@@ -39,6 +42,7 @@ impl Settings {
             partitions: 1024,
             accept_unsynced_log: false,
             cassandra,
+            peer_address: (Ipv4Addr::LOCALHOST, 0).into(),
             limits,
         }
     }

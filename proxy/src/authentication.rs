@@ -37,7 +37,7 @@ impl Passwords {
             // Some kinds of certificate have no hash to bind a channel by.
             let _ = scram.configure_certificate(&std::fs::read(&tls.certificate)?);
         }
-        let name = node.home()?.endpoint.user().to_owned();
+        let name = node.home()?.endpoint().user().to_owned();
         let superuser = front.superuser_password.as_ref().map(|password| {
             let salt = salt_of(node, &name);
             Verifier::of(&gen_salted_password(&password.0, &salt, SCRAM_ITERATIONS), salt)
@@ -56,7 +56,7 @@ impl Passwords {
         let row = home.control(Commits::Local).await?.query_opt(ROLE_QUERY, &[&role]).await.map_err(control::error)?;
         Ok(match row.map(|row| (row.get::<_, Option<String>>(0), row.get::<_, bool>(1))) {
             Some((Some(stored), false)) => Verifier::parse(&stored),
-            Some((None, _)) if role == home.endpoint.user() => self.superuser.clone(),
+            Some((None, _)) if role == home.endpoint().user() => self.superuser.clone(),
             _ => None,
         })
     }

@@ -1,12 +1,17 @@
 //! Ends deadlocks that no one shard can see, as each has only part of the cycle.
+//!
+//! Every node with a waiting session looks at the sessions of all nodes. They pick the same victim, and its own node
+//! ends it.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use futures::future::join_all;
 use kintsugi_conf::Result;
+use kintsugi_recovery::Busy;
 use kintsugi_shards::{Commits, ShardId, control};
+use uuid::Uuid;
 
 use crate::activity::Interrupt;
 use crate::node::Node;
@@ -15,12 +20,15 @@ const PERIOD: Duration = Duration::from_millis(250);
 const WAITS_QUERY: &str =
     "SELECT pid, unnest(pg_blocking_pids(pid)) FROM pg_stat_activity WHERE wait_event_type = 'Lock'";
 
+/// A node's id, and its own for the session.
+type Session = (Uuid, i32);
+
 /// A session's request, which began at that instant, waits on a shard for another session.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct Wait {
-    waiter: i32,
-    since: Instant,
-    holder: i32,
+    waiter: Session,
+    since_micros: u64,
+    holder: Session,
     shard: ShardId,
 }
 
@@ -32,7 +40,8 @@ pub async fn detect(node: Arc<Node>) {
         // Shards are not read at one instant, so only waits that were seen twice are known to overlap.
         let lasting: Vec<Wait> = now.intersection(&before).copied().collect();
         before = now;
-        if let Some(activity) = victim(&lasting).and_then(|id| node.sessions.get(&id).map(|found| found.clone())) {
+        let ours = victim(&lasting).filter(|(on, _)| *on == node.id);
+        if let Some(activity) = ours.and_then(|(_, id)| node.sessions.get(&id).map(|found| found.clone())) {
             tracing::info!(session = activity.id, "ending a deadlock across shards");
             activity.interrupt(Interrupt::Deadlock).await;
             before.clear();
@@ -40,24 +49,41 @@ pub async fn detect(node: Arc<Node>) {
     }
 }
 
-async fn waits(node: &Node) -> BTreeSet<Wait> {
-    let mut sessions = HashMap::new();
+pub fn busy(node: &Node) -> Vec<Busy> {
+    /// One reading of both clocks, so that an instant always gives the same time.
+    static ORIGIN: LazyLock<(Instant, SystemTime)> = LazyLock::new(|| (Instant::now(), SystemTime::now()));
+    let mut busy = Vec::new();
     for activity in node.sessions.iter().filter(|activity| activity.is_busy_for(PERIOD)) {
         let state = activity.state();
-        for ((shard, handle), since) in state.backends.iter().zip(state.busy_since.into_iter().cycle()) {
-            sessions.insert((*shard, handle.pid), (activity.id, since));
+        let Some(since) = state.busy_since else { continue };
+        let since = ORIGIN.1 + since.saturating_duration_since(ORIGIN.0) - ORIGIN.0.saturating_duration_since(since);
+        let since_micros = since.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64;
+        for (shard, handle) in &state.backends {
+            busy.push(Busy { session: (node.id, activity.id), since_micros, shard: *shard, pid: handle.pid });
         }
     }
+    busy
+}
+
+async fn waits(node: &Node) -> BTreeSet<Wait> {
+    let mut busy = busy(node);
+    if !busy.is_empty() {
+        busy.extend(
+            tokio::time::timeout(PERIOD * 4, node.cluster.busy_elsewhere()).await.into_iter().flatten().flatten(),
+        );
+    }
+    let sessions: HashMap<_, _> =
+        busy.iter().map(|one| ((one.shard, one.pid), (one.session, one.since_micros))).collect();
     let shards: BTreeSet<ShardId> = sessions.keys().map(|(shard, _)| *shard).collect();
     let spans_two = sessions.values().map(|(id, _)| id).collect::<BTreeSet<_>>().len() > 1 && shards.len() > 1;
     let ask = |shard: ShardId| async move { (shard, tokio::time::timeout(PERIOD * 4, blocked(node, shard)).await) };
     let mut waits = BTreeSet::new();
     for (shard, answer) in join_all(shards.into_iter().filter(|_| spans_two).map(ask)).await {
         for (waiter, holder) in answer.into_iter().flatten().flatten() {
-            if let (Some(&(waiter, since)), Some(&(holder, _))) =
+            if let (Some(&(waiter, since_micros)), Some(&(holder, _))) =
                 (sessions.get(&(shard, waiter)), sessions.get(&(shard, holder)))
             {
-                waits.insert(Wait { waiter, since, holder, shard });
+                waits.insert(Wait { waiter, since_micros, holder, shard });
             }
         }
     }
@@ -71,8 +97,8 @@ async fn blocked(node: &Node, shard: ShardId) -> Result<Vec<(i32, i32)>> {
 }
 
 /// The latest waiter of a cycle that spans shards. One within a shard is left to that shard.
-fn victim(waits: &[Wait]) -> Option<i32> {
-    let mut by_waiter: BTreeMap<i32, Vec<&Wait>> = BTreeMap::new();
+fn victim(waits: &[Wait]) -> Option<Session> {
+    let mut by_waiter: BTreeMap<Session, Vec<&Wait>> = BTreeMap::new();
     waits.iter().for_each(|wait| by_waiter.entry(wait.waiter).or_default().push(wait));
     let closes_cycle = |first: &&Wait| {
         let (mut seen, mut open) = (BTreeSet::new(), vec![(first.holder, false)]);
@@ -88,7 +114,7 @@ fn victim(waits: &[Wait]) -> Option<i32> {
         }
         false
     };
-    waits.iter().filter(closes_cycle).max_by_key(|wait| wait.since).map(|wait| wait.waiter)
+    waits.iter().filter(closes_cycle).max_by_key(|wait| wait.since_micros).map(|wait| wait.waiter)
 }
 
 #[cfg(test)]
@@ -97,15 +123,15 @@ mod tests {
 
     #[test]
     fn only_a_cycle_across_shards_has_a_victim() {
-        let start = Instant::now();
+        let session = |id| (Uuid::nil(), id);
         let wait = |waiter: i32, holder, shard| Wait {
-            waiter,
-            since: start + Duration::from_secs(waiter as u64),
-            holder,
+            waiter: session(waiter),
+            since_micros: waiter as u64,
+            holder: session(holder),
             shard: ShardId(shard),
         };
         assert_eq!(victim(&[wait(1, 2, 1), wait(2, 3, 2)]), None);
         assert_eq!(victim(&[wait(1, 2, 1), wait(2, 1, 1)]), None);
-        assert_eq!(victim(&[wait(1, 2, 1), wait(2, 3, 1), wait(3, 1, 2), wait(9, 1, 1)]), Some(3));
+        assert_eq!(victim(&[wait(1, 2, 1), wait(2, 3, 1), wait(3, 1, 2), wait(9, 1, 1)]), Some(session(3)));
     }
 }

@@ -6,22 +6,27 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI32, AtomicU64, Ordering};
 use std::time::Duration;
 
+use async_trait::async_trait;
 use dashmap::DashMap;
 use kintsugi_conf::{Error, Limits, Result};
 use kintsugi_planner::Planner;
 use kintsugi_planner::catalog::{self, Catalog};
-use kintsugi_recovery::Cluster;
+use kintsugi_recovery::{Busy, Cluster, News, Sessions};
 use kintsugi_shards::login::Keyring;
 use kintsugi_shards::{Commits, Service, Shard, ShardId, control};
 use parking_lot::RwLock;
+use uuid::Uuid;
 
 use crate::activity::Activity;
+use crate::deadlock;
 use crate::execute::types::TypeMap;
 use crate::sequences::Marks;
 
 const HOME_POLL: Duration = Duration::from_millis(100);
 
 pub struct Node {
+    /// Tells its sessions from those of other nodes.
+    pub id: Uuid,
     pub cluster: Arc<Cluster>,
     pub marks: Marks,
     pub keyring: Arc<Keyring>,
@@ -55,7 +60,8 @@ impl Schema {
 impl Node {
     pub async fn new(cluster: Arc<Cluster>) -> Result<Arc<Self>> {
         let (home, json) = read_catalog(&cluster).await?;
-        Ok(Arc::new(Self {
+        let node = Arc::new(Self {
+            id: Uuid::new_v4(),
             cluster,
             marks: Marks::default(),
             keyring: Arc::default(),
@@ -66,7 +72,11 @@ impl Node {
             reloading: tokio::sync::Mutex::new(()),
             next_session: AtomicI32::new(1),
             next_generation: AtomicU64::new(1),
-        }))
+        });
+        node.cluster.serve(Arc::<Self>::downgrade(&node));
+        // Another node may have changed it just before this one began to listen.
+        node.reload_schema().await;
+        Ok(node)
     }
 
     pub fn limits(&self) -> &Limits {
@@ -102,6 +112,12 @@ impl Node {
         }
     }
 
+    /// Returns when every node goes by what a transaction has committed.
+    pub async fn spread(&self, news: News) {
+        // If the link to the leader has failed, all nodes start afresh anyway.
+        let _ = tokio::join!(self.hear(news), self.cluster.tell_others(news));
+    }
+
     /// Reloads the catalog whenever a shard has come back or the home role has moved: OIDs may then differ.
     pub async fn follow_shards(self: Arc<Self>) {
         let mut services = HashMap::new();
@@ -125,6 +141,27 @@ impl Node {
         let activity = Arc::new(Activity::new(id, role, socket));
         self.sessions.insert(id, activity.clone());
         activity
+    }
+}
+
+#[async_trait]
+impl Sessions for Node {
+    async fn hear(&self, news: News) {
+        match news {
+            News::SchemaChanged => self.reload_schema().await,
+            News::Rewriting => drop(self.rewrites.fetch_add(1, Ordering::SeqCst)),
+            News::RolesChanged => {
+                let shards = self.cluster.traffic().topology().active();
+                shards
+                    .into_iter()
+                    .filter_map(|id| self.cluster.shard(id).ok())
+                    .for_each(|shard| shard.renew_backends());
+            }
+        }
+    }
+
+    fn busy(&self) -> Vec<Busy> {
+        deadlock::busy(self)
     }
 }
 

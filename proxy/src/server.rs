@@ -47,8 +47,8 @@ pub async fn run(settings: Settings, front: Front) -> Result<()> {
         tokio::spawn(deadlock::detect(node.clone()));
         tokio::spawn(cancel_for_the_gone(node.clone()));
         tokio::spawn(http::serve(web, node.clone(), metrics));
-        let (address, home) = (sql.local_addr()?, node.home()?);
-        let (user, database) = (home.endpoint.user(), home.endpoint.database());
+        let (address, home) = (sql.local_addr()?, node.home()?.endpoint());
+        let (user, database) = (home.user(), home.database());
         println!("Kintsugi is ready:\n\n    psql -h {} -p {} -U {user} {database}\n", address.ip(), address.port());
         let needs_tls = front.tls.as_ref().is_some_and(|tls| tls.required);
         accept(sql, Arc::new(Door { node, tls, needs_tls, passwords }), &sessions, &stopping).await

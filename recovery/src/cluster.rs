@@ -1,107 +1,124 @@
-//! The cluster as one node runs it: what the proxy asks of this crate, and the background work behind that.
+//! The cluster as one node sees it: what the proxy asks of this crate, whether the node leads or follows.
 
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::sync::{Arc, OnceLock, Weak};
 
+use async_trait::async_trait;
+use futures::FutureExt;
 use kintsugi_conf::{Error, Result, Settings, sqlstate};
-use kintsugi_shards::{Gate, Member, Membership, Shard, ShardId, Topology, Traffic};
+use kintsugi_shards::{Endpoint, Gate, Member, Membership, Service, Shard, ShardId, Side, Topology, Traffic};
 use nix::fcntl::Flock;
 use parking_lot::{Mutex, RwLock};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
 
-use crate::history::Chain;
 use crate::log::{self, LogStore};
 use crate::node::{self, Node};
-use crate::resolver::{self, Commit, Running};
-use crate::supervisor::Owner;
-use crate::tasks::{self, Request, TaskHandle, Tasks};
+use crate::peers::{self, Answer, Ask, Busy, Held, News, Order};
+use crate::resolver::{Commit, Running};
+use crate::roles::{self, Role};
+use crate::tasks::{Request, TaskHandle};
 use crate::topologies::Topologies;
-use crate::{moves, views};
 
-const LEAVE_WAIT: Duration = Duration::from_secs(2);
+/// What the cluster needs from the part of a node that has the clients.
+#[async_trait]
+pub trait Sessions: Send + Sync {
+    /// Returns when no new statement goes by what was so before.
+    async fn hear(&self, news: News);
+
+    /// The backends of the sessions that have been working on one request for a while.
+    fn busy(&self) -> Vec<Busy>;
+}
 
 pub struct Cluster {
     settings: Settings,
-    gate: Arc<Gate>,
-    /// Of every shard that has not retired.
-    owners: RwLock<BTreeMap<ShardId, Arc<Owner>>>,
-    background: TaskTracker,
-    halt: OnceLock<Error>,
+    traffic: Arc<Traffic>,
+    /// Every shard that has not retired.
+    shards: RwLock<BTreeMap<ShardId, Arc<Shard>>>,
+    sessions: OnceLock<Weak<dyn Sessions>>,
+    /// Set when the node has stopped playing its roles.
+    ended: watch::Sender<Option<Result<()>>>,
     directory_lock: Mutex<Option<Flock<File>>>,
+    this: Weak<Self>,
+    /// It counts only while this node leads.
+    pub(crate) gate: Arc<Gate>,
     pub(crate) log: Arc<dyn LogStore>,
     pub(crate) node: Node,
     pub(crate) topologies: Topologies,
     pub(crate) commits: Running,
-    pub(crate) tasks: Tasks,
+    pub(crate) role: RwLock<Option<Role>>,
+    /// Whether the node has ever admitted statements.
+    pub(crate) has_joined: watch::Sender<bool>,
     pub(crate) stopping: CancellationToken,
 }
 
 impl Cluster {
-    /// Creates the cluster or opens the one in the log, and returns when every active shard serves.
+    /// Creates the cluster or joins the one in the log, and returns when this node can serve.
     pub async fn open(settings: Settings) -> Result<Arc<Self>> {
         let lock = node::lock_directory(&settings.directory)?;
         let log = log::open(&settings).await?;
         let node = Node::join(&*log, &settings).await?;
-        let topologies = Topologies::open(log.clone(), &node.identity).await?;
-        let (tasks, queue) = Tasks::open(&*log).await?;
-        let cluster = Arc::new(Self {
+        let traffic = Traffic::new(Arc::new(Topology { version: 0, ..node.identity.first_topology() }));
+        traffic.suspend();
+        let cluster = Arc::new_cyclic(|this| Self {
             settings,
-            gate: Arc::default(),
-            owners: RwLock::default(),
-            background: TaskTracker::new(),
-            halt: OnceLock::new(),
+            traffic,
+            shards: RwLock::default(),
+            sessions: OnceLock::new(),
+            ended: watch::Sender::default(),
             directory_lock: Mutex::new(Some(lock)),
+            this: this.clone(),
+            gate: Arc::default(),
+            topologies: Topologies::new(log.clone()),
             log,
             node,
-            topologies,
             commits: Running::default(),
-            tasks,
+            role: RwLock::default(),
+            has_joined: watch::Sender::default(),
             stopping: CancellationToken::new(),
         });
-        if let Err(error) = cluster.start_shards().await {
+        let playing = cluster.clone();
+        tokio::spawn(async move {
+            let (outcome, ended) = (roles::play(&playing).await, playing.ended.clone());
+            playing.directory_lock.lock().take();
+            drop(playing);
+            ended.send_replace(Some(outcome));
+        });
+        let mut has_joined = cluster.has_joined.subscribe();
+        let ready = async {
+            let _ = has_joined.wait_for(|has| *has).await;
+            cluster.shard(cluster.traffic.topology().home)?.wait_until_serving().await
+        };
+        let opened = tokio::select! {
+            biased;
+            error = cluster.halted() => Err(error),
+            ready = ready => ready,
+        };
+        if opened.is_err() {
             cluster.shutdown().await;
-            return Err(cluster.halt.get().cloned().unwrap_or(error));
         }
-        // Taken before any client can, so that no schema change meets the strays of an interrupted move.
-        let reshaping = cluster.traffic().exclude_reshaping().await;
-        cluster.spawn(|cluster| async move { tasks::run(&cluster, queue, reshaping).await });
-        cluster.spawn(|cluster| async move { moves::retire_drained(&cluster).await });
-        cluster.spawn(|cluster| async move { resolver::collect_decisions(&cluster).await });
-        Ok(cluster)
+        opened.map(|()| cluster)
     }
 
-    async fn start_shards(self: &Arc<Self>) -> Result<()> {
-        self.spawn(|cluster| async move { cluster.halt(cluster.node.keep_seat(&*cluster.log).await) });
-        let topology = self.traffic().topology();
-        // All are known before any runs, since a decider that is not known counts as retired.
-        let members = topology.members.iter().filter(|member| member.membership != Membership::Retired);
-        let owners = members.map(|member| self.add_owner(member)).collect::<Result<Vec<_>>>()?;
-        owners.into_iter().for_each(|owner| self.supervise(owner));
-        let serving = topology.active().into_iter().map(async |shard| self.owner(shard)?.serving().await);
-        futures::future::try_join_all(serving).await.map(drop)
-    }
-
-    /// Stops the background work and the local shards. Tasks go on when the cluster is next opened.
+    /// Leaves the cluster. A leader hands over to another node if there is one, and else stops the local shards.
     pub async fn shutdown(&self) {
         self.stopping.cancel();
-        self.background.close();
-        self.background.wait().await;
-        if !matches!(tokio::time::timeout(LEAVE_WAIT, self.node.leave(&*self.log)).await, Ok(Ok(()))) {
-            tracing::warn!("could not tell the log that this node has left");
-        }
-        self.directory_lock.lock().take();
+        let _ = self.ended.subscribe().wait_for(Option::is_some).await;
     }
 
-    /// Returns if this node can no longer serve, because another has taken over. Call [`Cluster::shutdown`] then.
+    /// Returns if this node has had to leave the cluster.
     pub async fn halted(&self) -> Error {
-        self.stopping.cancelled().await;
-        match self.halt.get() {
-            Some(error) => error.clone(),
-            None => std::future::pending().await,
+        let ended = self.ended.subscribe().wait_for(Option::is_some).await.map(|outcome| outcome.clone());
+        match ended {
+            Ok(Some(Err(error))) => error,
+            _ => std::future::pending().await,
         }
+    }
+
+    /// From now on `sessions` hears what other nodes change. It may have missed earlier news.
+    pub fn serve(&self, sessions: Weak<dyn Sessions>) {
+        assert!(self.sessions.set(sessions).is_ok(), "a node has one set of sessions");
     }
 
     pub fn settings(&self) -> &Settings {
@@ -109,11 +126,7 @@ impl Cluster {
     }
 
     pub fn traffic(&self) -> &Arc<Traffic> {
-        &self.topologies.traffic
-    }
-
-    pub fn gate(&self) -> &Arc<Gate> {
-        &self.gate
+        &self.traffic
     }
 
     /// Random, and the same on every node and after every restart.
@@ -128,20 +141,44 @@ impl Cluster {
 
     /// Fails with `40001` if the shard has retired.
     pub fn shard(&self, shard: ShardId) -> Result<Arc<Shard>> {
-        self.owners.read().get(&shard).map(|owner| owner.shard.clone()).ok_or_else(|| retired(shard))
+        self.shards.read().get(&shard).cloned().ok_or_else(|| retired(shard))
     }
 
     /// Fails with `22023` if there is no such version.
     pub async fn topology_at(&self, version: u64) -> Result<Arc<Topology>> {
-        self.within_timeout(sqlstate::CONNECTION_FAILURE, self.topologies.at(version)).await
+        match self.traffic.topology() {
+            present if present.version == version => Ok(present),
+            _ => self.within_timeout(sqlstate::CONNECTION_FAILURE, self.topologies.at(version)).await,
+        }
+    }
+
+    /// Enters the cluster's one gate, until the result is dropped. May be dropped while it waits.
+    pub async fn enter_gate(&self, side: Side) -> Result<Held> {
+        self.ask(Ask::Gate(side)).await.map(|(_, held)| held)
+    }
+
+    /// Does on the other nodes what `Pass::fence_table` does on this one, or with no table `Pass::fence_all`, until
+    /// the result is dropped.
+    pub async fn fence_others(&self, table: Option<u32>) -> Result<Held> {
+        self.ask(Ask::Relay(Order::Fence(table))).await.map(|(_, held)| held)
+    }
+
+    /// Returns when every other node has heard it. After an error they hear of a changed schema all the same.
+    pub async fn tell_others(&self, news: News) -> Result<()> {
+        self.ask(Ask::Relay(Order::Hear(news))).await.map(drop)
+    }
+
+    /// [`Sessions::busy`] of each other node.
+    pub async fn busy_elsewhere(&self) -> Result<Vec<Busy>> {
+        let Answer::Several(answers) = self.ask(Ask::Relay(Order::ListBusy)).await?.0 else { return Ok(Vec::new()) };
+        Ok(answers.into_iter().flat_map(|answer| if let Answer::Busy(busy) = answer { busy } else { vec![] }).collect())
     }
 
     /// Returns once all that has committed on the shard is in the log. Fails with `08007` if that takes too long, or
     /// if the shard is down or goes down.
     pub async fn barrier(&self, shard: ShardId) -> Result<()> {
         let code = sqlstate::TRANSACTION_RESOLUTION_UNKNOWN;
-        let barrier = async { self.owner(shard)?.stream()?.barrier().await };
-        self.within_timeout(code, barrier).await.map(drop).map_err(|error| error.with(b'C', code))
+        self.within_timeout(code, self.ask(Ask::Barrier(shard))).await.map(drop).map_err(|error| error.with(b'C', code))
     }
 
     /// `participants` are the shards that will prepare.
@@ -150,65 +187,81 @@ impl Cluster {
     }
 
     /// Queues a task, which runs to its end whatever becomes of the handle or of this node.
-    pub async fn submit(self: &Arc<Self>, request: Request) -> Result<TaskHandle> {
-        // Spawned, so that a task which reaches the log also reaches the queue.
-        let cluster = self.clone();
-        let submitted = self
-            .background
-            .spawn(async move { cluster.stopping.run_until_cancelled(cluster.tasks.submit(&cluster, request)).await });
-        let answer = async { submitted.await.ok().flatten().unwrap_or_else(|| Err(tasks::interrupted())) };
-        self.within_timeout(sqlstate::TRANSACTION_RESOLUTION_UNKNOWN, answer).await
+    pub async fn submit(&self, request: Request) -> Result<TaskHandle> {
+        match self.role()? {
+            Role::Leading(leader) => leader.submit(request).await,
+            Role::Following(peer) => Ok(peers::submit(&peer, request)),
+        }
     }
 
     /// The rows of one of the cluster's views, as an array of objects.
     pub async fn view(&self, name: &str) -> Result<serde_json::Value> {
-        self.within_timeout(sqlstate::CONNECTION_FAILURE, views::rows(self, name)).await.map(Into::into)
+        match self.within_timeout(sqlstate::CONNECTION_FAILURE, self.ask(Ask::View(name.to_owned()))).await?.0 {
+            Answer::Text(json) => serde_json::from_str(&json).map_err(|error| Error::internal(error.to_string())),
+            _ => Err(Error::protocol("the leader gave no rows")),
+        }
     }
 
-    async fn within_timeout<T>(&self, code: &str, work: impl Future<Output = Result<T>>) -> Result<T> {
+    pub(crate) async fn within_timeout<T>(&self, code: &str, work: impl Future<Output = Result<T>>) -> Result<T> {
         let timed = tokio::time::timeout(self.settings.limits.commit_timeout, work).await;
         timed.unwrap_or_else(|_| Err(Error::new(code, "timed out waiting for the log")))
     }
 
-    pub(crate) fn owner(&self, shard: ShardId) -> Result<Arc<Owner>> {
-        self.owners.read().get(&shard).cloned().ok_or_else(|| retired(shard))
+    pub(crate) fn role(&self) -> Result<Role> {
+        self.role.read().clone().ok_or_else(peers::leader_lost)
     }
 
-    pub(crate) fn add_owner(&self, member: &Member) -> Result<Arc<Owner>> {
-        let chain = Chain::new(self.log.clone(), member.id);
-        let owner = Arc::new(Owner::new(&self.settings, member, chain, self.stopping.child_token())?);
-        self.owners.write().insert(member.id, owner.clone());
-        Ok(owner)
+    async fn ask(&self, ask: Ask) -> Result<(Answer, Held)> {
+        self.role()?.ask(ask).await
     }
 
-    pub(crate) fn remove_owner(&self, shard: ShardId) {
-        self.owners.write().remove(&shard);
+    pub(crate) fn shards(&self) -> Vec<Arc<Shard>> {
+        self.shards.read().values().cloned().collect()
     }
 
-    pub(crate) fn supervise(self: &Arc<Self>, owner: Arc<Owner>) {
-        self.background.spawn(owner.supervise(self.clone()));
+    pub(crate) fn sessions(&self) -> Option<Arc<dyn Sessions>> {
+        self.sessions.get()?.upgrade()
     }
 
-    /// Publishes the next topology, or halts the node and never returns: it cannot route by one that is not certain.
-    pub(crate) async fn publish(&self, reason: &str, change: impl FnOnce(&mut Topology)) {
-        if let Err(error) = self.topologies.publish(reason, change).await {
-            self.halt(error);
-            std::future::pending().await
+    /// Admits statements, once the catalog is that of the present term.
+    pub(crate) async fn resume(&self) {
+        if let Some(sessions) = self.sessions() {
+            sessions.hear(News::RolesChanged).await;
+            sessions.hear(News::Rewriting).await;
+            sessions.hear(News::SchemaChanged).await;
         }
+        self.traffic.resume();
+        self.has_joined.send_replace(true);
     }
 
-    pub(crate) fn halt(&self, error: Error) {
-        tracing::error!(%error, "this node stops serving");
-        self.halt.get_or_init(|| error);
-        self.stopping.cancel();
+    /// Routes new statements by `topology`, unless a later one is in use.
+    pub(crate) fn route_by(&self, topology: Arc<Topology>) {
+        if topology.version <= self.traffic.topology().version {
+            return;
+        }
+        for member in &topology.members {
+            if member.membership != Membership::Retired {
+                self.know(member);
+            } else if let Some(shard) = self.shards.write().remove(&member.id) {
+                shard.set_service(Service::Retired);
+            }
+        }
+        self.traffic.publish(topology);
     }
 
-    /// Runs `work` until the node stops.
-    fn spawn<F: Future<Output = ()> + Send + 'static>(self: &Arc<Self>, work: impl FnOnce(Arc<Self>) -> F) {
-        self.background.spawn(self.stopping.clone().run_until_cancelled_owned(work(self.clone())));
+    /// The member's shard. A new one is down, and is told where its server is before it serves.
+    pub(crate) fn know(&self, member: &Member) -> Arc<Shard> {
+        let (id, cluster) = (member.id, self.this.clone());
+        let vouch = move |pid| {
+            let cluster = cluster.upgrade();
+            async move { cluster.ok_or_else(peers::leader_lost)?.ask(Ask::Vouch(id, pid)).await.map(drop) }.boxed()
+        };
+        let nowhere = || Endpoint::local(self.node.path.join("shards").join(&member.name));
+        let create = || Shard::new(id, &member.name, nowhere(), &self.settings.limits, Box::new(vouch));
+        self.shards.write().entry(id).or_insert_with(create).clone()
     }
 }
 
-fn retired(shard: ShardId) -> Error {
+pub(crate) fn retired(shard: ShardId) -> Error {
     Error::new(sqlstate::SERIALIZATION_FAILURE, format!("shard number {shard} has retired"))
 }

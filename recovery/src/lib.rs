@@ -2,20 +2,24 @@
 //!
 //! A shard's commits go through `shipping` into its chain in the redo `history`, as `digest`s. `replay` puts a chain
 //! on a server: all of it for the `supervisor`, which rebuilds a lost shard, and part of it for `moves`, which
-//! `tasks` drive. The `resolver` settles transactions that span shards. [`Cluster`] is the way in to all of it, and
-//! `docs/recovery.md` has the guarantees.
+//! `tasks` drive. The `resolver` settles transactions that span shards. All of that runs on the `leader`, the node that
+//! has the `seat`; other nodes are its `peers`. [`Cluster`] is the way in, and `docs/recovery.md` has the guarantees.
 
 mod cluster;
 mod digest;
 pub mod failpoint;
 mod history;
+mod leader;
 pub mod log;
 mod moves;
 mod node;
+mod peers;
 mod registers;
 mod replay;
 mod resolver;
 mod retry;
+mod roles;
+mod seat;
 mod shipping;
 mod supervisor;
 mod tasks;
@@ -24,6 +28,7 @@ mod tests;
 mod topologies;
 mod views;
 
-pub use cluster::Cluster;
+pub use cluster::{Cluster, Sessions};
+pub use peers::{Busy, Held, News};
 pub use resolver::Commit;
 pub use tasks::{Progress, Request, TaskHandle};

@@ -1,30 +1,25 @@
-//! What ties a node to its cluster: the cluster's identity, the node's directory, and the seat.
-//!
-//! One node at a time has the seat, and renews it every second. The seat only keeps a second node from disturbing
-//! a live one. Safety does not rest on it, or on any clock: that is the job of the leases.
+//! What ties a node to its cluster: the cluster's identity, and the node's directory.
 
 use std::fs::{self, File};
-use std::path::Path;
-use std::time::Duration;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 
-use kintsugi_conf::{Error, Result, Settings, sqlstate};
+use kintsugi_conf::{Error, LogUrl, Result, Settings, sqlstate};
+use kintsugi_shards::local::LocalServer;
 use kintsugi_shards::partition::HASH_VERSION;
+use kintsugi_shards::{Endpoint, Topology};
 use nix::fcntl::{Flock, FlockArg};
 use serde::{Deserialize, Serialize};
+use tokio::net::TcpListener;
 use uuid::Uuid;
 
-use crate::history::{self, NodeId};
+use crate::history::NodeId;
 use crate::log::LogStore;
-use crate::registers::{self, Stored};
+use crate::registers;
 
 const CLUSTER: &str = "cluster";
 const IDENTITY: &str = "identity";
-const SEAT: &str = "seat";
 const DIRECTORY_FORMAT: u32 = 1;
-const RENEWAL: Duration = Duration::from_secs(1);
-/// How long a seat must stay as it is before another directory's node takes it.
-const SILENCE: Duration = Duration::from_millis(3500);
-const POLL: Duration = Duration::from_millis(100);
 
 /// Fixed when the cluster is created.
 #[derive(Clone, Serialize, Deserialize)]
@@ -35,6 +30,20 @@ pub struct Identity {
     pub partitions: u16,
     pub secret: [u8; 32],
     pub token: String,
+    /// The names and URLs of those of the first shards that are not local. They come first.
+    pub external_shards: Vec<(String, String)>,
+}
+
+impl Identity {
+    pub fn first_topology(&self) -> Topology {
+        let mut topology = Topology::initial(self.first_shards, self.partitions);
+        topology
+            .members
+            .iter_mut()
+            .zip(&self.external_shards)
+            .for_each(|(member, (name, _))| member.name = name.clone());
+        topology
+    }
 }
 
 /// The file `node.json`.
@@ -45,19 +54,25 @@ struct Label {
     directory: Uuid,
 }
 
+/// How a node introduces itself.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Occupant {
-    pub node: NodeId,
+pub struct Card {
+    pub id: NodeId,
     pub pid: u32,
-    directory: Uuid,
+    pub address: Option<SocketAddr>,
     pub started_millis: u64,
-    has_left: bool,
 }
 
 pub struct Node {
     pub identity: Identity,
-    pub occupant: Occupant,
-    seat_version: u64,
+    pub id: NodeId,
+    pub directory: Uuid,
+    /// Of that directory, and absolute.
+    pub path: PathBuf,
+    /// For other nodes, if the log can have any.
+    pub listener: Option<TcpListener>,
+    pub address: Option<SocketAddr>,
+    started_millis: u64,
 }
 
 /// Keeps other processes out of a node's directory while it lives.
@@ -72,7 +87,7 @@ pub fn lock_directory(directory: &Path) -> Result<Flock<File>> {
 }
 
 impl Node {
-    /// Creates the cluster if the log has none, and takes the seat. The caller has locked the directory.
+    /// Creates the cluster if the log has none. The caller has locked the directory.
     pub async fn join(log: &dyn LogStore, settings: &Settings) -> Result<Self> {
         let label = read_label(&settings.directory)?;
         let identity = match registers::get::<Identity>(log, CLUSTER, IDENTITY).await? {
@@ -89,33 +104,24 @@ impl Node {
             _ if has_shards(&settings.directory) && label.is_some() => return Err(foreign_shards(settings)),
             _ => write_label(&settings.directory, identity.id)?,
         };
-        let (node, pid, started_millis) = (NodeId(Uuid::new_v4()), std::process::id(), registers::unix_millis());
-        let occupant = Occupant { node, pid, directory, started_millis, has_left: false };
-        let seat_version = take_seat(log, &occupant).await?;
-        Ok(Self { identity, occupant, seat_version })
+        let listener = if settings.log == LogUrl::Embedded { None } else { Some(listen(settings.peer_address).await?) };
+        let address = listener.as_ref().map(TcpListener::local_addr).transpose()?;
+        let (id, path) = (NodeId(Uuid::new_v4()), std::path::absolute(&settings.directory)?);
+        Ok(Self { identity, id, directory, path, listener, address, started_millis: registers::unix_millis() })
     }
 
-    /// Returns only once the seat is lost.
-    pub async fn keep_seat(&self, log: &dyn LogStore) -> Error {
-        let mut version = self.seat_version;
-        loop {
-            tokio::time::sleep(RENEWAL).await;
-            match registers::swap(log, CLUSTER, SEAT, Some(version), &self.occupant).await {
-                Ok(Some(renewed)) => version = renewed,
-                Ok(None) => return history::lease_lost(),
-                Err(error) => return error,
-            }
-        }
+    pub fn card(&self) -> Card {
+        Card { id: self.id, pid: std::process::id(), address: self.address, started_millis: self.started_millis }
     }
+}
 
-    /// Spares the next node its wait.
-    pub async fn leave(&self, log: &dyn LogStore) -> Result<()> {
-        let seat = registers::get::<Occupant>(log, CLUSTER, SEAT).await?;
-        if let Some(Stored { version, value }) = seat.filter(|seat| seat.value.node == self.occupant.node) {
-            registers::swap(log, CLUSTER, SEAT, Some(version), &Occupant { has_left: true, ..value }).await?;
-        }
-        Ok(())
+async fn listen(address: SocketAddr) -> Result<TcpListener> {
+    if address.ip().is_unspecified() {
+        return Err(Error::new(sqlstate::CONFIG_FILE_ERROR, format!("other nodes cannot dial {address}"))
+            .with_hint("Give an address of this host that they can reach."));
     }
+    let failed = |error| Error::new(sqlstate::IO_ERROR, format!("could not listen for nodes on {address}: {error}"));
+    TcpListener::bind(address).await.map_err(failed)
 }
 
 async fn create(log: &dyn LogStore, settings: &Settings) -> Result<Identity> {
@@ -123,7 +129,14 @@ async fn create(log: &dyn LogStore, settings: &Settings) -> Result<Identity> {
     if has_shards(&settings.directory) {
         return Err(foreign_shards(settings));
     }
-    let Settings { shards, partitions, .. } = *settings;
+    let external_shards: Vec<_> =
+        settings.external_shards.iter().map(|(name, url)| (name.clone(), url.0.clone())).collect();
+    let partitions = settings.partitions;
+    for (name, url) in &external_shards {
+        LocalServer::new(&settings.directory, name)?;
+        Endpoint::external(url)?;
+    }
+    let shards = external_shards.len() + settings.shards;
     let first_shards =
         u16::try_from(shards).ok().filter(|count| (1..=partitions).contains(count)).ok_or_else(|| {
             Error::new(sqlstate::CONFIG_FILE_ERROR, format!("cannot create a cluster of {shards} shards"))
@@ -136,38 +149,21 @@ async fn create(log: &dyn LogStore, settings: &Settings) -> Result<Identity> {
         partitions,
         secret: rand::random(),
         token: format!("{:032x}", rand::random::<u128>()),
+        external_shards,
     };
-    registers::swap(log, CLUSTER, IDENTITY, None, &identity).await?.map(|_| identity).ok_or_else(occupied)
+    let topology = identity.first_topology();
+    if let Some(twin) = topology.members.iter().find(|member| topology.named(&member.name) != Some(member)) {
+        return Err(Error::new(sqlstate::CONFIG_FILE_ERROR, format!("two shards have the name \"{}\"", twin.name)));
+    }
+    // Another node may be creating it too, and then that one's counts.
+    registers::swap(log, CLUSTER, IDENTITY, None, &identity).await?;
+    let stored = registers::get(log, CLUSTER, IDENTITY).await?;
+    Ok(stored.map_or(identity, |stored| stored.value))
 }
 
-async fn take_seat(log: &dyn LogStore, newcomer: &Occupant) -> Result<u64> {
-    let seat = registers::get::<Occupant>(log, CLUSTER, SEAT).await?;
-    let expected = seat.as_ref().map(|seat| seat.version);
-    // The lock on the directory shows that an occupant from the same one is dead.
-    if seat.is_some_and(|seat| !seat.value.has_left && seat.value.directory != newcomer.directory) {
-        let deadline = tokio::time::Instant::now() + SILENCE;
-        while tokio::time::Instant::now() < deadline {
-            tokio::time::sleep(POLL).await;
-            if registers::get::<Occupant>(log, CLUSTER, SEAT).await?.map(|seat| seat.version) != expected {
-                break;
-            }
-        }
-    }
-    if let Some(version) = registers::swap(log, CLUSTER, SEAT, expected, newcomer).await? {
-        return Ok(version);
-    }
-    // A dead occupant's last write may land late, and a live one may just have left.
-    match registers::get::<Occupant>(log, CLUSTER, SEAT).await? {
-        Some(seat) if seat.value.has_left || seat.value.directory == newcomer.directory => {
-            registers::swap(log, CLUSTER, SEAT, Some(seat.version), newcomer).await?.ok_or_else(occupied)
-        }
-        _ => Err(occupied()),
-    }
-}
-
-fn occupied() -> Error {
-    Error::new(sqlstate::OBJECT_IN_USE, "another node is running on this log")
-        .with_hint("A cluster has one node for now. Stop the other one first.")
+/// The id of the node's directory at this path, if there is one.
+pub fn directory_at(path: &Path) -> Option<Uuid> {
+    read_label(path).ok()?.map(|label| label.directory)
 }
 
 fn has_shards(directory: &Path) -> bool {

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_shards::{Topology, Traffic};
+use kintsugi_shards::Topology;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
@@ -25,50 +25,41 @@ pub struct Published {
 
 pub struct Topologies {
     log: Arc<dyn LogStore>,
-    pub traffic: Arc<Traffic>,
-    publishing: tokio::sync::Mutex<()>,
     cache: Mutex<HashMap<u64, Arc<Topology>>>,
 }
 
 impl Topologies {
-    pub async fn open(log: Arc<dyn LogStore>, identity: &Identity) -> Result<Self> {
-        let mut latest = registers::list::<Published>(&*log, KIND).await?.pop().map(|stored| stored.value.topology);
-        // The node before this one may have a write in flight. Whichever of the two takes the next version, it is
-        // known here before any statement is routed.
-        let topology = loop {
-            let (next, reason) = match latest {
-                None => (Topology::initial(identity.first_shards, identity.partitions), "create the cluster"),
-                Some(last) => (last.successor(), "start a node"),
-            };
-            let next = Arc::new(next);
-            if write(&*log, &next, reason).await? {
-                break next;
-            }
-            latest = Some(read(&*log, next.version).await?);
-        };
-        Ok(Self { log, traffic: Traffic::new(topology), publishing: Default::default(), cache: Mutex::default() })
+    pub fn new(log: Arc<dyn LogStore>) -> Self {
+        Self { log, cache: Mutex::default() }
     }
 
-    /// Writes the next version and routes by it. It must not be dropped while the node goes on serving, as the log
-    /// may then have a version that the node does not.
-    pub async fn publish(&self, reason: &str, change: impl FnOnce(&mut Topology)) -> Result<()> {
-        let _alone = self.publishing.lock().await;
-        let mut next = self.traffic.topology().successor();
-        change(&mut next);
-        let next = Arc::new(next);
-        if !write(&*self.log, &next, reason).await? {
+    /// Writes a version that changes nothing. The last leader may have a write in flight, and whichever of the two
+    /// takes the next version, it is then known here before any statement is routed.
+    pub async fn begin_term(&self, identity: &Identity) -> Result<Arc<Topology>> {
+        let mut latest = self.history().await?.pop().map(|published| published.topology);
+        loop {
+            let (next, reason) = match latest {
+                None => (identity.first_topology(), "create the cluster"),
+                Some(last) => (last.successor(), "a node takes the lead"),
+            };
+            let next = Arc::new(next);
+            if write(&*self.log, &next, reason).await? {
+                return Ok(next);
+            }
+            latest = Some(read(&*self.log, next.version).await?);
+        }
+    }
+
+    /// Fails if another leader has written that version.
+    pub async fn publish(&self, next: &Arc<Topology>, reason: &str) -> Result<()> {
+        if !write(&*self.log, next, reason).await? {
             return Err(history::lease_lost());
         }
         tracing::info!(version = next.version, reason, "published a topology");
-        self.traffic.publish(next);
         Ok(())
     }
 
     pub async fn at(&self, version: u64) -> Result<Arc<Topology>> {
-        let present = self.traffic.topology();
-        if present.version == version {
-            return Ok(present);
-        }
         if let Some(cached) = self.cache.lock().get(&version) {
             return Ok(cached.clone());
         }

@@ -4,14 +4,15 @@ use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::{Member, Membership, Service, ShardId, Topology};
 use serde_json::{Map, Value, json};
 
-use crate::Cluster;
 use crate::history::Chain;
-use crate::supervisor::Phase;
+use crate::leader::Leader;
+use crate::node::Card;
+use crate::supervisor::{Phase, Place, Standby};
 use crate::tasks::{self, Record, Request, State};
 use crate::topologies::Published;
 
-pub async fn rows(cluster: &Cluster, view: &str) -> Result<Vec<Value>> {
-    let topology = cluster.traffic().topology();
+pub async fn rows(leader: &Leader, view: &str) -> Result<Vec<Value>> {
+    let topology = leader.traffic().topology();
     Ok(match view {
         "partitions" => {
             let owners = topology.owners.iter().enumerate();
@@ -19,21 +20,25 @@ pub async fn rows(cluster: &Cluster, view: &str) -> Result<Vec<Value>> {
         }
         "shards" => {
             let members = topology.members.iter().filter(|member| member.membership != Membership::Retired);
-            members.filter_map(|member| shard(cluster, &topology, member)).collect()
+            members.filter_map(|member| shard(leader, &topology, member)).collect()
         }
         "nodes" => {
-            let node = &cluster.node.occupant;
-            vec![json!({ "id": node.node.0, "pid": node.pid, "started_at": timestamp(node.started_millis) })]
+            let row = |node: Card| {
+                let (address, is_leader) = (node.address.map(|address| address.to_string()), node.id == leader.node.id);
+                let started_at = timestamp(node.started_millis);
+                json!({ "id": node.id.0, "pid": node.pid, "started_at": started_at, "address": address, "is_leader": is_leader })
+            };
+            [leader.node.card()].into_iter().chain(leader.hub.cards()).map(row).collect()
         }
-        "topology_history" => cluster.topologies.history().await?.iter().map(published).collect(),
+        "topology_history" => leader.topologies.history().await?.iter().map(published).collect(),
         "redo_history" => {
             let mut rows = Vec::new();
             for member in &topology.members {
-                rows.extend(segments(cluster, member).await?);
+                rows.extend(segments(leader, member).await?);
             }
             rows
         }
-        "tasks" => tasks::list(&*cluster.log).await?.iter().map(|record| task(cluster, &record.value)).collect(),
+        "tasks" => tasks::list(&*leader.log).await?.iter().map(|record| task(leader, &record.value)).collect(),
         _ => return Err(Error::new(sqlstate::UNDEFINED_OBJECT, format!("the cluster has no view \"{view}\""))),
     })
 }
@@ -42,8 +47,8 @@ fn name(topology: &Topology, shard: ShardId) -> &str {
     topology.member(shard).map_or("", |member| &member.name)
 }
 
-fn shard(cluster: &Cluster, topology: &Topology, member: &Member) -> Option<Value> {
-    let owner = cluster.owner(member.id).ok()?;
+fn shard(leader: &Leader, topology: &Topology, member: &Member) -> Option<Value> {
+    let owner = leader.owner(member.id).ok()?;
     let status = owner.status();
     let state = match (owner.shard.service(), &status.phase) {
         (Service::Serving, _) => "serving",
@@ -56,7 +61,16 @@ fn shard(cluster: &Cluster, topology: &Topology, member: &Member) -> Option<Valu
         Membership::Active => "active",
         Membership::Leaving | Membership::Retired => "leaving",
     };
+    let (standby, standby_error) = match &status.standby {
+        Standby::Absent => (None, None),
+        Standby::Filling => (Some("filling"), None),
+        Standby::Following => (Some("following"), None),
+        Standby::Down(_, error) => (Some("down"), Some(error.to_string())),
+    };
     Some(json!({
+        "is_external": status.primary.map(|(place, _)| matches!(place, Place::External { .. })),
+        "standby": standby,
+        "standby_error": standby_error,
         "id": member.id,
         "name": member.name,
         "membership": membership,
@@ -64,7 +78,7 @@ fn shard(cluster: &Cluster, topology: &Topology, member: &Member) -> Option<Valu
         "is_home": topology.home == member.id,
         "partitions": topology.owned_by(member.id).len(),
         "has_strays": member.strays,
-        "node": cluster.node.occupant.node.0,
+        "node": leader.node.id.0,
         "rebuilds": status.rebuilds,
         "last_error": status.last_error.map(|error| error.to_string()),
     }))
@@ -81,10 +95,10 @@ fn published(Published { topology, reason, published_millis }: &Published) -> Va
     })
 }
 
-async fn segments(cluster: &Cluster, member: &Member) -> Result<Vec<Value>> {
-    let segments = Chain::new(cluster.log.clone(), member.id).segments().await?;
+async fn segments(leader: &Leader, member: &Member) -> Result<Vec<Value>> {
+    let segments = Chain::new(leader.log.clone(), member.id).segments().await?;
     let written =
-        cluster.owner(member.id).and_then(|owner| owner.stream()).ok().map(|stream| stream.progress().position);
+        leader.owner(member.id).and_then(|owner| owner.stream()).ok().map(|stream| stream.progress().position);
     let mut parent = None;
     let rows = segments.into_iter().map(|stored| stored.value).map(|segment| {
         let open_rows = written.filter(|position| position.segment == segment.number).map(|position| position.counter);
@@ -103,9 +117,10 @@ async fn segments(cluster: &Cluster, member: &Member) -> Result<Vec<Value>> {
     Ok(rows.collect())
 }
 
-fn task(cluster: &Cluster, record: &Record) -> Value {
+fn task(leader: &Leader, record: &Record) -> Value {
     let (kind, shard, partitions) = match &record.request {
-        Request::AddShard { name } => ("add_shard", Some(name), None),
+        Request::AddStandby { shard, .. } => ("add_standby", Some(shard), None),
+        Request::AddShard { name, .. } => ("add_shard", Some(name), None),
         Request::Move { partitions, shard } => ("move_partitions", Some(shard), Some(partitions)),
         Request::Rebalance => ("rebalance", None, None),
         Request::Drain { shard } => ("drain_shard", Some(shard), None),
@@ -116,7 +131,7 @@ fn task(cluster: &Cluster, record: &Record) -> Value {
         State::Done => ("done", None),
         State::Failed { code, message } => ("failed", Some(format!("{message} ({code})"))),
     };
-    let note = cluster.tasks.last_note.lock().clone().filter(|(id, _)| *id == record.id).map(|(_, note)| note);
+    let note = leader.tasks.last_note.lock().clone().filter(|(id, _)| *id == record.id).map(|(_, note)| note);
     json!({
         "id": record.id,
         "kind": kind,

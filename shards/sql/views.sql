@@ -17,10 +17,11 @@ SELECT * FROM json_to_recordset(kintsugi.view_rows('partitions')) AS (id int, sh
 CREATE VIEW kintsugi.shards AS
 SELECT * FROM json_to_recordset(kintsugi.view_rows('shards')) AS (
     id int, name text, membership text, state text, is_home bool, partitions int, has_strays bool, node uuid,
-    rebuilds int, last_error text);
+    rebuilds int, last_error text, is_external bool, standby text, standby_error text);
 
 CREATE VIEW kintsugi.nodes AS
-SELECT * FROM json_to_recordset(kintsugi.view_rows('nodes')) AS (id uuid, pid int, started_at timestamptz);
+SELECT * FROM json_to_recordset(kintsugi.view_rows('nodes')) AS (
+    id uuid, pid int, started_at timestamptz, address text, is_leader bool);
 
 CREATE VIEW kintsugi.topology_history AS
 SELECT * FROM json_to_recordset(kintsugi.view_rows('topology_history')) AS (

@@ -3,13 +3,16 @@
 //! Clients get a backend only while the shard serves. Control connections work whenever its server is up.
 
 use std::ops::{Deref, DerefMut};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use dashmap::DashMap;
 use deadpool::managed::{Manager, Metrics, Object, Pool, PoolError, RecycleError, RecycleResult};
 use futures::FutureExt;
+use futures::future::BoxFuture;
 use kintsugi_conf::{Error, Limits, Result, sqlstate};
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::backend::Backend;
@@ -28,32 +31,71 @@ pub enum Service {
     Retired,
 }
 
+/// Says whether a new backend, given its process id, may be lent to clients.
+pub type Voucher = Box<dyn Fn(i32) -> BoxFuture<'static, Result<()>> + Send + Sync>;
+
+/// How the shard's server is reached.
+struct Access {
+    /// With when it was set. Connections from before then may lead to another server.
+    endpoint: Mutex<(Endpoint, Instant)>,
+    voucher: Voucher,
+}
+
+impl Access {
+    fn endpoint(&self) -> Endpoint {
+        self.endpoint.lock().0.clone()
+    }
+
+    fn is_current(&self, connection: &Metrics) -> bool {
+        connection.created > self.endpoint.lock().1
+    }
+}
+
 pub struct Shard {
     pub id: ShardId,
     pub name: String,
-    pub endpoint: Endpoint,
+    access: Arc<Access>,
     limits: Limits,
+    is_paused: AtomicBool,
     service: watch::Sender<Service>,
     pools: DashMap<String, Pool<Backends>>,
     controls: [Pool<Controls>; 2],
     handles: Arc<DashMap<i32, Weak<Handle>>>,
+    renewed: Arc<Mutex<Instant>>,
 }
 
 impl Shard {
     /// It starts out down.
-    pub fn new(id: ShardId, name: &str, endpoint: Endpoint, limits: &Limits) -> Arc<Self> {
+    pub fn new(id: ShardId, name: &str, endpoint: Endpoint, limits: &Limits, voucher: Voucher) -> Arc<Self> {
+        let access = Arc::new(Access { endpoint: Mutex::new((endpoint, Instant::now())), voucher });
         let controls = [Commits::AwaitLog, Commits::Local]
-            .map(|commits| pool(Controls { endpoint: endpoint.clone(), commits }, CONTROL_POOL_SIZE));
+            .map(|commits| pool(Controls { access: access.clone(), commits }, CONTROL_POOL_SIZE));
         Arc::new(Self {
             id,
             name: name.to_owned(),
-            endpoint,
+            access,
             limits: limits.clone(),
+            is_paused: AtomicBool::new(false),
             service: watch::Sender::new(Service::Down),
             pools: DashMap::new(),
             controls,
             handles: Arc::default(),
+            renewed: Arc::new(Mutex::new(Instant::now())),
         })
+    }
+
+    pub fn endpoint(&self) -> Endpoint {
+        self.access.endpoint()
+    }
+
+    /// Points a shard that is down at its server. No earlier connection is used again.
+    pub fn relocate(&self, endpoint: Endpoint) {
+        *self.access.endpoint.lock() = (endpoint, Instant::now());
+    }
+
+    /// Makes clients wait for backends until the service next changes, but leaves them those that they have.
+    pub fn stop_lending(&self) {
+        self.is_paused.store(true, Ordering::SeqCst);
     }
 
     pub fn service(&self) -> Service {
@@ -67,6 +109,7 @@ impl Shard {
     /// Anything but `Serving` also cuts off every client's backend and forgets the idle control connections.
     pub fn set_service(&self, service: Service) {
         self.service.send_replace(service);
+        self.is_paused.store(false, Ordering::SeqCst);
         if service != Service::Serving {
             self.handles.iter().filter_map(|handle| handle.upgrade()).for_each(|handle| handle.disconnect(false));
             self.pools.iter().for_each(|pool| drop(pool.retain(|_, _| false)));
@@ -125,6 +168,10 @@ impl Shard {
     async fn borrow_patiently(&self, role: &str, keyring: &Arc<Keyring>) -> Result<Borrowed> {
         loop {
             match self.service() {
+                Service::Serving if self.is_paused.load(Ordering::SeqCst) => {
+                    tokio::time::sleep(RECONNECT_PAUSE).await;
+                    continue;
+                }
                 Service::Serving => {}
                 Service::Down => drop(self.service.subscribe().wait_for(|service| *service != Service::Down).await),
                 Service::Retired => {
@@ -147,9 +194,9 @@ impl Shard {
         }
     }
 
-    /// Closes the idle backends, so that new ones take up what a schema change did to roles and their settings.
-    pub fn close_idle(&self) {
-        self.pools.iter().for_each(|pool| drop(pool.retain(|_, _| false)));
+    /// Lends no backend that exists now again, so that new ones take up what has changed about roles.
+    pub fn renew_backends(&self) {
+        *self.renewed.lock() = Instant::now();
     }
 
     fn pool_of(&self, role: &str, keyring: &Arc<Keyring>) -> Pool<Backends> {
@@ -157,10 +204,11 @@ impl Shard {
             return pool.clone();
         }
         let backends = Backends {
-            endpoint: self.endpoint.clone(),
+            access: self.access.clone(),
             role: role.to_owned(),
             keyring: keyring.clone(),
             handles: self.handles.clone(),
+            renewed: self.renewed.clone(),
         };
         self.pools.entry(role.to_owned()).or_insert_with(|| pool(backends, self.limits.pool_size)).clone()
     }
@@ -207,10 +255,11 @@ impl Drop for Borrowed {
 }
 
 struct Backends {
-    endpoint: Endpoint,
+    access: Arc<Access>,
     role: String,
     keyring: Arc<Keyring>,
     handles: Arc<DashMap<i32, Weak<Handle>>>,
+    renewed: Arc<Mutex<Instant>>,
 }
 
 impl Manager for Backends {
@@ -220,21 +269,23 @@ impl Manager for Backends {
     async fn create(&self) -> Result<Backend> {
         let fixed = [("synchronous_commit", "on"), ("client_encoding", "UTF8"), ("idle_session_timeout", "0")];
         let keys = self.keyring.get(&self.role).map(|keys| keys.clone());
-        let backend = Backend::connect_with(&self.endpoint, &self.role, keys, &fixed).await?;
+        let backend = Backend::connect_with(&self.access.endpoint(), &self.role, keys, &fixed).await?;
         self.handles.retain(|_, handle| handle.strong_count() > 0);
         self.handles.insert(backend.handle().pid, Arc::downgrade(backend.handle()));
+        (self.access.voucher)(backend.handle().pid).await?;
         Ok(backend)
     }
 
-    async fn recycle(&self, backend: &mut Backend, _: &Metrics) -> RecycleResult<Error> {
-        if backend.is_quiet() { Ok(()) } else { Err(RecycleError::message("closed")) }
+    async fn recycle(&self, backend: &mut Backend, metrics: &Metrics) -> RecycleResult<Error> {
+        let is_current = metrics.created > *self.renewed.lock() && self.access.is_current(metrics);
+        if is_current && backend.is_quiet() { Ok(()) } else { Err(RecycleError::message("closed")) }
     }
 }
 
 pub type Control = Object<Controls>;
 
 pub struct Controls {
-    endpoint: Endpoint,
+    access: Arc<Access>,
     commits: Commits,
 }
 
@@ -243,10 +294,14 @@ impl Manager for Controls {
     type Error = Error;
 
     async fn create(&self) -> Result<Self::Type> {
-        control::connect(&self.endpoint, self.commits).await
+        control::connect(&self.access.endpoint(), self.commits).await
     }
 
-    async fn recycle(&self, client: &mut Self::Type, _: &Metrics) -> RecycleResult<Error> {
-        if client.is_closed() { Err(RecycleError::message("closed")) } else { Ok(()) }
+    async fn recycle(&self, client: &mut Self::Type, metrics: &Metrics) -> RecycleResult<Error> {
+        if client.is_closed() || !self.access.is_current(metrics) {
+            Err(RecycleError::message("closed"))
+        } else {
+            Ok(())
+        }
     }
 }

@@ -9,12 +9,13 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock};
 
 use crate::{PartitionSet, Topology};
 
 /// What a transaction writes to, or what a move holds still.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Claim {
     pub partitions: PartitionSet,
     pub all_partitions: bool,
@@ -62,11 +63,21 @@ struct State {
     topology: Arc<Topology>,
     passes: HashMap<u64, Entry>,
     holds: Vec<(u64, Claim)>,
-    /// The pass that set it, and the table; `None` for every statement.
-    fences: Vec<(u64, Option<u32>)>,
+    /// Each with the pass that set it.
+    fences: Vec<(u64, Fence)>,
+    /// The node has no leader, and so may have missed holds and topologies.
+    is_suspended: bool,
     /// Transactions that are waiting for a move's batch to end.
     waiting_to_reshape: usize,
     next_id: u64,
+}
+
+/// What other passes must not start.
+#[derive(Clone, Copy)]
+enum Fence {
+    Table(u32),
+    Statements,
+    Transactions,
 }
 
 #[derive(Default)]
@@ -76,12 +87,16 @@ struct Entry {
     claim: Claim,
     tables: Vec<u32>,
     pinned: Option<u64>,
+    /// Its transaction has had a statement admitted.
+    is_open: bool,
+    /// That was before the node last lost its leader.
+    is_outdated: bool,
 }
 
 impl Traffic {
     pub fn new(topology: Arc<Topology>) -> Arc<Self> {
         let (passes, holds, fences) = Default::default();
-        let state = State { topology, passes, holds, fences, waiting_to_reshape: 0, next_id: 0 };
+        let state = State { topology, passes, holds, fences, is_suspended: false, waiting_to_reshape: 0, next_id: 0 };
         Arc::new(Self { state: Mutex::new(state), changed: Notify::new(), reshaping: Arc::default() })
     }
 
@@ -92,6 +107,21 @@ impl Traffic {
     /// Routes new statements by `topology`, which must be in the log already.
     pub fn publish(&self, topology: Arc<Topology>) {
         self.change(|state| state.topology = topology);
+    }
+
+    /// Admits nothing until [`Traffic::resume`]. Open transactions lose their claims, and must get no more backends.
+    pub fn suspend(&self) {
+        self.change(|state| {
+            state.is_suspended = true;
+            for (id, entry) in state.passes.iter_mut().filter(|(_, entry)| entry.is_open) {
+                *entry = Entry { serial: entry.serial + 1, is_outdated: true, ..Entry::default() };
+                state.fences.retain(|(owner, _)| owner != id);
+            }
+        });
+    }
+
+    pub fn resume(&self) {
+        self.change(|state| state.is_suspended = false);
     }
 
     /// Waits until no statement is pinned to a topology older than the present one.
@@ -143,7 +173,7 @@ impl Traffic {
         state.next_id += 1;
         let id = state.next_id;
         state.passes.insert(id, Entry::default());
-        Pass { traffic: self.clone(), id, reshaping: None }
+        Pass { traffic: self.clone(), id, reshaping: None, attached: Vec::new() }
     }
 
     fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
@@ -189,6 +219,7 @@ pub struct Pass {
     traffic: Arc<Traffic>,
     id: u64,
     reshaping: Option<OwnedRwLockReadGuard<()>>,
+    attached: Vec<Box<dyn Send + Sync>>,
 }
 
 impl Pass {
@@ -204,11 +235,19 @@ impl Pass {
 
     fn try_admit_to(&self, state: &mut State, claim: &Claim, tables: &[u32]) -> Option<Arc<Topology>> {
         let entry = state.passes.get_mut(&self.id)?;
-        let is_new = |table: u32| tables.contains(&table) && !entry.tables.contains(&table);
+        if entry.is_outdated {
+            return Some(state.topology.clone());
+        }
+        let stops = |fence: &Fence| match fence {
+            Fence::Table(table) => tables.contains(table) && !entry.tables.contains(table),
+            Fence::Statements => true,
+            Fence::Transactions => !entry.is_open,
+        };
         let held = state.holds.iter().any(|(_, held)| held.overlaps(claim) && !held.overlaps(&entry.claim));
-        if held || state.fences.iter().any(|(owner, table)| *owner != self.id && table.is_none_or(is_new)) {
+        if held || state.is_suspended || state.fences.iter().any(|(owner, fence)| *owner != self.id && stops(fence)) {
             return None;
         }
+        entry.is_open = true;
         entry.claim.add(claim);
         for table in tables {
             if !entry.tables.contains(table) {
@@ -237,6 +276,7 @@ impl Pass {
             return;
         }
         let traffic = &self.traffic;
+        traffic.wait(|state| (!state.is_suspended).then_some(())).await;
         let _blocked = self.has_claims().then(|| {
             traffic.change(|state| state.waiting_to_reshape += 1);
             Blocked(traffic)
@@ -256,7 +296,7 @@ impl Pass {
     /// Before a table's placement changes: until this transaction ends, no other starts to use the table.
     /// Returns when those that do use it have ended.
     pub async fn fence_table(&self, table: u32) {
-        self.traffic.state.lock().fences.push((self.id, Some(table)));
+        self.traffic.state.lock().fences.push((self.id, Fence::Table(table)));
         let uses = |(id, entry): (&u64, &Entry)| *id != self.id && entry.tables.contains(&table);
         self.traffic.wait(|state| (!state.passes.iter().any(uses)).then_some(())).await;
     }
@@ -264,19 +304,36 @@ impl Pass {
     /// Admits no statement of another session until this transaction ends, so that none is routed by a catalog
     /// that its commit has outdated.
     pub fn fence_all(&self) {
-        self.traffic.state.lock().fences.push((self.id, None));
+        self.traffic.state.lock().fences.push((self.id, Fence::Statements));
+    }
+
+    /// Lets no other session start a transaction, and returns when none has one.
+    pub async fn fence_transactions(&self) {
+        self.traffic.state.lock().fences.push((self.id, Fence::Transactions));
+        self.traffic.wait(|state| (!state.passes.values().any(|entry| entry.is_open)).then_some(())).await;
+    }
+
+    /// Keeps something, such as a fence on other nodes, until the transaction ends.
+    pub fn attach(&mut self, guard: impl Send + Sync + 'static) {
+        self.attached.push(Box::new(guard));
+    }
+
+    /// Whether the transaction was admitted before the node last lost its leader. Its claims count for nothing then.
+    pub fn is_outdated(&self) -> bool {
+        self.traffic.state.lock().passes.get(&self.id).is_some_and(|entry| entry.is_outdated)
     }
 
     /// The transaction has ended on every shard.
     pub fn end_transaction(&mut self) {
         self.reshaping = None;
+        self.attached.clear();
         self.traffic.change(|state| {
             state.fences.retain(|(owner, _)| *owner != self.id);
             if let Some(entry) = state.passes.get_mut(&self.id) {
                 entry.serial += 1;
                 entry.claim = Claim::default();
                 entry.tables.clear();
-                entry.pinned = None;
+                (entry.pinned, entry.is_open, entry.is_outdated) = (None, false, false);
             }
         });
     }

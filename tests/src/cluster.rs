@@ -49,7 +49,8 @@ pub struct Cluster {
     http_port: u16,
     keyspace: Option<Keyspace>,
     root: TempDir,
-    _turn: SemaphorePermit<'static>,
+    /// `None` for a further node of a cluster.
+    _turn: Option<SemaphorePermit<'static>>,
 }
 
 impl Cluster {
@@ -57,9 +58,18 @@ impl Cluster {
     pub async fn start(options: impl Into<Options>) -> Self {
         let options = options.into();
         let turn = CLUSTERS_AT_ONCE.acquire().await.expect("a semaphore that is never closed");
+        let keyspace = if options.log == Log::Cassandra { Some(Keyspace::new().await) } else { None };
+        Self::start_node(options, keyspace, Some(turn)).await
+    }
+
+    /// One more node on this one's keyspace, with a directory and a relay of its own.
+    pub async fn another_node(&self) -> Self {
+        Self::start_node(Options { shards: 0, ..self.options }, Some(self.keyspace().share().await), None).await
+    }
+
+    async fn start_node(options: Options, keyspace: Option<Keyspace>, turn: Option<SemaphorePermit<'static>>) -> Self {
         let root = TempDir::with_prefix("kintsugi-test-").expect("a temporary directory");
         fs::create_dir(root.path().join("failpoints")).expect("a directory for failpoints");
-        let keyspace = if options.log == Log::Cassandra { Some(Keyspace::new().await) } else { None };
         let (port, http_port) = (free_port(), free_port());
         let mut cluster = Self { options, node: None, port, http_port, keyspace, root, _turn: turn };
         cluster.restart().await;
@@ -250,6 +260,11 @@ impl Cluster {
         LocalServer::new(&self.directory(), name).expect("a shard's name")
     }
 
+    /// A shard's spare local server, which begins as its standby.
+    pub fn standby(&self, name: &str) -> LocalServer {
+        LocalServer::new(&self.directory().join("standbys"), name).expect("a shard's name")
+    }
+
     pub fn shard_names(&self) -> Vec<String> {
         let entries = fs::read_dir(self.directory().join("shards")).into_iter().flatten().flatten();
         let mut names = Vec::from_iter(entries.map(|entry| entry.file_name().to_string_lossy().into_owned()));
@@ -295,7 +310,9 @@ impl Cluster {
 impl Drop for Cluster {
     fn drop(&mut self) {
         self.crash();
-        let servers = Vec::from_iter(self.shard_names().iter().map(|name| self.server(name)));
+        let standbys = fs::read_dir(self.directory().join("standbys/shards")).into_iter().flatten().flatten();
+        let mut servers = Vec::from_iter(standbys.map(|entry| self.standby(&entry.file_name().to_string_lossy())));
+        servers.extend(self.shard_names().iter().map(|name| self.server(name)));
         clean_up(async {
             for server in servers {
                 let _ = server.stop(Stop::Immediate).await;
@@ -337,7 +354,7 @@ fn binary() -> &'static Path {
 }
 
 /// Below the range from which outgoing connections get theirs, so that it is still free after a restart.
-fn free_port() -> u16 {
+pub(crate) fn free_port() -> u16 {
     static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| AtomicU32::new(rand::random::<u16>().into()));
     let candidates = (0..1000).map(|_| 12_000 + (NEXT.fetch_add(1, Ordering::Relaxed) % 20_000) as u16);
     candidates.into_iter().find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok()).expect("a free port")

@@ -10,6 +10,7 @@ const SERVER: &str = "127.0.0.1:9042";
 /// The log creates the keyspace, and dropping this deletes it.
 pub struct Keyspace {
     name: String,
+    is_shared: bool,
     /// The way in. Cutting it is an outage for this test alone.
     pub relay: Relay,
 }
@@ -18,7 +19,12 @@ impl Keyspace {
     pub async fn new() -> Self {
         let is_up = tokio::net::TcpStream::connect(SERVER).await.is_ok();
         assert!(is_up, "Cassandra does not answer on {SERVER}: run tests/cassandra/up");
-        Self { name: format!("test_{}", Uuid::new_v4().simple()), relay: Relay::to(SERVER).await }
+        Self { name: format!("test_{}", Uuid::new_v4().simple()), is_shared: false, relay: Relay::to(SERVER).await }
+    }
+
+    /// Another way in, which leaves the keyspace when it is dropped.
+    pub async fn share(&self) -> Self {
+        Self { name: self.name.clone(), is_shared: true, relay: Relay::to(SERVER).await }
     }
 
     /// The log's URL through the relay. The driver reaches every server on the port of the first.
@@ -40,6 +46,8 @@ impl Keyspace {
 
 impl Drop for Keyspace {
     fn drop(&mut self) {
-        clean_up(async { drop(self.execute("DROP KEYSPACE IF EXISTS @").await) });
+        if !self.is_shared {
+            clean_up(async { drop(self.execute("DROP KEYSPACE IF EXISTS @").await) });
+        }
     }
 }

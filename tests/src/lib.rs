@@ -5,6 +5,7 @@
 
 mod cluster;
 mod db;
+mod external;
 mod failpoint;
 mod keyspace;
 mod oracle;
@@ -15,6 +16,7 @@ use std::time::{Duration, Instant};
 
 pub use cluster::{Cluster, Log, Options};
 pub use db::{Answer, Db, Row};
+pub use external::{External, SHARD_SETTINGS};
 pub use failpoint::Failpoint;
 pub use keyspace::Keyspace;
 pub use oracle::Oracle;

@@ -4,6 +4,7 @@
 //! so neither reaches it.
 
 use kintsugi_conf::{Error, Result};
+use kintsugi_shards::wire::Frame;
 use kintsugi_shards::{Backend, Outcome};
 
 use crate::transaction::Transaction;
@@ -46,6 +47,18 @@ impl Caller {
 
     pub async fn answer(backend: &mut Backend) -> Result<Outcome> {
         backend.outcome().await.map(|outcome| Outcome { notices: Vec::new(), ..outcome }).map_err(Self::censor)
+    }
+
+    /// For an error that may come from such a call, or from the client's own code in the same batch.
+    pub fn hide(error: Error) -> Error {
+        // The client chooses how much of a parameter is shown.
+        let shows_token = error.field(b'W').is_some_and(|context| context.contains("$1 = "));
+        if shows_token { Self::censor(error) } else { error }
+    }
+
+    /// Likewise for a notice. Plans and parameters come only at the levels that are meant for the server's log.
+    pub fn may_forward(notice: &Frame) -> bool {
+        !matches!(Error::from_wire(notice.body()).field(b'V'), Some("LOG" | "DEBUG"))
     }
 
     fn censor(error: Error) -> Error {

@@ -6,6 +6,7 @@
 
 use std::time::UNIX_EPOCH;
 
+use futures::future::join;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_recovery::{Progress, Request};
 use serde::Deserialize;
@@ -22,6 +23,7 @@ enum Call {
     ShardTable { table: u32, column: String },
     ReferenceTable { table: u32 },
     AddShard { name: String, url: Option<String> },
+    AddStandby { shard: String, url: Option<String> },
     MovePartitions { partitions: Vec<i32>, shard: String },
     Rebalance,
     DrainShard { shard: String },
@@ -37,13 +39,8 @@ impl Session {
             match serde_json::from_str(&request).map_err(invalid)? {
                 Call::ShardTable { table, column } => self.place(table, Some(&column)).await?,
                 Call::ReferenceTable { table } => self.place(table, None).await?,
-                Call::AddShard { url: Some(_), .. } => {
-                    return Err(Error::unsupported(
-                        "external shards are not supported",
-                        "Leave the URL out for a local shard.",
-                    ));
-                }
-                Call::AddShard { name, .. } => tasks.push(Request::AddShard { name }),
+                Call::AddShard { name, url } => tasks.push(Request::AddShard { name, url }),
+                Call::AddStandby { shard, url } => tasks.push(Request::AddStandby { shard, url }),
                 Call::MovePartitions { partitions, shard } => tasks.push(Request::Move { partitions, shard }),
                 Call::Rebalance => tasks.push(Request::Rebalance),
                 Call::DrainShard { shard } => tasks.push(Request::Drain { shard }),
@@ -62,10 +59,12 @@ impl Session {
             ));
         }
         let wait = self.tx.node().limits().shard_wait;
-        let fenced = tokio::time::timeout(wait, self.tx.pass.fence_table(table));
-        self.tx.activity.unless_interrupted(fenced).await?.map_err(|_| {
+        let fence = join(self.tx.pass.fence_table(table), self.tx.node().cluster.fence_others(Some(table)));
+        let fenced = tokio::time::timeout(wait, fence);
+        let ((), elsewhere) = self.tx.activity.unless_interrupted(fenced).await?.map_err(|_| {
             Error::new(sqlstate::LOCK_NOT_AVAILABLE, "timed out waiting for the transactions that use the table")
         })?;
+        self.tx.pass.attach(elsewhere?);
         schema::place(&mut self.tx, table, key_column).await?;
         self.tx.changed_schema(false).await
     }

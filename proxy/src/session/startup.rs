@@ -132,12 +132,12 @@ impl Door {
     /// A cluster has one database, under whatever names its shards have for it.
     fn check_database(&self, name: &str) -> Result<()> {
         let cluster = &self.node.cluster;
-        let has_name = |shard| cluster.shard(shard).is_ok_and(|shard| shard.endpoint.database() == name);
+        let has_name = |shard| cluster.shard(shard).is_ok_and(|shard| shard.endpoint().database() == name);
         if cluster.traffic().topology().active().into_iter().any(has_name) {
             return Ok(());
         }
         Err(Error::new(sqlstate::INVALID_CATALOG_NAME, format!("database \"{name}\" does not exist"))
-            .with_hint(format!("A cluster has one database, \"{}\".", self.node.home()?.endpoint.database())))
+            .with_hint(format!("A cluster has one database, \"{}\".", self.node.home()?.endpoint().database())))
     }
 }
 

@@ -10,11 +10,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::join_all;
 use kintsugi_conf::{Error, Result, quote, sqlstate};
-use kintsugi_recovery::{Commit, failpoint};
+use kintsugi_recovery::{Commit, Held, News, failpoint};
 use kintsugi_shards::{Backend, Commits, Outcome, Service, Shard, ShardId, Side, control};
 use tokio::task::JoinHandle;
 
 use super::{Block, Keeping, State, Transaction};
+use crate::schema::privileged::Caller;
 use crate::activity::Phase;
 use crate::node::Node;
 
@@ -94,7 +95,7 @@ impl Transaction {
             }
         }
         if self.state.changed_schema {
-            node.reload_schema().await;
+            node.spread(News::SchemaChanged).await;
         }
         // Even a read-only SERIALIZABLE transaction may be refused at its commit.
         if let Some(shard) = self.state.serial_shard
@@ -107,8 +108,9 @@ impl Transaction {
     }
 
     async fn commit_on(&mut self, shard: ShardId) -> Result<()> {
-        if self.state.may_rewrite {
+        if std::mem::take(&mut self.state.may_rewrite) {
             self.node.rewrites.fetch_add(1, Ordering::SeqCst);
+            self.node.cluster.tell_others(News::Rewriting).await?;
         }
         let outcome = self.joined_one(shard)?.batch(COMMIT).await?;
         self.notices.extend(outcome.notices);
@@ -119,24 +121,10 @@ impl Transaction {
         let node = self.node.clone();
         let commit = node.cluster.begin_commit(decider, others);
         self.activity.set_phase(Phase::Preparing);
-        if let Err(error) = self.prepare(&commit, decider, others).await {
-            let error = commit.refusal().unwrap_or(error);
-            // The resolver's abort would wait for the decider's own row.
-            self.drain().await;
-            self.end_others("ROLLBACK").await;
-            let settled = self.linger(commit.settle());
-            if &error.code()[..2] != "08" {
-                // The client's next statement should not meet the locks of the prepared parts.
-                let _ = tokio::time::timeout(node.limits().commit_timeout, settled).await;
-            }
-            return Err(error);
-        }
-        failpoint::reach("commit-prepared").await;
-        self.activity.set_phase(Phase::Committing);
-        if self.state.changed_schema {
-            self.pass.fence_all();
-        }
-        let inside = node.cluster.gate().enter(Side::Commit).await;
+        let inside = match self.prepare_to_decide(&commit, decider, others).await {
+            Ok(inside) => inside,
+            Err(error) => return Err(self.abort_prepared(commit, error).await),
+        };
         let mut decision = self.commit_on(decider).await;
         if decision.is_ok() && self.joined_one(decider)?.may_have_skipped_log_wait() {
             decision = node.cluster.barrier(decider).await;
@@ -166,6 +154,33 @@ impl Transaction {
         }
     }
 
+    /// Returns inside the gate.
+    async fn prepare_to_decide(&mut self, commit: &Commit, decider: ShardId, others: &[ShardId]) -> Result<Held> {
+        let cluster = self.node.cluster.clone();
+        self.prepare(commit, decider, others).await?;
+        failpoint::reach("commit-prepared").await;
+        self.activity.set_phase(Phase::Committing);
+        if self.state.changed_schema {
+            self.pass.fence_all();
+            self.pass.attach(cluster.fence_others(None).await?);
+        }
+        cluster.enter_gate(Side::Commit).await
+    }
+
+    /// Returns the error for the client.
+    async fn abort_prepared(&mut self, commit: Commit, error: Error) -> Error {
+        let error = commit.refusal().unwrap_or(error);
+        // The resolver's abort would wait for the decider's own row.
+        self.drain().await;
+        self.end_others("ROLLBACK").await;
+        let settled = self.linger(commit.settle());
+        if &error.code()[..2] != "08" {
+            // The client's next statement should not meet the locks of the prepared parts.
+            let _ = tokio::time::timeout(self.node.limits().commit_timeout, settled).await;
+        }
+        error
+    }
+
     /// Everything that can fail, on all writers at once. The decider's deferred checks run now, outside the gate.
     async fn prepare(&mut self, commit: &Commit, decider: ShardId, others: &[ShardId]) -> Result<()> {
         let node = self.node.clone();
@@ -179,8 +194,8 @@ impl Transaction {
         backend.queue_statement("SET CONSTRAINTS ALL IMMEDIATE", &[]);
         let writers = [others, &[decider]].concat();
         let outcomes = join_all(self.joined(&writers).into_iter().map(Backend::outcome)).await;
-        let outcomes: Vec<Outcome> = outcomes.into_iter().collect::<Result<_>>()?;
-        self.notices.extend(outcomes.into_iter().flat_map(|outcome| outcome.notices));
+        let outcomes: Vec<Outcome> = outcomes.into_iter().collect::<Result<_>>().map_err(Caller::hide)?;
+        self.notices.extend(outcomes.into_iter().flat_map(|outcome| outcome.notices).filter(Caller::may_forward));
         for shard in others {
             if self.joined_one(*shard)?.may_have_skipped_log_wait() {
                 node.cluster.barrier(*shard).await?;
@@ -204,7 +219,7 @@ impl Transaction {
         tokio::spawn(async move {
             let result = work.await;
             if let Some(node) = reloading {
-                node.reload_schema().await;
+                node.spread(News::SchemaChanged).await;
             }
             drop(pass);
             result
@@ -225,8 +240,7 @@ impl Transaction {
         }
         self.participants.clear();
         if self.state.changed_roles {
-            let shards = self.topology.active().into_iter().filter_map(|shard| self.node.cluster.shard(shard).ok());
-            shards.for_each(|shard| shard.close_idle());
+            self.node.spread(News::RolesChanged).await;
         }
         self.pass.end_transaction();
         self.state = State::default();

@@ -212,6 +212,11 @@ impl Transaction {
                 self.activity.unless_interrupted(pools.borrow(&self.activity.role, &self.node.keyring)).await??
             }
         };
+        // Checked after the wait, as its claims must have been in force ever since it was admitted.
+        if self.pass.is_outdated() {
+            let message = "the transaction began before another node took the lead";
+            return Err(Error::new(sqlstate::SERIALIZATION_FAILURE, message).with_hint("Try it again."));
+        }
         self.activity.add_backend(shard, backend.handle());
         self.participants.push(Participant { shard, backend, begun: false, wrote: false, settings_unsure: false });
         Ok(self.participants.len() - 1)

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_planner::Isolation;
-use kintsugi_shards::{Claim, Inside, Partition, Side, Topology};
+use kintsugi_recovery::Held;
+use kintsugi_shards::{Claim, Partition, Side, Topology};
 
 use super::{Block, Transaction};
 
@@ -16,12 +17,12 @@ impl Transaction {
 
     /// Enters the gate for readers. `None` if the topology has changed since the statement was routed: rows
     /// that have moved may have newer commits, so it must be routed again.
-    pub async fn enter_gate(&mut self) -> Result<Option<Inside>> {
+    pub async fn enter_gate(&mut self) -> Result<Option<Held>> {
         let (cluster, wait) = (&self.node.cluster, self.node.limits().shard_wait);
-        let entering = tokio::time::timeout(wait, cluster.gate().enter(Side::Snapshot));
+        let entering = tokio::time::timeout(wait, cluster.enter_gate(Side::Snapshot));
         let inside = self.activity.unless_interrupted(entering).await?.map_err(|_| {
             Error::new(sqlstate::LOCK_NOT_AVAILABLE, "timed out waiting for a commit across shards to end")
-        })?;
+        })??;
         Ok((cluster.traffic().topology().version == self.topology.version).then_some(inside))
     }
 

@@ -27,12 +27,34 @@ use crate::retry::until_answered;
 const LEASE: &str = "lease";
 
 /// One run of a `kintsugi` process.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct NodeId(pub Uuid);
 
-/// PostgreSQL's system identifier, which is new after each rebuild. WAL positions compare only under one.
+/// One leader's time in the seat. Later ones are greater.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Term(pub u64);
+
+/// One of a shard's two places for a server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct ServerId(pub i64);
+pub enum Slot {
+    Main,
+    Spare,
+}
+
+impl Slot {
+    pub fn other(self) -> Self {
+        if self == Self::Main { Self::Spare } else { Self::Main }
+    }
+}
+
+/// One database of one server, and so new after each rebuild. WAL positions compare only under one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ServerId {
+    /// PostgreSQL's system identifier.
+    pub system: i64,
+    pub database: u32,
+    pub slot: Slot,
+}
 
 /// A place between two redo rows of one shard: before row `counter` of segment number `segment`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -51,6 +73,8 @@ pub struct Segment {
     pub server: Option<ServerId>,
     /// That server's last record in the earlier segments.
     pub base: Option<Mark>,
+    /// The one before was merely full.
+    pub continues: bool,
     pub opened_millis: u64,
     pub seal: Option<Seal>,
 }
@@ -104,6 +128,11 @@ impl Chain {
         registers::list(&*self.log, &self.kind()).await
     }
 
+    /// The server of each segment that had one.
+    pub async fn servers(&self) -> Result<Vec<ServerId>> {
+        Ok(self.segments().await?.iter().filter_map(|segment| segment.value.server).collect())
+    }
+
     async fn segment(&self, number: u32) -> Result<Segment> {
         let found = registers::get(&*self.log, &self.kind(), &registers::numbered(number)).await?;
         found.map(|stored| stored.value).ok_or_else(|| {
@@ -119,12 +148,19 @@ impl Chain {
         }
     }
 
-    /// Takes the lease from whoever has it. The caller has made sure that it should.
-    pub async fn take_lease(&self, node: NodeId) -> Result<Lease> {
+    /// Takes the lease from any leader of an earlier term.
+    pub async fn take_lease(&self, node: NodeId, term: Term) -> Result<Lease> {
         let key = self.shard.to_string();
-        let held = registers::get::<NodeId>(&*self.log, LEASE, &key).await?;
-        let version = registers::write(&*self.log, LEASE, &key, held.map(|held| held.version), &node).await?;
-        Ok(Lease { chain: self.clone(), node, version })
+        loop {
+            let held = registers::get::<(NodeId, Term)>(&*self.log, LEASE, &key).await?;
+            if held.as_ref().is_some_and(|held| held.value.1 > term) {
+                return Err(lease_lost());
+            }
+            let expected = held.map(|held| held.version);
+            if let Some(version) = registers::swap(&*self.log, LEASE, &key, expected, &(node, term)).await? {
+                return Ok(Lease { chain: self.clone(), node, version });
+            }
+        }
     }
 }
 
@@ -168,6 +204,10 @@ impl Lease {
 
     /// Begins a segment after `end`, for a server that holds everything before it. Fails if the chain has grown.
     pub async fn extend(&self, end: End, server: Option<ServerId>) -> Result<Writer> {
+        self.open_segment(end, server, false).await
+    }
+
+    async fn open_segment(&self, end: End, server: Option<ServerId>, continues: bool) -> Result<Writer> {
         let segment = Segment {
             id: SegmentId::random(),
             number: end.segments,
@@ -175,6 +215,7 @@ impl Lease {
             lease: self.version,
             server,
             base: end.tail.filter(|_| server == end.server),
+            continues,
             opened_millis: registers::unix_millis(),
             seal: None,
         };
@@ -185,7 +226,7 @@ impl Lease {
 }
 
 pub fn lease_lost() -> Error {
-    Error::new(sqlstate::ADMIN_SHUTDOWN, "another node has taken over the cluster")
+    Error::new(sqlstate::ADMIN_SHUTDOWN, "another node has taken the lead")
 }
 
 fn missing_row(segment: SegmentId, counter: u64) -> Error {

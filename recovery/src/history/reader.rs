@@ -18,7 +18,9 @@ const READS_AHEAD: usize = 2;
 /// A redo row whose checksum holds, and where it is from.
 pub struct Redo {
     pub segment: SegmentId,
-    pub counter: u64,
+    pub position: Position,
+    /// The server began to send afresh here, so no transaction that had only some parts logged goes on.
+    pub begins_stream: bool,
     row: RedoRow,
 }
 
@@ -28,14 +30,17 @@ impl Redo {
     }
 
     pub fn digest(&self, index: usize) -> Result<Digest> {
-        let frozen = self.row.digests.get(index).ok_or_else(|| missing_row(self.segment, self.counter))?;
+        let frozen = self.row.digests.get(index).ok_or_else(|| missing_row(self.segment, self.position.counter))?;
         Digest::thaw(frozen).map_err(|error| self.locate(error))
     }
 
     /// Adds this row's address to an error that arose from it.
     pub fn locate(&self, error: Error) -> Error {
         let before = error.field(b'D').map(|detail| format!("{detail} ")).unwrap_or_default();
-        error.with_detail(format!("{before}Replay had reached redo row {} of segment {}.", self.counter, self.segment))
+        error.with_detail(format!(
+            "{before}Replay had reached redo row {} of segment {}.",
+            self.position.counter, self.segment
+        ))
     }
 }
 
@@ -61,8 +66,8 @@ impl Chain {
         Reader { reads, download: AbortOnDropHandle::new(tokio::spawn(self.clone().download(from, to, sender))) }
     }
 
-    pub async fn read_again(&self, segment: SegmentId, counter: u64) -> Result<Redo> {
-        Ok(Redo { segment, counter, row: self.row(segment, counter).await? })
+    pub async fn read_again(&self, segment: SegmentId, position: Position) -> Result<Redo> {
+        Ok(Redo { segment, position, begins_stream: false, row: self.row(segment, position.counter).await? })
     }
 
     /// Reads the chain up to `to`, only to see that it can be read.
@@ -80,6 +85,7 @@ impl Chain {
                 Some(seal) => seal.rows,
                 None => return Err(Error::internal(format!("segment {} has a successor but no seal", segment.id))),
             };
+            let continues = segment.continues;
             while at.counter < end {
                 let (segment, wanted) = (segment.id, ROWS_PER_READ.min(end - at.counter) as usize);
                 let mut rows = Vec::new();
@@ -87,7 +93,9 @@ impl Chain {
                     if counter != at.counter {
                         return Err(missing_row(segment, at.counter));
                     }
-                    rows.push(Redo { segment, counter, row: RedoRow::decode(&stored, segment, counter)? });
+                    let (begins_stream, row) =
+                        (counter == 0 && !continues, RedoRow::decode(&stored, segment, counter)?);
+                    rows.push(Redo { segment, position: at, begins_stream, row });
                     at.counter += 1;
                 }
                 if rows.is_empty() {

@@ -5,7 +5,11 @@ use super::writer::SEGMENT_ROWS;
 use super::*;
 use crate::digest::{Digest, Ending, Lsn, Xid};
 
-const SERVER: Option<ServerId> = Some(ServerId(1));
+const SERVER: Option<ServerId> = server(1);
+
+const fn server(system: i64) -> Option<ServerId> {
+    Some(ServerId { system, database: 5, slot: Slot::Main })
+}
 
 async fn chain() -> (Chain, TempDir) {
     let directory = tempfile::tempdir().unwrap();
@@ -14,7 +18,7 @@ async fn chain() -> (Chain, TempDir) {
 }
 
 async fn take_over(chain: &Chain) -> (Lease, End) {
-    let lease = chain.take_lease(NodeId(Uuid::new_v4())).await.unwrap();
+    let lease = chain.take_lease(NodeId(Uuid::new_v4()), Term(1)).await.unwrap();
     let end = lease.seal().await.unwrap();
     (lease, end)
 }
@@ -62,7 +66,7 @@ async fn the_tail_carries_over_to_the_same_server_alone() {
     let (chain, _directory) = chain().await;
     let (lease, end) = take_over(&chain).await;
     commit(&mut lease.extend(end, SERVER).await.unwrap(), 7).await.unwrap();
-    for (server, tail) in [(SERVER, mark(7)), (Some(ServerId(2)), None)] {
+    for (server, tail) in [(SERVER, mark(7)), (server(2), None)] {
         lease.extend(lease.seal().await.unwrap(), server).await.unwrap();
         assert_eq!(lease.seal().await.unwrap().tail, tail);
     }

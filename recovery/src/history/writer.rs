@@ -63,7 +63,7 @@ impl Writer {
     async fn continue_in_new_segment(&mut self) -> Result<()> {
         self.lease.write_seal(&mut self.segment, self.rows, self.tail).await?;
         let Segment { number, server, .. } = self.segment.value;
-        *self = self.lease.extend(End { segments: number + 1, server, tail: self.tail }, server).await?;
+        *self = self.lease.open_segment(End { segments: number + 1, server, tail: self.tail }, server, true).await?;
         Ok(())
     }
 }

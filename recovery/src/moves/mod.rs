@@ -10,22 +10,24 @@ mod transfer;
 
 use std::time::Duration;
 
-use futures::FutureExt;
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_shards::{Claim, Commits, Membership, PartitionSet, ShardId, Topology, Traffic, control};
+use kintsugi_shards::{Claim, Commits, Membership, PartitionSet, ShardId, Topology, control};
 
-pub use self::members::{dismiss, enlist, retire_drained};
+pub use self::members::{dismiss, enlist, retire_drained, withdraw};
 pub use self::strays::delete_strays;
 use self::transfer::Transfer;
+use crate::failpoint;
+use crate::leader::Leader;
+use crate::peers::{Answer, Held, Order};
 use crate::shipping::Stream;
-use crate::{Cluster, failpoint};
 
 /// Schema changes wait for a batch, so batches are small. But each reads all of the source's sharded tables twice,
 /// so a shard is not cut into too many.
 const BATCH_BYTES: i64 = 256 << 20;
 const MOST_BATCHES: usize = 8;
-/// How long a batch keeps a transaction waiting that it may itself be waiting for.
-const DEADLOCK_WAIT: Duration = Duration::from_secs(1);
+/// For this many checks in a row, a batch keeps a transaction waiting that it may itself be waiting for.
+const DEADLOCK_SIGHTINGS: u32 = 4;
+const DEADLOCK_CHECK: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Cargo {
@@ -81,28 +83,27 @@ impl Batch {
 }
 
 /// Moves `batch`, or the first part of it if it is large. It leaves no strays, whether or not it succeeds, and must
-/// not be dropped while the node goes on serving.
-pub async fn carry(cluster: &Cluster, mut batch: Batch, note: &(dyn Fn(String) + Sync)) -> Result<()> {
-    let traffic = cluster.traffic();
-    let (source, target) = (cluster.owner(batch.source)?, cluster.owner(batch.target)?);
+/// not be dropped before the term ends.
+pub async fn carry(leader: &Leader, mut batch: Batch, note: &(dyn Fn(String) + Sync)) -> Result<()> {
+    let (source, target) = (leader.owner(batch.source)?, leader.owner(batch.target)?);
     let (from, to) = futures::try_join!(source.serving(), target.serving())?;
     if let Cargo::Partitions(partitions) = &mut batch.cargo {
-        let limit = batch_limit(&from, traffic.topology().owned_by(batch.source).len()).await?;
+        let limit = batch_limit(&from, leader.traffic().topology().owned_by(batch.source).len()).await?;
         *partitions = partitions.iter().take(limit).collect();
     }
     let what = batch.describe(&source.shard.name, &target.shard.name);
 
-    let mut reshaping = unless_in_the_way(traffic, traffic.exclude_reshaping()).await?;
-    cluster.publish(&format!("begin to move {what}"), |topology| batch.announce(topology)).await;
+    let mut reshaping = unless_in_the_way(leader, Order::ExcludeReshaping).await?;
+    leader.publish(&format!("begin to move {what}"), |topology| batch.announce(topology)).await;
     failpoint::reach("move-announced").await;
     let moved = async {
         // Statements of older topologies do not filter, and would count what is about to be copied.
-        unless_in_the_way(traffic, traffic.outlive()).await?;
-        let (hold, rows) = Transfer::new(cluster, &batch, &from, &to).run().await?;
+        unless_in_the_way(leader, Order::Outlive).await?;
+        let (hold, rows) = Transfer::new(leader, &batch, &from, &to).run().await?;
         failpoint::reach("move-before-hand-over").await;
-        cluster.publish(&format!("move {what}"), |topology| batch.hand_over(topology)).await;
+        leader.publish(&format!("move {what}"), |topology| batch.hand_over(topology)).await;
         failpoint::reach("move-handed-over").await;
-        futures::join!(source.update_role(cluster), target.update_role(cluster));
+        futures::join!(source.update_role(leader), target.update_role(leader));
         drop(hold);
         note(format!("moved {what}: {rows} rows"));
         metrics::counter!("kintsugi_moved_rows_total").increment(rows);
@@ -110,17 +111,17 @@ pub async fn carry(cluster: &Cluster, mut batch: Batch, note: &(dyn Fn(String) +
     };
     let moved = moved.await;
     // Statements of older topologies may still come to read the source's copy.
-    if moved.is_ok() && unless_in_the_way(traffic, traffic.outlive()).await.is_err() {
+    if moved.is_ok() && unless_in_the_way(leader, Order::Outlive).await.is_err() {
         // It is too late to give the batch up, so the transaction in the way goes first and meets the strays.
         drop(reshaping);
-        traffic.outlive().await;
+        leader.everywhere(Order::Outlive).await;
         reshaping = loop {
-            if let Ok(reshaping) = unless_in_the_way(traffic, traffic.exclude_reshaping()).await {
+            if let Ok(reshaping) = unless_in_the_way(leader, Order::ExcludeReshaping).await {
                 break reshaping;
             }
         };
     }
-    delete_strays(cluster).await;
+    delete_strays(leader).await;
     drop(reshaping);
     moved
 }
@@ -133,20 +134,20 @@ async fn batch_limit(source: &Stream, owned: usize) -> Result<usize> {
     Ok(owned.div_ceil(batches.min(MOST_BATCHES)).max(1))
 }
 
-/// Waits for clients, but gives up if one of them has long been waiting for the batch.
-async fn unless_in_the_way<T>(traffic: &Traffic, wait: impl Future<Output = T>) -> Result<T> {
+/// Gives an order that waits for clients, but gives up if one of them has long been waiting for the batch.
+async fn unless_in_the_way(leader: &Leader, order: Order) -> Result<Held> {
     let in_the_way = async {
-        loop {
-            traffic.reshaping_blocks_a_writer().await;
-            tokio::time::sleep(DEADLOCK_WAIT).await;
-            if traffic.reshaping_blocks_a_writer().now_or_never().is_some() {
-                return;
-            }
+        let mut sightings = 0;
+        while sightings < DEADLOCK_SIGHTINGS {
+            tokio::time::sleep(DEADLOCK_CHECK).await;
+            let is_blocked = leader.everywhere(Order::DoesReshapingBlock).await.0.iter().any(Answer::is_yes);
+            sightings = if is_blocked { sightings + 1 } else { 0 };
         }
+        Error::new(sqlstate::DEADLOCK_DETECTED, "a transaction that writes is waiting for the move")
     };
     tokio::select! {
         biased;
-        done = wait => Ok(done),
-        () = in_the_way => Err(Error::new(sqlstate::DEADLOCK_DETECTED, "a transaction that writes is waiting for the move")),
+        (_, held) = leader.everywhere(order) => Ok(held),
+        error = in_the_way => Err(error),
     }
 }

@@ -2,15 +2,16 @@
 
 use kintsugi_conf::{Result, quote};
 use kintsugi_shards::schema::{self, Placement};
-use kintsugi_shards::{Commits, Member, Membership, Topology, control};
+use kintsugi_shards::{Member, Membership, Topology, control};
 
+use crate::failpoint;
+use crate::leader::Leader;
 use crate::retry::Backoff;
-use crate::{Cluster, failpoint};
 
 /// Returns when no shard has strays and the topology says so. The caller keeps schema changes out, and has outlived
 /// the statements that read those rows as their own.
-pub async fn delete_strays(cluster: &Cluster) {
-    let topology = cluster.traffic().topology();
+pub async fn delete_strays(leader: &Leader) {
+    let topology = leader.traffic().topology();
     let untidy: Vec<&Member> = topology.members.iter().filter(|member| member.strays).collect();
     if untidy.is_empty() {
         return;
@@ -18,22 +19,20 @@ pub async fn delete_strays(cluster: &Cluster) {
     failpoint::reach("move-before-clean-up").await;
     let clean = async |member: &Member| {
         let mut backoff = Backoff::default();
-        while let Err(error) = delete_from(cluster, &topology, member).await {
+        while let Err(error) = delete_from(leader, &topology, member).await {
             tracing::warn!(shard = member.name, %error, "could not delete strays; trying again");
             backoff.pause().await;
         }
     };
     futures::future::join_all(untidy.into_iter().map(clean)).await;
     failpoint::reach("move-cleaned-up").await;
-    cluster
-        .publish("strays are deleted", |next| next.members.iter_mut().for_each(|member| member.strays = false))
-        .await;
+    leader.publish("strays are deleted", |next| next.members.iter_mut().for_each(|member| member.strays = false)).await;
 }
 
-async fn delete_from(cluster: &Cluster, topology: &Topology, member: &Member) -> Result<()> {
-    let owner = cluster.owner(member.id)?;
+async fn delete_from(leader: &Leader, topology: &Topology, member: &Member) -> Result<()> {
+    let owner = leader.owner(member.id)?;
     let stream = owner.serving().await?;
-    let client = control::connect(&owner.shard.endpoint, Commits::Local).await?;
+    let client = stream.connect().await?;
     let owned = topology.owned_by(member.id);
     for table in schema::tables(&client).await? {
         let condition = match &table.placement {
@@ -59,6 +58,6 @@ async fn delete_from(cluster: &Cluster, topology: &Topology, member: &Member) ->
         client.batch_execute(&logged).await.map_err(control::error)?;
     }
     // A hand-over of the home role that did not happen leaves the target's sequences running.
-    owner.update_role(cluster).await;
+    owner.update_role(leader).await;
     stream.barrier().await.map(drop)
 }

@@ -6,13 +6,15 @@ use std::time::{Duration, Instant};
 use futures::TryStreamExt;
 use kintsugi_conf::{Result, quote};
 use kintsugi_shards::schema::{self, KeyKind, Placement};
-use kintsugi_shards::{Commits, Hold, Partition, PartitionSet, control};
+use kintsugi_shards::{Commits, Partition, PartitionSet, control};
 use tokio_postgres::Client;
 
 use super::{Batch, Cargo, unless_in_the_way};
+use crate::leader::Leader;
+use crate::peers::{Held, Order};
 use crate::replay::{Applier, KeyRule, Replay, Selection};
 use crate::shipping::Stream;
-use crate::{Cluster, digest, failpoint, resolver};
+use crate::{digest, failpoint, resolver};
 
 /// A hold that has not drained by then is let go, as a writer may be waiting for one that it holds. Each attempt
 /// waits twice as long as the last, so that the move gets through among long transactions too.
@@ -24,21 +26,21 @@ const CATCH_UP_ROUNDS: usize = 20;
 const POLL: Duration = Duration::from_millis(2);
 
 pub struct Transfer<'a> {
-    cluster: &'a Cluster,
+    leader: &'a Leader,
     batch: &'a Batch,
     from: &'a Stream,
     to: &'a Stream,
 }
 
 impl<'a> Transfer<'a> {
-    pub fn new(cluster: &'a Cluster, batch: &'a Batch, from: &'a Stream, to: &'a Stream) -> Self {
-        Self { cluster, batch, from, to }
+    pub fn new(leader: &'a Leader, batch: &'a Batch, from: &'a Stream, to: &'a Stream) -> Self {
+        Self { leader, batch, from, to }
     }
 
     /// Returns with writes to the batch held and all of it in the target's log. The number is of the rows copied.
-    pub async fn run(&self) -> Result<(Hold, u64)> {
-        let reader = control::connect(&self.from.shard.endpoint, Commits::Local).await?;
-        let writer = control::connect(&self.to.shard.endpoint, Commits::Local).await?;
+    pub async fn run(&self) -> Result<(Held, u64)> {
+        let reader = self.from.connect().await?;
+        let writer = self.to.connect().await?;
         if self.batch.cargo == Cargo::Reference {
             schema::copy_schema(&reader, &writer).await?;
         }
@@ -52,7 +54,7 @@ impl<'a> Transfer<'a> {
             )
         });
         let (unlogged, logged): (Vec<_>, Vec<_>) = tables.into_iter().partition(|table| table.is_unlogged);
-        let mut applier = Applier::connect(&self.to.shard.endpoint).await?;
+        let mut applier = Applier::new(self.to.connect().await?);
 
         let hold = self.hold(None).await?;
         let snapshot = "begin isolation level repeatable read read only; select";
@@ -64,7 +66,7 @@ impl<'a> Transfer<'a> {
         reader.batch_execute("commit").await.map_err(control::error)?;
         failpoint::reach("move-copied").await;
 
-        let chain = self.cluster.owner(self.batch.source)?.chain.clone();
+        let chain = self.leader.owner(self.batch.source)?.chain.clone();
         let mut replay = Replay::following(chain, position, self.selection(&logged), applier);
         let hold = self.hold(Some(&mut replay)).await?;
         failpoint::reach("move-held").await;
@@ -78,23 +80,21 @@ impl<'a> Transfer<'a> {
     }
 
     /// Returns when nothing writes to the batch on the source, and all that did has ended there.
-    async fn hold(&self, mut replay: Option<&mut Replay>) -> Result<Hold> {
-        let (traffic, claim) = (self.cluster.traffic(), self.batch.claim());
+    async fn hold(&self, mut replay: Option<&mut Replay>) -> Result<Held> {
+        let claim = self.batch.claim();
         let mut patience = FIRST_HOLD;
         loop {
-            unless_in_the_way(traffic, traffic.outlast(&claim)).await?;
+            unless_in_the_way(self.leader, Order::Outlast(claim.clone())).await?;
             if let Some(replay) = &mut replay {
                 self.catch_up(replay).await?;
             }
-            let hold = traffic.hold(claim.clone());
             let quiet = async {
-                hold.drained().await;
-                self.outlast_unclaimed().await
+                let (_, hold) = self.leader.everywhere(Order::Hold(claim.clone())).await;
+                self.outlast_unclaimed().await.map(|()| hold)
             };
             if let Ok(quiet) = tokio::time::timeout(patience, quiet).await {
-                return quiet.map(|()| hold);
+                return quiet;
             }
-            drop(hold);
             tokio::time::sleep(patience).await;
             patience = LONGEST_HOLD.min(patience * 2);
         }
@@ -116,7 +116,8 @@ impl<'a> Transfer<'a> {
     /// stopped waiting for. A snapshot would miss them, though they are in the log before its position.
     async fn outlast_unclaimed(&self) -> Result<()> {
         let mut awaited = self.unfinished_commits().await?;
-        awaited.retain(|name| !self.cluster.commits.is_under_way(name));
+        let running = resolver::running(self.leader).await;
+        awaited.retain(|name| running.get(name) != Some(&true));
         while !awaited.is_empty() {
             tokio::time::sleep(POLL).await;
             let unfinished = self.unfinished_commits().await?;
@@ -141,7 +142,7 @@ impl<'a> Transfer<'a> {
             let columns: Vec<String> = table.columns.iter().map(|column| quote::identifier(column)).collect();
             let condition = match (&self.batch.cargo, &table.placement) {
                 (Cargo::Partitions(partitions), Placement::Sharded { key_column, .. }) => {
-                    partitions.condition(&quote::identifier(key_column), self.cluster.node.identity.partitions)
+                    partitions.condition(&quote::identifier(key_column), self.leader.node.identity.partitions)
                 }
                 _ => "true".to_owned(),
             };
@@ -172,7 +173,7 @@ impl<'a> Transfer<'a> {
             } else {
                 PartitionSet::default()
             },
-            partition_count: self.cluster.node.identity.partitions,
+            partition_count: self.leader.node.identity.partitions,
         }
     }
 }

@@ -52,15 +52,20 @@ pub struct Applier {
 impl Applier {
     /// Its commits do not wait for the log.
     pub async fn connect(endpoint: &Endpoint) -> Result<Self> {
-        Ok(Self {
-            client: control::connect(endpoint, Commits::Local).await?,
+        control::connect(endpoint, Commits::Local).await.map(Self::new)
+    }
+
+    /// On a connection that is its own from now on.
+    pub fn new(client: Client) -> Self {
+        Self {
+            client,
             pending: HashMap::new(),
             pending_bytes: 0,
             statements: HashMap::new(),
             in_transaction: false,
             ran_sql: false,
             settings_unknown: true,
-        })
+        }
     }
 
     pub(super) async fn apply(&mut self, change: Change, tables: &[Named]) -> Result<()> {
@@ -93,9 +98,15 @@ impl Applier {
         if self.pending_bytes >= PENDING_BYTES { self.flush().await } else { Ok(()) }
     }
 
-    pub(super) async fn end_of_transaction(&mut self) -> Result<()> {
-        // A new enum value is usable only once it is committed, and a long transaction keeps dead rows around.
-        if std::mem::take(&mut self.ran_sql) || self.in_transaction { self.commit().await } else { Ok(()) }
+    /// Notes the end of a source transaction, and says whether to commit now. A new enum value is usable only once it
+    /// is committed, and a long transaction keeps dead rows around.
+    pub(super) fn end_of_transaction(&mut self) -> bool {
+        std::mem::take(&mut self.ran_sql) || self.in_transaction
+    }
+
+    /// The connection, inside the transaction that the next commit ends.
+    pub(super) async fn transaction(&mut self) -> Result<&Client> {
+        self.begin().await.map(|()| &self.client)
     }
 
     pub async fn commit(&mut self) -> Result<()> {

@@ -1,10 +1,11 @@
 //! The replay engine: puts what a shard's chain says on a PostgreSQL server.
 //!
-//! It serves a rebuild, which takes all of a chain, and a move, which takes some tables or partitions from a given
-//! position on. A transaction takes effect where the chain has its commit. Until then only its last part is kept
+//! It serves a rebuild and a standby, which take all of a chain, and a move, which takes some tables or partitions
+//! from a given position on. A transaction takes effect where the chain has its commit. Until then only its last part is kept
 //! in memory; the others are read again.
 
 mod applier;
+mod bookmark;
 mod net;
 mod selection;
 mod statements;
@@ -14,6 +15,8 @@ use std::collections::{HashMap, HashSet};
 use kintsugi_conf::{Error, Result, sqlstate};
 
 pub use self::applier::Applier;
+pub use self::bookmark::Bookmark;
+use self::bookmark::Cut;
 pub use self::selection::{KeyRule, Selection};
 use crate::digest::{Change, Digest, Ending, Xid};
 use crate::history::{Chain, Position, Redo};
@@ -22,36 +25,40 @@ use crate::log::SegmentId;
 /// Where an earlier part of a transaction is.
 struct Part {
     segment: SegmentId,
-    counter: u64,
-    index: usize,
+    at: Cut,
 }
 
 struct Transaction {
     earlier: Vec<Part>,
     last: Digest,
+    began: Position,
+}
+
+enum Scope {
+    Whole(Bookmark),
+    Selected(Selection),
 }
 
 pub struct Replay {
     chain: Chain,
     position: Position,
-    /// `None` takes everything.
-    selection: Option<Selection>,
+    scope: Scope,
     unfinished: HashMap<Xid, Vec<Part>>,
     prepared: HashMap<String, Transaction>,
     pub applier: Applier,
 }
 
 impl Replay {
-    /// Of a whole chain, onto a server that has only Kintsugi's own schema.
-    pub fn whole(chain: Chain, applier: Applier) -> Self {
-        let (position, unfinished, prepared) = Default::default();
-        Self { chain, position, selection: None, unfinished, prepared, applier }
+    /// Of a whole chain, onto a server that has this bookmark.
+    pub fn whole(chain: Chain, bookmark: Bookmark, applier: Applier) -> Self {
+        let (unfinished, prepared) = Default::default();
+        Self { chain, position: bookmark.resume, scope: Scope::Whole(bookmark), unfinished, prepared, applier }
     }
 
     /// Onto a server that has the selected rows as of `position`. No transaction that was open there may have
     /// written to them yet.
     pub fn following(chain: Chain, position: Position, selection: Selection, applier: Applier) -> Self {
-        Self { position, selection: Some(selection), ..Self::whole(chain, applier) }
+        Self { position, scope: Scope::Selected(selection), ..Self::whole(chain, Bookmark::default(), applier) }
     }
 
     /// The transactions that are prepared, and whose outcome the chain has not told so far.
@@ -61,66 +68,88 @@ impl Replay {
 
     /// Applies and commits everything before `goal`. If it fails or is dropped, the replay must be dropped too.
     pub async fn advance(&mut self, goal: Position) -> Result<()> {
+        if goal <= self.position {
+            return Ok(());
+        }
         let mut reader = self.chain.read(self.position, goal);
         while let Some(rows) = reader.next().await? {
             for redo in rows {
+                if redo.begins_stream {
+                    self.unfinished.clear();
+                }
                 for index in 0..redo.len() {
-                    let digest = redo.digest(index)?;
-                    self.take(digest, &redo, index).await.map_err(|error| redo.locate(error))?;
+                    let (digest, at) = (redo.digest(index)?, Cut { row: redo.position, index });
+                    self.take(digest, redo.segment, at).await.map_err(|error| redo.locate(error))?;
                 }
             }
         }
         self.position = goal;
-        self.applier.commit().await
+        self.commit_up_to(Cut { row: goal, index: 0 }).await
     }
 
-    async fn take(&mut self, digest: Digest, redo: &Redo, index: usize) -> Result<()> {
-        match digest.ending.clone() {
+    async fn take(&mut self, digest: Digest, segment: SegmentId, at: Cut) -> Result<()> {
+        let is_new = !matches!(self.scope, Scope::Whole(bookmark) if at < bookmark.applied);
+        // Otherwise the transaction may have begun before the place that this replay began at.
+        let must_be_whole = is_new && matches!(self.scope, Scope::Whole(_));
+        let committed = match digest.ending.clone() {
             Ending::More => {
-                let mut parts = self.parts_before(&digest)?;
-                parts.push(Part { segment: redo.segment, counter: redo.counter, index });
-                self.unfinished.insert(digest.xid, parts);
+                let Transaction { mut earlier, last, .. } = self.assemble(digest, at, must_be_whole)?;
+                earlier.push(Part { segment, at });
+                self.unfinished.insert(last.xid, earlier);
+                None
             }
-            Ending::Abort => drop(self.unfinished.remove(&digest.xid)),
-            Ending::Commit => {
-                let earlier = self.parts_before(&digest)?;
-                self.commit(Transaction { earlier, last: digest }).await?;
-            }
+            Ending::Abort => self.unfinished.remove(&digest.xid).and(None),
+            Ending::Commit => Some(self.assemble(digest, at, must_be_whole)?),
             Ending::Prepare(gid) => {
-                let earlier = self.parts_before(&digest)?;
-                self.prepared.insert(gid, Transaction { earlier, last: digest });
+                let transaction = self.assemble(digest, at, must_be_whole)?;
+                self.prepared.insert(gid, transaction).and(None)
             }
-            Ending::CommitPrepared(gid) => match self.prepared.remove(&gid) {
-                Some(transaction) => self.commit(transaction).await?,
-                None if self.selection.is_some() => {}
-                None => return Err(incomplete(format!("transaction {gid} commits but was never prepared"))),
-            },
-            Ending::RollbackPrepared(gid) => drop(self.prepared.remove(&gid)),
+            // PostgreSQL decodes no PREPARE for a transaction that changed no row, but does decode its commit.
+            Ending::CommitPrepared(gid) => self.prepared.remove(&gid),
+            Ending::RollbackPrepared(gid) => self.prepared.remove(&gid).and(None),
+        };
+        if let Some(transaction) = committed.filter(|_| is_new) {
+            self.apply_transaction(transaction).await?;
+            if self.applier.end_of_transaction() {
+                self.commit_up_to(Cut { index: at.index + 1, ..at }).await?;
+            }
         }
         Ok(())
     }
 
-    fn parts_before(&mut self, digest: &Digest) -> Result<Vec<Part>> {
-        let parts = self.unfinished.remove(&digest.xid).filter(|_| digest.part > 0).unwrap_or_default();
-        if self.selection.is_none() && parts.len() != digest.part as usize {
-            let (xid, found) = (digest.xid.0, parts.len());
-            return Err(incomplete(format!("part {} of transaction {xid} follows {found} parts", digest.part)));
+    /// A digest with the parts that came before it.
+    fn assemble(&mut self, last: Digest, at: Cut, must_be_whole: bool) -> Result<Transaction> {
+        let earlier = self.unfinished.remove(&last.xid).filter(|_| last.part > 0).unwrap_or_default();
+        if must_be_whole && earlier.len() != last.part as usize {
+            let (xid, found) = (last.xid.0, earlier.len());
+            return Err(incomplete(format!("part {} of transaction {xid} follows {found} parts", last.part)));
         }
-        Ok(parts)
+        Ok(Transaction { began: earlier.first().map_or(at.row, |first| first.at.row), earlier, last })
     }
 
-    async fn commit(&mut self, Transaction { earlier, last }: Transaction) -> Result<()> {
+    async fn commit_up_to(&mut self, applied: Cut) -> Result<()> {
+        if let Scope::Whole(bookmark) = &mut self.scope
+            && applied > bookmark.applied
+        {
+            let unfinished = self.unfinished.values().filter_map(|parts| Some(parts.first()?.at.row));
+            let open = unfinished.chain(self.prepared.values().map(|transaction| transaction.began));
+            let resume = open.fold(applied.row, Position::min);
+            bookmark.move_to(self.applier.transaction().await?, Bookmark { applied, resume }).await?;
+        }
+        self.applier.commit().await
+    }
+
+    async fn apply_transaction(&mut self, Transaction { earlier, last, .. }: Transaction) -> Result<()> {
         let aborted: HashSet<Xid> = last.aborted.iter().copied().collect();
         let (mut is_muted, mut row) = (false, None::<Redo>);
-        for Part { segment, counter, index } in earlier {
+        for Part { segment, at } in earlier {
             let redo = match row.take() {
-                Some(redo) if (redo.segment, redo.counter) == (segment, counter) => redo,
-                _ => self.chain.read_again(segment, counter).await?,
+                Some(redo) if redo.position == at.row => redo,
+                _ => self.chain.read_again(segment, at.row).await?,
             };
-            self.apply(row.insert(redo).digest(index)?, &aborted, &mut is_muted).await?;
+            self.apply(row.insert(redo).digest(at.index)?, &aborted, &mut is_muted).await?;
         }
-        self.apply(last, &aborted, &mut is_muted).await?;
-        self.applier.end_of_transaction().await
+        self.apply(last, &aborted, &mut is_muted).await
     }
 
     async fn apply(&mut self, digest: Digest, aborted: &HashSet<Xid>, is_muted: &mut bool) -> Result<()> {
@@ -131,9 +160,9 @@ impl Replay {
                 Change::Unmute => *is_muted = false,
                 change if *is_muted && !matches!(change, Change::Run(_)) => {}
                 change => {
-                    let selected = match &self.selection {
-                        Some(selection) => selection.filter(change, &tables)?,
-                        None => Some(change),
+                    let selected = match &self.scope {
+                        Scope::Selected(selection) => selection.filter(change, &tables)?,
+                        Scope::Whole(_) => Some(change),
                     };
                     if let Some(change) = selected {
                         self.applier.apply(change, &tables).await?;

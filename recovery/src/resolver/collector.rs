@@ -10,8 +10,9 @@ use std::time::{Duration, SystemTime};
 use kintsugi_conf::Result;
 use kintsugi_shards::{Commits, Membership, ShardId, control};
 
+use crate::failpoint;
+use crate::leader::Leader;
 use crate::shipping::Stream;
-use crate::{Cluster, failpoint};
 
 const PAUSE: Duration = Duration::from_secs(1);
 const DECISIONS_PER_ROUND: i64 = 100_000;
@@ -22,20 +23,20 @@ struct Sighting {
     aborts: Vec<String>,
 }
 
-pub async fn collect_decisions(cluster: &Cluster) {
+pub async fn collect_decisions(leader: &Leader) {
     let mut sightings = HashMap::new();
     loop {
         tokio::time::sleep(PAUSE).await;
-        if let Err(error) = collect(cluster, &mut sightings).await {
+        if let Err(error) = collect(leader, &mut sightings).await {
             tracing::debug!(%error, "could not collect decisions");
         }
     }
 }
 
-async fn collect(cluster: &Cluster, sightings: &mut HashMap<ShardId, Sighting>) -> Result<()> {
+async fn collect(leader: &Leader, sightings: &mut HashMap<ShardId, Sighting>) -> Result<()> {
     let mut candidates = Vec::new();
-    for stream in streams(cluster)? {
-        let gids = unneeded(cluster, &stream, sightings).await?;
+    for stream in streams(leader)? {
+        let gids = unneeded(leader, &stream, sightings).await?;
         candidates.extend((!gids.is_empty()).then_some((stream, gids)));
     }
     if candidates.is_empty() {
@@ -43,7 +44,7 @@ async fn collect(cluster: &Cluster, sightings: &mut HashMap<ShardId, Sighting>) 
     }
     let mut prepared = HashSet::new();
     // Listed again, as a shard that has joined since may be a participant.
-    for stream in streams(cluster)? {
+    for stream in streams(leader)? {
         prepared.extend(super::prepared(&stream.shard).await?);
         stream.barrier().await?;
     }
@@ -57,25 +58,23 @@ async fn collect(cluster: &Cluster, sightings: &mut HashMap<ShardId, Sighting>) 
 }
 
 /// Of every shard that can take part in a transaction.
-fn streams(cluster: &Cluster) -> Result<Vec<Stream>> {
-    let topology = cluster.traffic().topology();
+fn streams(leader: &Leader) -> Result<Vec<Stream>> {
+    let topology = leader.traffic().topology();
     let takes_part = |membership| matches!(membership, Membership::Active | Membership::Leaving);
     let members = topology.members.iter().filter(|member| takes_part(member.membership));
-    members.map(|member| cluster.owner(member.id)?.stream()).collect()
+    members.map(|member| leader.owner(member.id)?.stream()).collect()
 }
 
 /// The decisions on one shard that neither a session nor that shard itself still needs.
-async fn unneeded(
-    cluster: &Cluster,
-    stream: &Stream,
-    sightings: &mut HashMap<ShardId, Sighting>,
-) -> Result<Vec<String>> {
+async fn unneeded(leader: &Leader, stream: &Stream, sightings: &mut HashMap<ShardId, Sighting>) -> Result<Vec<String>> {
     let client = stream.shard.control(Commits::Local).await?;
     let sql = "select gid, committed, clock_timestamp() from kintsugi.decisions limit $1";
     let rows = client.query(sql, &[&DECISIONS_PER_ROUND]).await.map_err(control::error)?;
+    // Asked after the rows were read, so that a session which may yet ask for one of them is known.
+    let running = if rows.is_empty() { HashMap::new() } else { super::running(leader).await };
     let gids = |committed: bool| -> Vec<String> {
         let gids = rows.iter().filter(|row| row.get::<_, bool>(1) == committed).map(|row| row.get::<_, String>(0));
-        gids.filter(|gid| !cluster.commits.contains(gid)).collect()
+        gids.filter(|gid| !running.contains_key(gid)).collect()
     };
     let (mut unneeded, aborts) = (gids(true), gids(false));
     if let Some(Sighting { at, .. }) = sightings.get(&stream.shard.id) {

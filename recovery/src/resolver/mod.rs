@@ -5,110 +5,34 @@
 //! So anyone may settle any transaction at any time, and all get one answer.
 
 mod collector;
+mod commit;
 
+use std::collections::HashMap;
 use std::convert::Infallible;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
-use dashmap::DashMap;
-use kintsugi_conf::{Error, Result, quote, sqlstate};
+use kintsugi_conf::{Result, quote, sqlstate};
 use kintsugi_shards::{Commits, Service, Shard, ShardId, control};
 use tokio_postgres::types::Type;
 
 pub use self::collector::collect_decisions;
+pub use self::commit::{Commit, Running};
+use crate::failpoint;
+use crate::history::NodeId;
+use crate::leader::Leader;
+use crate::peers::{Answer, Order};
 use crate::retry::Backoff;
 use crate::supervisor::{Owner, Phase};
-use crate::{Cluster, failpoint};
 
 const PATROL: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
-/// The commits that a session of this node is still working on.
-#[derive(Default)]
-pub struct Running {
-    by_gid: DashMap<String, Standing>,
-    count: AtomicU64,
+fn gid(decider: ShardId, node: NodeId, number: u64) -> String {
+    format!("kintsugi:{decider}:{}:{number}", node.0.simple())
 }
 
-enum Standing {
-    UnderWay,
-    /// The node has had to interrupt it, for this reason.
-    Refused(Error),
-    /// The session is in [`Commit::settle`].
-    InDoubt,
-}
-
-/// A transaction that spans shards, from before its first PREPARE. Once it is dropped, the resolver settles
-/// whatever is still prepared under its name.
-pub struct Commit {
-    cluster: Arc<Cluster>,
-    gid: String,
-    participants: Vec<ShardId>,
-}
-
-impl Commit {
-    pub(crate) fn begin(cluster: Arc<Cluster>, decider: ShardId, participants: &[ShardId]) -> Self {
-        let number = cluster.commits.count.fetch_add(1, Ordering::Relaxed);
-        let gid = format!("kintsugi:{decider}:{}:{number}", cluster.node.occupant.node.0.simple());
-        cluster.commits.by_gid.insert(gid.clone(), Standing::UnderWay);
-        Self { cluster, gid, participants: participants.to_vec() }
-    }
-
-    /// The name to prepare and decide under. It needs no escaping in a string constant.
-    pub fn gid(&self) -> &str {
-        &self.gid
-    }
-
-    /// What to tell the client in place of the error from PREPARE, if the node caused that.
-    pub fn refusal(&self) -> Option<Error> {
-        match &*self.cluster.commits.by_gid.get(&self.gid)? {
-            Standing::Refused(reason) => Some(reason.clone()),
-            _ => None,
-        }
-    }
-
-    /// No participant has it prepared any more.
-    pub fn finished(self) {}
-
-    /// Finds the outcome or forces an abort, finishes every participant, and returns whether it committed. It waits
-    /// through restarts, rebuilds and outages of the log, and fails only if the node stops. It may be dropped.
-    pub async fn settle(self) -> Result<bool> {
-        self.cluster.commits.by_gid.insert(self.gid.clone(), Standing::InDoubt);
-        let settle = async {
-            let committed = decision(&self.cluster, &self.gid).await;
-            let finish = |participant| finish_when_up(&self.cluster, participant, &self.gid, committed);
-            futures::future::join_all(self.participants.iter().copied().map(finish)).await;
-            committed
-        };
-        self.cluster.stopping.run_until_cancelled(settle).await.ok_or_else(|| {
-            Error::new(sqlstate::TRANSACTION_RESOLUTION_UNKNOWN, "the node stopped before the commit was settled")
-        })
-    }
-}
-
-impl Drop for Commit {
-    fn drop(&mut self) {
-        self.cluster.commits.by_gid.remove(&self.gid);
-    }
-}
-
-impl Running {
-    /// Whether a session is committing it in the usual way, and so still has its claims.
-    pub fn is_under_way(&self, gid: &str) -> bool {
-        self.by_gid.get(gid).is_some_and(|standing| matches!(*standing, Standing::UnderWay))
-    }
-
-    /// Leaves the session a reason for the failure that it is about to meet.
-    pub fn refuse(&self, gid: &str, reason: Error) {
-        if let Some(mut standing) = self.by_gid.get_mut(gid) {
-            *standing = Standing::Refused(reason);
-        }
-    }
-
-    fn contains(&self, gid: &str) -> bool {
-        self.by_gid.contains_key(gid)
-    }
+pub fn is_from(gid: &str, node: NodeId) -> bool {
+    gid.split(':').nth(2).is_some_and(|id| id.parse() == Ok(node.0))
 }
 
 fn decider_of(gid: &str) -> Option<ShardId> {
@@ -116,11 +40,11 @@ fn decider_of(gid: &str) -> Option<ShardId> {
 }
 
 /// Whether the transaction committed. One that has not yet never will. It waits for the decider.
-pub async fn decision(cluster: &Cluster, gid: &str) -> bool {
+pub async fn decision(leader: &Leader, gid: &str) -> bool {
     let mut backoff = Backoff::up_to(LONGEST_PAUSE);
     loop {
         // A shard retires only when it has no commit left to answer for.
-        let Some(decider) = decider_of(gid).and_then(|decider| cluster.owner(decider).ok()) else { return false };
+        let Some(decider) = decider_of(gid).and_then(|decider| leader.owner(decider).ok()) else { return false };
         match ask(&decider, gid).await {
             Ok(committed) => return committed,
             Err(error) => tracing::debug!(gid, %error, "waiting for a decider"),
@@ -156,9 +80,16 @@ async fn ask(decider: &Owner, gid: &str) -> Result<bool> {
     Ok(committed)
 }
 
-async fn finish_when_up(cluster: &Cluster, participant: ShardId, gid: &str, committed: bool) {
+/// Finds the outcome or forces an abort, and finishes the participants that serve.
+pub async fn conclude(leader: &Leader, gid: &str, participants: &[ShardId]) -> bool {
+    let committed = decision(leader, gid).await;
+    futures::future::join_all(participants.iter().map(|shard| finish_when_up(leader, *shard, gid, committed))).await;
+    committed
+}
+
+async fn finish_when_up(leader: &Leader, participant: ShardId, gid: &str, committed: bool) {
     let mut backoff = Backoff::up_to(LONGEST_PAUSE);
-    while let Ok(owner) = cluster.owner(participant) {
+    while let Ok(owner) = leader.owner(participant) {
         // One that is down settles for itself before it serves again.
         if owner.shard.service() != Service::Serving || finish(&owner.shard, gid, committed).await.is_ok() {
             return;
@@ -185,41 +116,47 @@ async fn finish(shard: &Shard, gid: &str, committed: bool) -> Result<()> {
 /// The names of the cluster's transactions that are prepared on a shard.
 pub async fn prepared(shard: &Shard) -> Result<Vec<String>> {
     let client = shard.control(Commits::Local).await?;
-    let rows = client.query_typed("select gid from pg_prepared_xacts", &[]).await.map_err(control::error)?;
+    let sql = "select gid from pg_prepared_xacts where database = current_database()";
+    let rows = client.query_typed(sql, &[]).await.map_err(control::error)?;
     Ok(rows.iter().map(|row| row.get::<_, String>(0)).filter(|gid| decider_of(gid).is_some()).collect())
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Among {
-    All,
-    /// Those that no session is working on.
-    Orphans,
+/// The commits that a session of any node is working on, each with whether it is under way in the usual manner.
+pub async fn running(leader: &Leader) -> HashMap<String, bool> {
+    let answers = leader.everywhere(Order::ListCommits).await.0.into_iter();
+    answers.flat_map(|answer| if let Answer::Commits(commits) = answer { commits } else { Vec::new() }).collect()
 }
 
-pub async fn settle_prepared(cluster: &Cluster, shard: &Shard, among: Among) -> Result<()> {
+pub async fn settle_prepared(leader: &Leader, shard: &Shard, is_wanted: impl Fn(&str) -> bool) -> Result<()> {
     let mut gids = prepared(shard).await?;
-    if among == Among::Orphans {
-        gids.retain(|gid| !cluster.commits.contains(gid));
-        if !gids.is_empty() {
-            // Most have simply finished since they were listed.
-            let still = prepared(shard).await?;
-            gids.retain(|gid| still.contains(gid));
-        }
-    }
-    futures::future::try_join_all(gids.iter().map(|gid| settle(cluster, shard, gid))).await.map(drop)
+    gids.retain(|gid| is_wanted(gid));
+    futures::future::try_join_all(gids.iter().map(|gid| settle(leader, shard, gid))).await.map(drop)
 }
 
 /// Commits or rolls back what one shard has prepared under this name.
-pub async fn settle(cluster: &Cluster, shard: &Shard, gid: &str) -> Result<()> {
-    finish(shard, gid, decision(cluster, gid).await).await
+pub async fn settle(leader: &Leader, shard: &Shard, gid: &str) -> Result<()> {
+    finish(shard, gid, decision(leader, gid).await).await
 }
 
 /// Settles, for as long as it runs, what sessions leave prepared on a shard.
-pub async fn patrol(cluster: &Cluster, shard: &Shard) -> Infallible {
+pub async fn patrol(leader: &Leader, shard: &Shard) -> Infallible {
     loop {
         tokio::time::sleep(PATROL).await;
-        if let Err(error) = settle_prepared(cluster, shard, Among::Orphans).await {
+        if let Err(error) = settle_orphans(leader, shard).await {
             tracing::debug!(shard = shard.name, %error, "could not look for transactions in doubt");
         }
     }
+}
+
+async fn settle_orphans(leader: &Leader, shard: &Shard) -> Result<()> {
+    let mut orphans = prepared(shard).await?;
+    if !orphans.is_empty() {
+        let running = running(leader).await;
+        orphans.retain(|gid| !running.contains_key(gid));
+    }
+    if orphans.is_empty() {
+        return Ok(());
+    }
+    // Listed again, as most have simply finished meanwhile.
+    settle_prepared(leader, shard, |gid| orphans.iter().any(|orphan| orphan == gid)).await
 }

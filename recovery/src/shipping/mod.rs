@@ -7,20 +7,22 @@
 mod queue;
 mod staging;
 
+use std::collections::HashMap;
 use std::convert::Infallible;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use bytes::BufMut;
 use futures::FutureExt;
 use futures::future::{Fuse, FusedFuture};
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::wire::{self, Frame};
-use kintsugi_shards::{Backend, Commits, Endpoint, SUPERUSER, Shard, control};
+use kintsugi_shards::{Backend, Commits, Endpoint, Shard, control};
 use pg_walstream::protocol::LogicalReplicationParser;
 use tokio::sync::watch;
 use tokio::time::MissedTickBehavior;
+use tokio_postgres::Client;
 
 use self::queue::{Diverged, Group, Queue};
 use self::staging::{Staged, Staging};
@@ -64,11 +66,33 @@ pub struct Progress {
 pub struct Stream {
     pub shard: Arc<Shard>,
     progress: watch::Receiver<Progress>,
+    /// A connection that every later owner of the server ends before it serves.
+    sentinel: Arc<Client>,
 }
 
 impl Stream {
     pub fn progress(&self) -> Progress {
         *self.progress.borrow()
+    }
+
+    /// When each backend of the server began, by process id. It shows what [`Stream::ping`] does.
+    pub async fn backends(&self) -> Result<HashMap<i32, SystemTime>> {
+        let sql = "select pid, backend_start from pg_stat_activity where backend_start is not null";
+        let rows = self.sentinel.query_typed(sql, &[]).await.map_err(control::error)?;
+        Ok(rows.iter().map(|row| (row.get(0), row.get(1))).collect())
+    }
+
+    /// Shows that this node still owned the server just now, so that whoever takes over will evict every connection
+    /// that was made before.
+    pub async fn ping(&self) -> Result<()> {
+        self.sentinel.batch_execute("").await.map_err(control::error)
+    }
+
+    /// A connection for work that only the shard's owner may do: it ends before another owner serves. Its commits do
+    /// not wait for the log.
+    pub async fn connect(&self) -> Result<Client> {
+        let client = control::connect(&self.shard.endpoint(), Commits::Local).await?;
+        self.ping().await.map(|()| client)
     }
 
     /// Waits until all that has committed on the server is in the log, and returns a position past it.
@@ -98,7 +122,12 @@ pub struct Shipper {
 
 impl Shipper {
     /// `confirmed` is where the server's slot stands, and `writer` is what [`Shipper::run`] will be given.
-    pub async fn connect(shard: &Arc<Shard>, confirmed: Lsn, writer: &Writer) -> Result<(Self, Stream)> {
+    pub async fn connect(
+        shard: &Arc<Shard>,
+        sentinel: Client,
+        confirmed: Lsn,
+        writer: &Writer,
+    ) -> Result<(Self, Stream)> {
         let parameters = [
             ("replication", "database"),
             ("application_name", SLOT),
@@ -107,7 +136,8 @@ impl Shipper {
             ("wal_sender_timeout", "0"),
             ("options", control::OPTIONS),
         ];
-        let mut backend = Backend::connect(&shard.endpoint, SUPERUSER, &parameters).await?;
+        let endpoint = shard.endpoint();
+        let mut backend = Backend::connect(&endpoint, endpoint.user(), &parameters).await?;
         backend.queue_query(&format!(
             "START_REPLICATION SLOT {SLOT} LOGICAL 0/0 \
              (proto_version '{PROTOCOL_VERSION}', publication_names '{SLOT}', streaming 'on', two_phase 'on')"
@@ -115,14 +145,14 @@ impl Shipper {
         let (progress, watcher) =
             watch::channel(Progress { confirmed, position: writer.position(), appending_since: None });
         let shipper = Self {
-            endpoint: shard.endpoint.clone(),
+            endpoint,
             backend,
             parser: LogicalReplicationParser::with_protocol_version(PROTOCOL_VERSION),
             staging: Staging::default(),
             queue: Queue::new(writer.tail(), confirmed),
             progress,
         };
-        Ok((shipper, Stream { shard: shard.clone(), progress: watcher }))
+        Ok((shipper, Stream { shard: shard.clone(), progress: watcher, sentinel: Arc::new(sentinel) }))
     }
 
     /// May be dropped, which ends the stream.

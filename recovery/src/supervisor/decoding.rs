@@ -13,8 +13,10 @@ use std::time::Duration;
 use kintsugi_conf::{Error, Result};
 use kintsugi_shards::{Commits, control};
 
+use crate::leader::Leader;
+use crate::peers::Order;
+use crate::resolver;
 use crate::shipping::{SLOT, Stream};
-use crate::{Cluster, resolver};
 
 const CHECK: Duration = Duration::from_millis(500);
 
@@ -44,7 +46,7 @@ struct Blocker {
     gid: Option<String>,
 }
 
-pub async fn keep_unblocked(cluster: &Cluster, stream: &Stream) -> Infallible {
+pub async fn keep_unblocked(leader: &Leader, stream: &Stream) -> Infallible {
     let (mut confirmed, mut suspects) = (stream.progress().confirmed, Vec::new());
     loop {
         tokio::time::sleep(CHECK).await;
@@ -58,7 +60,7 @@ pub async fn keep_unblocked(cluster: &Cluster, stream: &Stream) -> Infallible {
             suspects = blockers(stream).await?;
             // Seen twice, so it is not one that the log was about to release.
             for blocker in suspects.iter().filter(|blocker| earlier.contains(blocker)) {
-                remove(cluster, stream, blocker).await?;
+                remove(leader, stream, blocker).await?;
             }
             Ok::<_, Error>(())
         };
@@ -74,18 +76,17 @@ async fn blockers(stream: &Stream) -> Result<Vec<Blocker>> {
     Ok(rows.iter().map(|row| Blocker { pid: row.get(0), xid: row.get(1), gid: row.get(2) }).collect())
 }
 
-async fn remove(cluster: &Cluster, stream: &Stream, Blocker { pid, gid, .. }: &Blocker) -> Result<()> {
+async fn remove(leader: &Leader, stream: &Stream, Blocker { pid, gid, .. }: &Blocker) -> Result<()> {
     tracing::info!(shard = stream.shard.name, ?pid, ?gid, "a commit holds a lock that decoding needs");
     if let Some(gid) = gid {
-        let message = "a transaction that spans shards cannot both change a composite type and store values of it";
-        cluster.commits.refuse(gid, Error::unsupported(message, "Commit the change of the type first."));
+        leader.everywhere(Order::Refuse(gid.clone())).await;
     }
     if let Some(pid) = pid {
         let signal = if gid.is_some() { "select pg_terminate_backend($1)" } else { "select pg_cancel_backend($1)" };
         stream.shard.control(Commits::Local).await?.execute(signal, &[pid]).await.map_err(control::error)?;
     }
     match gid {
-        Some(gid) => resolver::settle(cluster, &stream.shard, gid).await,
+        Some(gid) => resolver::settle(leader, &stream.shard, gid).await,
         None => Ok(()),
     }
 }

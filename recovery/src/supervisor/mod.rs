@@ -1,31 +1,44 @@
-//! Keeps one shard serving, with no operator: starts it, adopts it, restarts it or rebuilds it.
+//! Keeps one shard serving, with no operator: starts it, adopts it, restarts it, or replaces its server.
 //!
 //! Whatever went wrong, the way back is the same. Seal the log. Find a server that matches it, or replay one. Ship
 //! until every commit on that server is in the log, because after a restart PostgreSQL shows those that are not.
 //! Settle the transactions in doubt. Only then serve.
 
 mod decoding;
+mod inspect;
+mod place;
+mod replica;
 mod server;
+mod standby;
 
 use std::convert::Infallible;
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
-use kintsugi_conf::{Error, Result, Settings, sqlstate};
-use kintsugi_shards::local::{LocalServer, Stop};
-use kintsugi_shards::{Commits, Member, Service, Shard, control, schema};
-use tokio::sync::{Mutex, watch};
+use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_shards::local::Stop;
+use kintsugi_shards::{Commits, Service, Shard, control, schema};
+use tokio::sync::{Mutex, Notify, watch};
 use tokio_util::sync::CancellationToken;
 
-use crate::history::{self, Chain, Lease};
+use self::place::Server;
+pub use self::place::{Place, Places};
+use self::replica::Replica;
+use self::server::Provided;
+pub use self::standby::Standby;
+use crate::history::{self, Chain, Lease, Slot};
+use crate::leader::Leader;
+use crate::peers::{Order, ShardState};
 use crate::retry::Backoff;
 use crate::shipping::{Shipper, Stopped, Stream};
-use crate::{Cluster, failpoint, resolver};
+use crate::{failpoint, resolver};
 
 const HEALTH_CHECK: Duration = Duration::from_millis(200);
-const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+/// An external server that answers nothing for this long is taken for down.
+const ANSWER_WAIT: Duration = Duration::from_secs(5);
+const LONGEST_PAUSE: Duration = Duration::from_secs(3);
 /// After this many attempts in a row, those who wait for the shard get its error. The attempts go on.
-const ATTEMPTS_BEFORE_REPORT: u32 = 6;
+const ATTEMPTS_BEFORE_REPORT: u32 = 8;
 
 /// How far a shard is on its way to serving.
 #[derive(Clone, Default)]
@@ -42,47 +55,48 @@ pub enum Phase {
 #[derive(Clone, Default)]
 pub struct Status {
     pub phase: Phase,
+    pub primary: Option<(Place, Slot)>,
+    pub standby: Standby,
     /// Attempts that have failed since it last served.
     pub failures: u32,
     pub last_error: Option<Error>,
     pub rebuilds: u32,
+    /// How often it has begun to serve.
+    pub starts: u32,
 }
 
-/// This node as the owner of one shard.
+/// The leader as the owner of one shard.
 pub struct Owner {
     pub shard: Arc<Shard>,
     pub chain: Chain,
-    server: LocalServer,
+    lease: OnceLock<Lease>,
+    /// By slot, as last read from the log.
+    servers: parking_lot::Mutex<[Option<(Place, Server)>; 2]>,
+    standby: Mutex<Option<Replica>>,
+    standby_placed: Notify,
     status: watch::Sender<Status>,
     /// Held from reading the topology to having told the server its role in it.
     role: Mutex<()>,
     stopping: CancellationToken,
-    stopped: CancellationToken,
+    /// Set when the supervisor has stopped: whether the server's sequences were exact then.
+    stopped: watch::Sender<Option<bool>>,
 }
 
 /// What one attempt learns for the next.
 #[derive(Default)]
 struct Memory {
-    lease: Option<Lease>,
     has_diverged: bool,
     failed_starts: u32,
+    away_since: Option<Instant>,
     /// The server's sequences may be behind values that have been given out.
     sequences_in_doubt: bool,
     has_served: bool,
 }
 
 impl Owner {
-    pub fn new(settings: &Settings, member: &Member, chain: Chain, stopping: CancellationToken) -> Result<Self> {
-        let server = LocalServer::new(&settings.directory, &member.name)?;
-        Ok(Self {
-            shard: Shard::new(member.id, &member.name, server.endpoint(), &settings.limits),
-            chain,
-            server,
-            status: watch::Sender::default(),
-            role: Mutex::default(),
-            stopping,
-            stopped: CancellationToken::new(),
-        })
+    pub fn new(shard: Arc<Shard>, chain: Chain, stopping: CancellationToken) -> Self {
+        let (lease, servers, standby, standby_placed, status, role, stopped) = Default::default();
+        Self { shard, chain, lease, servers, standby, standby_placed, status, role, stopping, stopped }
     }
 
     pub fn watch(&self) -> watch::Receiver<Status> {
@@ -91,6 +105,13 @@ impl Owner {
 
     pub fn status(&self) -> Status {
         self.status.borrow().clone()
+    }
+
+    /// What the other nodes need to know.
+    pub fn state(&self) -> ShardState {
+        let Status { primary, starts, .. } = self.status();
+        let is_serving = self.shard.service() == Service::Serving;
+        ShardState { shard: self.shard.id, starts, serves_at: primary.filter(|_| is_serving) }
     }
 
     /// Its stream, if it is shipping now.
@@ -116,50 +137,88 @@ impl Owner {
         }
     }
 
+    /// Whether it has failed for a while, and has not served once in this term.
+    pub fn has_given_up(&self) -> bool {
+        matches!(*self.status.borrow(), Status { starts: 0, failures: ATTEMPTS_BEFORE_REPORT.., .. })
+    }
+
     /// Tells a serving shard of a new topology. One that does not answer stops serving until it has been told.
-    pub async fn update_role(&self, cluster: &Cluster) {
+    pub async fn update_role(&self, leader: &Leader) {
         let _role = self.role.lock().await;
         if self.shard.service() == Service::Serving
-            && let Err(error) = self.assume_role(cluster, false).await
+            && let Err(error) = self.assume_role(leader, false).await
         {
             tracing::warn!(shard = self.shard.name, %error, "could not tell a shard its role");
             self.shard.set_service(Service::Down);
         }
     }
 
-    /// Stops the shard for good, and deletes its data.
+    /// Stops the shard for good. Local servers are deleted; an external one only loses its slot, which would keep
+    /// its WAL forever.
     pub async fn retire(&self) -> Result<()> {
-        self.stopping.cancel();
-        self.stopped.cancelled().await;
+        let stream = self.stream();
+        self.stop().await;
         self.shard.set_service(Service::Retired);
-        self.server.wipe().await
+        for server in self.known_servers() {
+            match (server, &stream) {
+                (Server::Local(local), _) => local.wipe().await?,
+                (Server::External(endpoint), Ok(_)) => {
+                    if let Err(error) = inspect::drop_slot(&endpoint).await {
+                        tracing::warn!(shard = self.shard.name, %error, "could not drop a retired shard's slot");
+                    }
+                }
+                (Server::External(_), Err(_)) => {}
+            }
+        }
+        Ok(())
     }
 
-    /// Runs until the shard retires or the node stops.
-    pub async fn supervise(self: Arc<Self>, cluster: Arc<Cluster>) {
-        let _stopped = self.stopped.clone().drop_guard();
-        let mut memory = Memory { sequences_in_doubt: true, ..Memory::default() };
-        self.stopping.run_until_cancelled(self.keep_serving(&cluster, &mut memory)).await;
-        self.go_down();
+    /// Stops the shard's local servers, for the last node that leaves.
+    pub async fn stop_servers(&self) {
         // The next node takes a clean shutdown to mean that the sequences are exact.
-        let how = if memory.sequences_in_doubt { Stop::Immediate } else { Stop::Fast };
-        if let Err(error) = self.server.stop(how).await {
-            tracing::warn!(shard = self.shard.name, %error, "could not stop a shard");
+        let how = if self.stop().await { Stop::Fast } else { Stop::Immediate };
+        for server in self.known_servers().iter().filter_map(Server::local) {
+            if let Err(error) = server.stop(how).await {
+                tracing::warn!(shard = self.shard.name, %error, "could not stop a shard");
+            }
         }
     }
 
-    async fn keep_serving(&self, cluster: &Cluster, memory: &mut Memory) {
+    fn known_servers(&self) -> Vec<Server> {
+        self.servers.lock().iter().flatten().map(|(_, server)| server.clone()).collect()
+    }
+
+    async fn stop(&self) -> bool {
+        self.stopping.cancel();
+        self.stopped.subscribe().wait_for(Option::is_some).await.is_ok_and(|exact| *exact == Some(true))
+    }
+
+    /// Runs until the shard retires or the leader's term ends.
+    pub async fn supervise(self: Arc<Self>, leader: Arc<Leader>) {
+        let mut memory = Memory { sequences_in_doubt: true, ..Memory::default() };
+        tokio::select! {
+            biased;
+            () = self.stopping.cancelled() => {}
+            () = self.keep_serving(&leader, &mut memory) => {}
+            _ = self.keep_standby(&leader) => {}
+        }
+        self.go_down(&leader);
+        self.standby.lock().await.take();
+        self.stopped.send_replace(Some(!memory.sequences_in_doubt));
+    }
+
+    async fn keep_serving(&self, leader: &Leader, memory: &mut Memory) {
         let mut backoff = Backoff::up_to(LONGEST_PAUSE);
         loop {
-            let Err(stopped) = self.attempt(cluster, memory).await;
+            let Err(stopped) = self.attempt(leader, memory).await;
             if self.shard.service() == Service::Serving {
                 backoff = Backoff::up_to(LONGEST_PAUSE);
             }
-            self.go_down();
+            self.go_down(leader);
             memory.sequences_in_doubt = true;
             match stopped {
                 Stopped::Diverged => memory.has_diverged = true,
-                Stopped::Failed(error) if error == history::lease_lost() => return cluster.halt(error),
+                Stopped::Failed(error) if error == history::lease_lost() => return leader.resign(&error),
                 Stopped::Failed(error) => {
                     tracing::warn!(shard = self.shard.name, %error, "a shard is down");
                     self.status.send_modify(|status| {
@@ -172,9 +231,10 @@ impl Owner {
         }
     }
 
-    fn go_down(&self) {
+    fn go_down(&self, leader: &Leader) {
         self.shard.set_service(Service::Down);
         self.enter(Phase::Down);
+        leader.hub.announce(self);
         metrics::gauge!("kintsugi_shard_serving", "shard" => self.shard.name.clone()).set(0);
     }
 
@@ -182,13 +242,16 @@ impl Owner {
         self.status.send_modify(|status| status.phase = phase);
     }
 
-    async fn attempt(&self, cluster: &Cluster, memory: &mut Memory) -> Result<Infallible, Stopped> {
-        let lease = match &memory.lease {
-            Some(lease) => lease.clone(),
-            None => memory.lease.insert(self.chain.take_lease(cluster.node.occupant.node).await?).clone(),
+    async fn attempt(&self, leader: &Leader, memory: &mut Memory) -> Result<Infallible, Stopped> {
+        let lease = match self.lease.get() {
+            Some(lease) => lease,
+            None => {
+                let lease = self.chain.take_lease(leader.node.id, leader.term).await?;
+                self.lease.get_or_init(|| lease)
+            }
         };
-        let (writer, confirmed) = self.provide_server(cluster, &lease, memory).await?;
-        let (shipper, stream) = Shipper::connect(&self.shard, confirmed, &writer).await?;
+        let Provided { server, sentinel, writer, confirmed } = self.provide_server(leader, lease, memory).await?;
+        let (shipper, stream) = Shipper::connect(&self.shard, sentinel, confirmed, &writer).await?;
         let serve = async {
             if !memory.sequences_in_doubt {
                 self.outdate_copies().await?;
@@ -196,15 +259,16 @@ impl Owner {
             stream.barrier().await?;
             self.enter(Phase::Shipping(stream.clone()));
             failpoint::reach("shard-caught-up").await;
-            resolver::settle_prepared(cluster, &self.shard, resolver::Among::All).await?;
-            self.begin_serving(cluster, memory).await?;
-            Ok(resolver::patrol(cluster, &self.shard).await)
+            resolver::settle_prepared(leader, &self.shard, |_| true).await?;
+            self.begin_serving(leader, memory).await?;
+            Ok(resolver::patrol(leader, &self.shard).await)
         };
         tokio::select! {
             stopped = shipper.run(writer) => stopped,
             failed = serve => failed,
-            never = decoding::keep_unblocked(cluster, &stream) => Ok(never),
-            error = self.watch_health(cluster, &stream) => Err(error.into()),
+            never = decoding::keep_unblocked(leader, &stream) => Ok(never),
+            never = self.time_out_commits(leader, &stream) => Ok(never),
+            error = self.watch_health(&server, &stream) => Err(error.into()),
         }
     }
 
@@ -215,20 +279,21 @@ impl Owner {
         client.batch_execute("select kintsugi.order_replay('unmute')").await.map_err(control::error)
     }
 
-    async fn begin_serving(&self, cluster: &Cluster, memory: &mut Memory) -> Result<()> {
+    async fn begin_serving(&self, leader: &Leader, memory: &mut Memory) -> Result<()> {
         let _role = self.role.lock().await;
-        self.assume_role(cluster, memory.sequences_in_doubt).await?;
+        self.assume_role(leader, memory.sequences_in_doubt).await?;
         (memory.sequences_in_doubt, memory.has_served) = (false, true);
         self.shard.set_service(Service::Serving);
-        self.status.send_modify(|status| status.failures = 0);
+        self.status.send_modify(|status| (status.failures, status.starts) = (0, status.starts + 1));
+        leader.hub.announce(self);
         metrics::gauge!("kintsugi_shard_serving", "shard" => self.shard.name.clone()).set(1);
         tracing::info!(shard = self.shard.name, "a shard is serving");
         Ok(())
     }
 
-    async fn assume_role(&self, cluster: &Cluster, restore_sequences: bool) -> Result<()> {
-        let (topology, id) = (cluster.traffic().topology(), self.shard.id);
-        let client = self.shard.control(Commits::Local).await?;
+    async fn assume_role(&self, leader: &Leader, restore_sequences: bool) -> Result<()> {
+        let (topology, id) = (leader.traffic().topology(), self.shard.id);
+        let client = self.stream()?.connect().await?;
         schema::set_ownership(&client, &topology.owned_by(id)).await?;
         schema::set_sequence_role(&client, id, topology.home == id).await?;
         if restore_sequences && topology.home == id {
@@ -237,30 +302,44 @@ impl Owner {
         Ok(())
     }
 
-    /// Sees what the shipper cannot while it waits for the log, or while a server outlives its directory.
-    async fn watch_health(&self, cluster: &Cluster, stream: &Stream) -> Error {
+    /// Sees what the shipper cannot: while it waits for the log, when a server outlives its directory, or when a host
+    /// falls silent.
+    async fn watch_health(&self, server: &Server, stream: &Stream) -> Error {
+        let down = |why: &str| Error::new(sqlstate::CONNECTION_FAILURE, why);
         let mut service = self.shard.watch_service();
         loop {
             let changed = tokio::time::timeout(HEALTH_CHECK, service.changed()).await.is_ok();
             if changed && self.shard.service() != Service::Serving {
-                return Error::new(sqlstate::CONNECTION_FAILURE, "the server missed a change of the topology");
+                return down("the server missed a change of the topology");
             }
-            if !(self.server.exists() && self.server.is_running()) {
-                return Error::new(sqlstate::CONNECTION_FAILURE, "the server or its directory is gone");
+            if server.local().is_some_and(|local| !(local.exists() && local.is_running())) {
+                return down("the server or its directory is gone");
             }
-            let timeout = cluster.settings().limits.commit_timeout;
-            if stream.progress().appending_since.is_some_and(|since| since.elapsed() >= timeout)
-                && let Err(error) = self.abandon_commits().await
-            {
-                tracing::warn!(shard = self.shard.name, %error, "could not list the commits that wait for the log");
+            match tokio::time::timeout(ANSWER_WAIT, stream.ping()).await {
+                Ok(Err(error)) => return error,
+                Err(_) if server.local().is_none() => return down("the server does not answer"),
+                _ => {}
             }
         }
     }
 
-    async fn abandon_commits(&self) -> Result<()> {
-        let sql = "select pid from pg_stat_activity where wait_event = 'SyncRep'";
-        let waiting = self.shard.control(Commits::Local).await?.query_typed(sql, &[]).await.map_err(control::error)?;
-        waiting.iter().for_each(|row| self.shard.abandon(row.get(0)));
-        Ok(())
+    /// Gives `08007` to the clients whose commits wait, once the log has been away for too long.
+    async fn time_out_commits(&self, leader: &Leader, stream: &Stream) -> Infallible {
+        let abandon = async || -> Result<()> {
+            let sql = "select pid from pg_stat_activity where wait_event = 'SyncRep'";
+            let waiting = self.shard.control(Commits::Local).await?.query_typed(sql, &[]).await;
+            let pids = waiting.map_err(control::error)?.iter().map(|row| row.get(0)).collect();
+            leader.everywhere(Order::Abandon(self.shard.id, pids)).await;
+            Ok(())
+        };
+        loop {
+            tokio::time::sleep(HEALTH_CHECK).await;
+            let timeout = leader.settings().limits.commit_timeout;
+            if stream.progress().appending_since.is_some_and(|since| since.elapsed() >= timeout)
+                && let Err(error) = abandon().await
+            {
+                tracing::warn!(shard = self.shard.name, %error, "could not list the commits that wait for the log");
+            }
+        }
     }
 }

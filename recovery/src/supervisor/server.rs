@@ -1,148 +1,185 @@
-//! Gives a shard a running server that has everything in its log: the one that is there, or a rebuilt one.
+//! Gives a shard a running server that has everything in its log: the one that it had, its standby, or a new one.
 //!
-//! Rebuilding is always safe, as only commits that were never acknowledged are missing from the log. So a server is
-//! kept only if it can show that it is the one that wrote the log.
+//! Replacing a server is always safe, as only commits that were never acknowledged are missing from the log. So one
+//! is kept only if it can show that it wrote the log.
 
 use std::time::{Duration, Instant};
 
-use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_shards::{Commits, control, schema};
+use kintsugi_conf::{Error, Result};
+use kintsugi_shards::local::Stop;
+use kintsugi_shards::schema;
 use tokio_postgres::Client;
 
-use super::{Memory, Owner, Phase};
-use crate::digest::{Digest, Ending, Lsn, Xid};
-use crate::history::{End, Lease, ServerId, Writer};
-use crate::replay::{Applier, Replay};
-use crate::shipping::SLOT;
-use crate::{Cluster, failpoint, resolver};
+use super::place::{Place, Places, Server};
+use super::replica::{Replica, Site};
+use super::{Memory, Owner, Phase, inspect};
+use crate::digest::Lsn;
+use crate::failpoint;
+use crate::history::{End, Lease, Position, Slot, Writer};
+use crate::leader::Leader;
 
-/// A server that will not start this many times in a row is taken for damaged.
-const STARTS_BEFORE_REBUILD: u32 = 3;
-const EVICTION_WAIT: Duration = Duration::from_secs(30);
-const POLL: Duration = Duration::from_millis(10);
+/// A local server is taken for damaged after this many failures in a row, to start or to be replayed onto.
+pub const FAILURES_BEFORE_WIPE: u32 = 3;
+/// How long an external server may be away before its standby takes over.
+const FAILOVER_WAIT: Duration = Duration::from_secs(2);
+
+/// A server that is ready to be shipped from.
+pub struct Provided {
+    pub server: Server,
+    /// It was opened before the segment was, so any later leader evicts it.
+    pub sentinel: Client,
+    pub writer: Writer,
+    /// Where its slot stands.
+    pub confirmed: Lsn,
+}
 
 impl Owner {
-    /// Returns a new segment for the server's commits, and where its slot stands.
-    pub(super) async fn provide_server(
-        &self,
-        cluster: &Cluster,
-        lease: &Lease,
-        memory: &mut Memory,
-    ) -> Result<(Writer, Lsn)> {
+    pub(super) async fn provide_server(&self, leader: &Leader, lease: &Lease, memory: &mut Memory) -> Result<Provided> {
         let end = lease.seal().await?;
         let objection = match end.server {
-            None => "it has had no server yet",
-            Some(_) if !self.server.exists() => "its directory is missing",
-            Some(_) if memory.has_diverged => "its server lacks commits that the log has",
-            Some(_) if memory.failed_starts >= STARTS_BEFORE_REBUILD => "its server does not start",
-            Some(_) => match self.reopen(cluster, end, memory).await? {
-                Ok(confirmed) => return Ok((lease.extend(end, end.server).await?, confirmed)),
+            None => "it has no server",
+            Some(_) if std::mem::take(&mut memory.has_diverged) => "its server lacks commits that the log has",
+            Some(id) => match self.reopen(leader, end, id.slot, memory).await? {
+                Ok((server, sentinel, confirmed)) => {
+                    return Ok(Provided { server, sentinel, writer: lease.extend(end, end.server).await?, confirmed });
+                }
                 Err(objection) => objection,
             },
+        };
+        memory.sequences_in_doubt = true;
+        self.enter(Phase::Rebuilding);
+        // Held until the new segment says which server is the primary.
+        let mut standby = self.standby.lock().await;
+        let mut replica = match standby.take() {
+            Some(replica) => replica,
+            None => self.find_replica(leader, lease, end.position()).await?,
         };
         if end.segments > 0 {
             tracing::warn!(shard = self.shard.name, "rebuilding a shard from the log: {objection}");
             metrics::counter!("kintsugi_shard_rebuilds_total").increment(1);
             self.status.send_modify(|status| status.rebuilds += 1);
         }
-        memory.sequences_in_doubt = true;
-        let provided = self.rebuild(cluster, lease, end).await?;
-        (memory.has_diverged, memory.failed_starts) = (false, 0);
-        Ok(provided)
-    }
-
-    /// Where the slot of the server that is there stands, or why that server cannot be used.
-    async fn reopen(&self, cluster: &Cluster, end: End, memory: &mut Memory) -> Result<Result<Lsn, &'static str>> {
-        let was_clean = !memory.has_served && self.server.was_shut_down_cleanly().await?;
-        let started = self.server.start().await;
-        memory.failed_starts = if started.is_ok() { 0 } else { memory.failed_starts + 1 };
-        started?;
-        memory.sequences_in_doubt = !was_clean;
-        let client = control::connect(&self.shard.endpoint, Commits::Local).await?;
-        if Some(server_id(&client).await?) != end.server {
-            return Ok(Err("its directory holds another server"));
-        }
-        evict_others(&client).await?;
-        let Some(confirmed) = slot_position(&client).await? else { return Ok(Err("its replication slot is gone")) };
-        let written = lsn(&client, "select (pg_current_wal_flush_lsn() - '0/0')::int8").await?;
-        if end.tail.map(|tail| tail.end) > written {
-            return Ok(Err("its directory is an old copy"));
-        }
-        schema::install(&client, cluster.node.identity.partitions, cluster.token()).await?;
-        Ok(Ok(confirmed))
-    }
-
-    async fn rebuild(&self, cluster: &Cluster, lease: &Lease, mut end: End) -> Result<(Writer, Lsn)> {
-        self.enter(Phase::Rebuilding);
-        if self.server.exists() && end.server.is_some() {
-            // If the log is damaged, even a doubtful directory is worth more than none.
-            self.chain.verify(end.position()).await?;
-        }
-        self.server.wipe().await?;
-        self.server.create().await?;
-        self.server.start().await?;
-        let client = control::connect(&self.shard.endpoint, Commits::Local).await?;
-        schema::install(&client, cluster.node.identity.partitions, cluster.token()).await?;
-        let mut replay = Replay::whole(self.chain.clone(), Applier::connect(&self.shard.endpoint).await?);
-        replay.advance(end.position()).await?;
+        replica.advance(end.position()).await?;
+        self.route_to(replica.id.slot)?;
         // From here it answers for its own decisions, which the shards that it is about to ask may be waiting for.
         self.enter(Phase::Replayed);
         failpoint::reach("rebuild-replayed").await;
-
-        let mut outcomes = Vec::new();
-        for gid in replay.in_doubt() {
-            let committed = resolver::decision(cluster, &gid).await;
-            let ending = if committed { Ending::CommitPrepared(gid) } else { Ending::RollbackPrepared(gid) };
-            outcomes.push(Digest::without_changes(Xid::default(), ending, None).freeze());
-        }
-        if !outcomes.is_empty() {
-            // The new server never had them prepared, so their outcomes cannot reach the log through it.
-            lease.extend(end, None).await?.append(outcomes, None).await?;
-            end = lease.seal().await?;
-            replay.advance(end.position()).await?;
-        }
-
-        let create = format!(
-            "select (lsn - '0/0')::int8 from pg_create_logical_replication_slot('{SLOT}', 'pgoutput', false, true)"
-        );
-        let confirmed = lsn(&client, &create).await?.unwrap_or_default();
-        failpoint::reach("rebuild-slot-created").await;
-        Ok((lease.extend(end, Some(server_id(&client).await?)).await?, confirmed))
+        let (server, sentinel) = (replica.server.clone(), inspect::connect(&replica.server.endpoint()).await?);
+        let (writer, confirmed) = replica.promote(leader, lease, end).await?;
+        memory.failed_starts = 0;
+        Ok(Provided { server, sentinel, writer, confirmed })
     }
-}
 
-/// Ends what an earlier node or attempt left running, so that nothing prepares or decides behind the resolver's
-/// back, and no dead client's transaction keeps its locks.
-async fn evict_others(client: &Client) -> Result<()> {
-    let evict = "select pid, pg_terminate_backend(pid) from pg_stat_activity
-        where backend_type in ('client backend', 'walsender') and pid <> pg_backend_pid()";
-    let evicted = client.query(evict, &[]).await.map_err(control::error)?;
-    let pids: Vec<i32> = evicted.iter().map(|row| row.get(0)).collect();
-    let deadline = Instant::now() + EVICTION_WAIT;
-    let remaining = "select from pg_stat_activity where pid = any($1)";
-    while !client.query(remaining, &[&pids]).await.map_err(control::error)?.is_empty() {
-        if Instant::now() > deadline {
-            return Err(Error::new(sqlstate::OBJECT_IN_USE, "the server's earlier sessions do not end"));
+    /// The shard's last server and where its slot stands, or why it cannot be used.
+    async fn reopen(
+        &self,
+        leader: &Leader,
+        end: End,
+        slot: Slot,
+        memory: &mut Memory,
+    ) -> Result<Result<(Server, Client, Lsn), &'static str>> {
+        let Some(server) = self.server(leader, slot).await? else { return Ok(Err("its place is gone")) };
+        if let Some(local) = server.local() {
+            if !local.exists() {
+                return Ok(Err("its directory is missing"));
+            } else if memory.failed_starts >= FAILURES_BEFORE_WIPE {
+                return Ok(Err("its server does not start"));
+            }
+            let was_clean = !memory.has_served && local.was_shut_down_cleanly().await?;
+            // It counts as started only once it has answered everything below.
+            memory.failed_starts += 1;
+            local.start().await?;
+            memory.sequences_in_doubt = !was_clean;
         }
-        tokio::time::sleep(POLL).await;
+        let away_since = *memory.away_since.get_or_insert_with(Instant::now);
+        let client = match inspect::connect(&server.endpoint()).await {
+            Ok(client) => client,
+            Err(error) if server.local().is_none() && away_since.elapsed() >= FAILOVER_WAIT => {
+                let has_standby = self.server(leader, slot.other()).await?.is_some();
+                return if has_standby { Ok(Err("its server is away")) } else { Err(error) };
+            }
+            Err(error) => return Err(error),
+        };
+        memory.away_since = None;
+        if Some(inspect::server_id(&client, slot).await?) != end.server {
+            return Ok(Err("another server is in its place"));
+        }
+        inspect::evict_others(&client).await?;
+        let Some(confirmed) = inspect::slot_position(&client).await? else {
+            return Ok(Err("its replication slot is gone"));
+        };
+        let written = inspect::lsn(&client, "select (pg_current_wal_flush_lsn() - '0/0')::int8").await?;
+        if end.tail.map(|tail| tail.end) > written {
+            return Ok(Err("its server is an old copy"));
+        }
+        schema::install(&client, leader.node.identity.partitions, leader.token()).await?;
+        memory.failed_starts = 0;
+        self.route_to(slot)?;
+        Ok(Ok((server, client, confirmed)))
     }
-    Ok(())
-}
 
-async fn server_id(client: &Client) -> Result<ServerId> {
-    let row = client.query_one("select system_identifier from pg_control_system()", &[]).await;
-    Ok(ServerId(row.map_err(control::error)?.get(0)))
-}
+    /// The standby if there is one that works, and else a replica in the last primary's place.
+    async fn find_replica(&self, leader: &Leader, lease: &Lease, end: Position) -> Result<Replica> {
+        let primaries = self.chain.servers().await?;
+        let last = primaries.last().map_or(Slot::Main, |server| server.slot);
+        let may_resume = self.status().failures < FAILURES_BEFORE_WIPE;
+        let mut failure = Error::internal("the shard has no place for a server");
+        for slot in [last.other(), last] {
+            if let Some(server) = self.server(leader, slot).await? {
+                let (shard, primaries) = (self.shard.id, &primaries);
+                match (Site { leader, shard, lease, server, slot, primaries, end, may_resume }).open(&self.chain).await
+                {
+                    Ok(replica) => return Ok(replica),
+                    Err(error) => failure = error,
+                }
+            }
+        }
+        Err(failure)
+    }
 
-async fn slot_position(client: &Client) -> Result<Option<Lsn>> {
-    let sql = format!(
-        "select (confirmed_flush_lsn - '0/0')::int8 from pg_replication_slots
-         where slot_name = '{SLOT}' and plugin = 'pgoutput' and two_phase and wal_status <> 'lost'"
-    );
-    lsn(client, &sql).await
-}
+    /// The server in one of the shard's places. A local one that this node cannot take up where it is gets a place
+    /// in this node's directory.
+    pub(super) async fn server(&self, leader: &Leader, slot: Slot) -> Result<Option<Server>> {
+        let name = &self.shard.name;
+        let configured =
+            leader.settings().external_shards.iter().find(|(known, _)| known == name && slot == Slot::Main);
+        let first_url = leader.node.identity.external_shards.get(usize::from(self.shard.id.0) - 1).map(|(_, url)| url);
+        let can_take_up = |place: &Place| match (place, place.server(name, slot)) {
+            (Place::Local { directory, .. }, Ok(Server::Local(server))) => {
+                *directory != leader.node.directory && place.is_within_reach() && server.exists()
+            }
+            _ => true,
+        };
+        let settle = |places: &mut Places| {
+            let place = places.get(slot);
+            if let Some((_, url)) = configured {
+                *place = Some(Place::External { url: url.0.clone() });
+            } else if place.is_none() && slot == Slot::Main {
+                *place = Some(Place::new(leader, first_url.cloned()));
+            } else if place.as_ref().is_some_and(|place| !can_take_up(place)) {
+                *place = Some(Place::new(leader, None));
+            }
+            place.clone()
+        };
+        let place = Places::update(leader, self.shard.id, settle).await?;
+        let before = self.servers.lock()[slot as usize].clone();
+        match before {
+            // A local server remembers its last process, and so can stop one whose directory has gone.
+            Some((known, server)) if Some(&known) == place.as_ref() => return Ok(Some(server)),
+            Some((_, Server::Local(left_behind))) => left_behind.stop(Stop::Immediate).await?,
+            _ => {}
+        }
+        let server = place.as_ref().map(|place| place.server(name, slot)).transpose()?;
+        self.servers.lock()[slot as usize] = place.zip(server.clone());
+        Ok(server)
+    }
 
-async fn lsn(client: &Client, sql: &str) -> Result<Option<Lsn>> {
-    let row = client.query_opt(sql, &[]).await.map_err(control::error)?;
-    Ok(row.and_then(|row| row.get::<_, Option<i64>>(0)).map(|position| Lsn(position as u64)))
+    /// Points the shard's connections, on every node, at the server in this slot.
+    fn route_to(&self, slot: Slot) -> Result<()> {
+        let known = self.servers.lock()[slot as usize].clone();
+        let (place, server) = known.ok_or_else(|| Error::internal("the shard's server has lost its place"))?;
+        self.shard.relocate(server.endpoint());
+        self.status.send_modify(|status| status.primary = Some((place, slot)));
+        Ok(())
+    }
 }

@@ -9,14 +9,15 @@ use std::sync::Arc;
 
 use kintsugi_conf::{Error, Result, sqlstate};
 use serde::{Deserialize, Serialize};
-use tokio::sync::{Mutex, OwnedRwLockWriteGuard, mpsc, oneshot};
+use tokio::sync::{Mutex, mpsc, oneshot};
 
 pub use self::steps::Request;
 use self::steps::Step;
+use crate::leader::Leader;
 use crate::log::LogStore;
 use crate::registers::{self, Stored};
 use crate::retry::Backoff;
-use crate::{Cluster, failpoint, moves};
+use crate::{failpoint, moves};
 
 const KIND: &str = "task";
 const QUEUED_TASKS: usize = 64;
@@ -34,7 +35,7 @@ pub enum State {
     Failed { code: String, message: String },
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Record {
     pub id: u64,
     pub request: Request,
@@ -55,12 +56,17 @@ pub struct TaskHandle {
 }
 
 impl TaskHandle {
+    /// With the ends that feed it. The outcome must be sent before the last sender of notes is dropped.
+    pub(crate) fn new() -> (Self, mpsc::Sender<String>, oneshot::Sender<Result<()>>) {
+        let ((notes, unread), (outcome, awaited)) = (mpsc::channel(UNREAD_NOTES), oneshot::channel());
+        (Self { notes: unread, outcome: Some(awaited) }, notes, outcome)
+    }
+
     /// May be dropped. Notes are lost if many go unread.
     pub async fn next(&mut self) -> Progress {
         if let Some(note) = self.notes.recv().await {
             return Progress::Note(note);
         }
-        // The outcome is sent before the notes are closed.
         let outcome = self.outcome.take().and_then(|mut outcome| outcome.try_recv().ok());
         Progress::Done(outcome.unwrap_or_else(|| Err(interrupted())))
     }
@@ -74,25 +80,27 @@ pub struct Task {
 
 impl Task {
     fn new(record: Stored<Record>) -> (Self, TaskHandle) {
-        let ((notes, unread), (outcome, awaited)) = (mpsc::channel(UNREAD_NOTES), oneshot::channel());
-        (Self { record, outcome, notes }, TaskHandle { notes: unread, outcome: Some(awaited) })
+        let (handle, notes, outcome) = TaskHandle::new();
+        (Self { record, outcome, notes }, handle)
     }
 
-    fn note(&self, cluster: &Cluster, text: String) {
+    fn note(&self, leader: &Leader, text: String) {
         tracing::info!(task = self.record.value.id, "{text}");
-        *cluster.tasks.last_note.lock() = Some((self.record.value.id, text.clone()));
+        *leader.tasks.last_note.lock() = Some((self.record.value.id, text.clone()));
         let _ = self.notes.try_send(text);
     }
 
-    async fn enter(&mut self, cluster: &Cluster, state: State) -> Result<()> {
+    async fn enter(&mut self, leader: &Leader, state: State) -> Result<()> {
         let Stored { version, value: record } = &mut self.record;
         record.finished_millis = (state != State::Running).then(registers::unix_millis);
         record.state = state;
         let key = registers::numbered(record.id);
-        *version = registers::write(&*cluster.log, KIND, &key, Some(*version), record).await?;
+        *version = registers::write(&*leader.log, KIND, &key, Some(*version), record).await?;
         Ok(())
     }
 }
+
+pub type Queue = mpsc::Receiver<Task>;
 
 pub struct Tasks {
     queue: mpsc::Sender<Task>,
@@ -102,21 +110,26 @@ pub struct Tasks {
 }
 
 impl Tasks {
-    /// Also gives the queue for [`run`], which starts with the tasks that an earlier node left unfinished.
-    pub async fn open(log: &dyn LogStore) -> Result<(Self, mpsc::Receiver<Task>)> {
-        let mut records = list(log).await?;
-        let last_id = records.last().map_or(0, |record| record.value.id);
-        records.retain(|record| record.value.finished_millis.is_none());
-        let (queue, receiver) = mpsc::channel(QUEUED_TASKS.max(records.len()));
-        for record in records {
-            assert!(queue.try_send(Task::new(record).0).is_ok(), "the queue was made large enough");
-        }
-        Ok((Self { queue, last_id: Mutex::new(last_id), last_note: Default::default() }, receiver))
+    /// Also gives the queue for [`run`].
+    pub fn new() -> (Self, Queue) {
+        // One more, for the task that was running when a full queue's leader went.
+        let (queue, receiver) = mpsc::channel(QUEUED_TASKS + 1);
+        (Self { queue, last_id: Mutex::new(0), last_note: Default::default() }, receiver)
     }
 
-    pub async fn submit(&self, cluster: &Cluster, request: Request) -> Result<TaskHandle> {
-        request.check(cluster.settings(), &cluster.traffic().topology())?;
-        let place = self.queue.try_reserve().map_err(|_| {
+    /// Queues what earlier leaders left unfinished. It comes before any submission.
+    pub async fn resume(&self, log: &dyn LogStore) -> Result<()> {
+        let records = list(log).await?;
+        *self.last_id.lock().await = records.last().map_or(0, |record| record.value.id);
+        for record in records.into_iter().filter(|record| record.value.finished_millis.is_none()) {
+            self.queue.try_send(Task::new(record).0).map_err(|_| Error::internal("too many tasks are unfinished"))?;
+        }
+        Ok(())
+    }
+
+    async fn submit(&self, leader: &Leader, request: Request) -> Result<TaskHandle> {
+        request.check(leader.settings(), &leader.traffic().topology())?;
+        let place = self.queue.try_reserve().ok().filter(|_| self.queue.capacity() > 0).ok_or_else(|| {
             Error::new(sqlstate::CONFIGURATION_LIMIT_EXCEEDED, "too many tasks are waiting")
                 .with_hint("See kintsugi.tasks, and try again when some have finished.")
         })?;
@@ -124,10 +137,19 @@ impl Tasks {
         let submitted_millis = registers::unix_millis();
         *id += 1;
         let value = Record { id: *id, request, state: State::Queued, submitted_millis, finished_millis: None };
-        let version = registers::write(&*cluster.log, KIND, &registers::numbered(*id), None, &value).await?;
+        let version = registers::write(&*leader.log, KIND, &registers::numbered(*id), None, &value).await?;
         let (task, handle) = Task::new(Stored { version, value });
         place.send(task);
         Ok(handle)
+    }
+}
+
+impl Leader {
+    pub async fn submit(self: &Arc<Self>, request: Request) -> Result<TaskHandle> {
+        // Spawned, so that a task which reaches the log also reaches the queue.
+        let submitted = self.spawn(|leader| async move { leader.tasks.submit(&leader, request).await });
+        let answer = async { submitted.await.ok().flatten().unwrap_or_else(|| Err(interrupted())) };
+        self.within_timeout(sqlstate::TRANSACTION_RESOLUTION_UNKNOWN, answer).await
     }
 }
 
@@ -136,41 +158,43 @@ pub async fn list(log: &dyn LogStore) -> Result<Vec<Stored<Record>>> {
 }
 
 pub fn interrupted() -> Error {
-    Error::new(sqlstate::ADMIN_SHUTDOWN, "the node is stopping").with_detail("A task goes on when a node starts again.")
+    Error::new(sqlstate::ADMIN_SHUTDOWN, "the node that ran the task no longer leads")
+        .with_detail("If kintsugi.tasks shows the task, it goes on under the next leader.")
 }
 
-/// Runs the node's tasks for as long as it lives.
-pub async fn run(cluster: &Arc<Cluster>, mut queue: mpsc::Receiver<Task>, reshaping: OwnedRwLockWriteGuard<()>) {
-    moves::delete_strays(cluster).await;
-    drop(reshaping);
+/// Runs tasks for as long as the term lasts.
+pub async fn run(leader: &Arc<Leader>, mut queue: Queue) -> Result<()> {
     while let Some(mut task) = queue.recv().await {
-        let outcome = perform(cluster, &mut task).await;
+        let outcome = perform(leader, &mut task).await;
         let state = match &outcome {
             Ok(()) => State::Done,
             Err(error) => State::Failed { code: error.code().to_owned(), message: error.message().to_owned() },
         };
         failpoint::reach("task-before-done").await;
-        if let Err(error) = task.enter(cluster, state).await {
-            return cluster.halt(error);
-        }
+        task.enter(leader, state).await?;
         let _ = task.outcome.send(outcome);
     }
+    Ok(())
 }
 
-async fn perform(cluster: &Arc<Cluster>, task: &mut Task) -> Result<()> {
-    if task.record.value.state == State::Queued {
+async fn perform(leader: &Arc<Leader>, task: &mut Task) -> Result<()> {
+    let is_resumed = task.record.value.state == State::Running;
+    if !is_resumed {
         // Again, as the tasks before it may have changed what it names.
-        task.record.value.request.check(cluster.settings(), &cluster.traffic().topology())?;
-        task.enter(cluster, State::Running).await?;
+        task.record.value.request.check(leader.settings(), &leader.traffic().topology())?;
+        task.enter(leader, State::Running).await?;
     }
     let task = &*task;
-    let note = |text| task.note(cluster, text);
+    let note = |text| task.note(leader, text);
     let (mut failures, mut backoff) = (0, Backoff::default());
-    while let Some(step) = task.record.value.request.next_step(&cluster.traffic().topology())? {
+    while let Some(step) = task.record.value.request.next_step(&leader.traffic().topology())? {
         let outcome = match &step {
-            Step::Enlist { name } => moves::enlist(cluster, name).await,
-            Step::Move(batch) => moves::carry(cluster, batch.clone(), &note).await,
-            Step::Dismiss(shard) => moves::dismiss(cluster, *shard).await,
+            Step::AddStandby { shard, url } => {
+                return leader.owner(*shard)?.add_standby(leader, url.clone(), is_resumed).await;
+            }
+            Step::Enlist { name, url } => moves::enlist(leader, name, url.clone()).await,
+            Step::Move(batch) => moves::carry(leader, batch.clone(), &note).await,
+            Step::Dismiss(shard) => moves::dismiss(leader, *shard).await,
         };
         let Err(error) = outcome else {
             (failures, backoff) = (0, Backoff::default());
@@ -178,9 +202,15 @@ async fn perform(cluster: &Arc<Cluster>, task: &mut Task) -> Result<()> {
         };
         failures += 1;
         let may_pass = matches!(error.code().get(..2), Some("08" | "40" | "57"));
-        if failures >= if may_pass { PASSING_FAILURES } else { OTHER_FAILURES } {
-            if let Step::Move(moves::Batch { cargo: moves::Cargo::Reference, target, .. }) = step {
-                moves::dismiss(cluster, target).await?;
+        let joining = match step {
+            Step::Move(moves::Batch { cargo: moves::Cargo::Reference, target, .. }) => Some(target),
+            _ => None,
+        };
+        // A new shard that has never served is more likely a wrong URL than a passing fault.
+        let never_served = joining.is_some_and(|shard| leader.owner(shard).is_ok_and(|owner| owner.has_given_up()));
+        if never_served || failures >= if may_pass { PASSING_FAILURES } else { OTHER_FAILURES } {
+            if let Some(shard) = joining {
+                moves::withdraw(leader, shard).await?;
             }
             return Err(error);
         }

@@ -4,22 +4,31 @@ use std::cmp::Reverse;
 
 use kintsugi_conf::{Error, Result, Settings, sqlstate};
 use kintsugi_shards::local::LocalServer;
-use kintsugi_shards::{Membership, Partition, PartitionSet, ShardId, Topology};
+use kintsugi_shards::{Endpoint, Membership, Partition, PartitionSet, ShardId, Topology};
 use serde::{Deserialize, Serialize};
 
 use crate::moves::{Batch, Cargo};
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// It has no `Debug`, as a URL may hold a password. With no URL, a server is local.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Request {
-    AddShard { name: String },
+    AddShard { name: String, url: Option<String> },
     Move { partitions: Vec<i32>, shard: String },
     Rebalance,
     Drain { shard: String },
+    AddStandby { shard: String, url: Option<String> },
 }
 
-#[derive(Debug, PartialEq, Eq)]
 pub enum Step {
-    Enlist { name: String },
+    Enlist {
+        name: String,
+        url: Option<String>,
+    },
+    /// The only one that leaves no trace in the topology, and so the last of its task.
+    AddStandby {
+        shard: ShardId,
+        url: Option<String>,
+    },
     Move(Batch),
     Dismiss(ShardId),
 }
@@ -28,7 +37,12 @@ impl Request {
     /// Whether it makes sense to start it under this topology.
     pub(super) fn check(&self, settings: &Settings, topology: &Topology) -> Result<()> {
         match self {
-            Self::AddShard { name } => {
+            Self::AddStandby { shard, url } => {
+                url.as_deref().map(Endpoint::external).transpose()?;
+                active(shard, topology).map(drop)
+            }
+            Self::AddShard { name, url } => {
+                url.as_deref().map(Endpoint::external).transpose()?;
                 LocalServer::new(&settings.directory, name)?;
                 let exists = || Error::new(sqlstate::DUPLICATE_OBJECT, format!("shard \"{name}\" already exists"));
                 match topology.named(name).map(|member| member.membership) {
@@ -50,8 +64,11 @@ impl Request {
     pub(super) fn next_step(&self, topology: &Topology) -> Result<Option<Step>> {
         let step = |source, target, cargo| Some(Step::Move(Batch { source, target, cargo }));
         Ok(match self {
-            Self::AddShard { name } => match topology.named(name) {
-                None => Some(Step::Enlist { name: name.clone() }),
+            Self::AddStandby { shard, url } => {
+                Some(Step::AddStandby { shard: active(shard, topology)?, url: url.clone() })
+            }
+            Self::AddShard { name, url } => match topology.named(name) {
+                None => Some(Step::Enlist { name: name.clone(), url: url.clone() }),
                 Some(member) if member.membership == Membership::Joining => {
                     step(topology.home, member.id, Cargo::Reference)
                 }
@@ -156,7 +173,7 @@ mod tests {
                 }
                 Step::Move(Batch { target, cargo: Cargo::Home, .. }) => topology.home = target,
                 Step::Dismiss(id) => topology.members[usize::from(id.0) - 1].membership = Membership::Leaving,
-                other => panic!("unexpected {other:?}"),
+                _ => panic!("a step that belongs to another request"),
             }
         }
         moved

@@ -10,13 +10,15 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use kintsugi_conf::{Limits, LogUrl, Settings, quote};
+use kintsugi_conf::{LogUrl, Settings, quote};
 use kintsugi_shards::local::{LocalServer, Stop};
 use kintsugi_shards::{Commits, Service, ShardId, control, schema};
 use tempfile::TempDir;
 use tokio_postgres::{Client, SimpleQueryMessage};
 
 use crate::Cluster;
+use crate::leader::Leader;
+use crate::roles::Role;
 
 const S1: ShardId = ShardId(1);
 const S2: ShardId = ShardId(2);
@@ -24,8 +26,7 @@ const PARTITIONS: u16 = 16;
 const PATIENCE: Duration = Duration::from_secs(120);
 
 pub fn settings(directory: &Path, shards: usize) -> Settings {
-    let (directory, limits) = (directory.to_owned(), Limits::default());
-    Settings { shards, partitions: PARTITIONS, limits, ..Settings::new(directory, LogUrl::Embedded) }
+    Settings { shards, partitions: PARTITIONS, ..Settings::new(directory.to_owned(), LogUrl::Embedded) }
 }
 
 struct Bench {
@@ -64,16 +65,21 @@ impl Bench {
         Self { cluster: Cluster::open(settings).await.unwrap(), directory }
     }
 
+    fn leader(&self) -> Arc<Leader> {
+        let Ok(Role::Leading(leader)) = self.cluster.role() else { panic!("the node does not lead") };
+        leader
+    }
+
     fn server(&self, shard: ShardId) -> LocalServer {
         LocalServer::new(self.directory.0.path(), &self.cluster.shard(shard).unwrap().name).unwrap()
     }
 
     fn rebuilds(&self, shard: ShardId) -> u32 {
-        self.cluster.owner(shard).unwrap().status().rebuilds
+        self.leader().owner(shard).unwrap().status().rebuilds
     }
 
     async fn connect(&self, shard: ShardId) -> Client {
-        let client = control::connect(&self.cluster.shard(shard).unwrap().endpoint, Commits::AwaitLog).await.unwrap();
+        let client = control::connect(&self.cluster.shard(shard).unwrap().endpoint(), Commits::AwaitLog).await.unwrap();
         run(&client, "set search_path = public").await;
         client
     }
@@ -95,7 +101,7 @@ impl Bench {
         fault.await;
         for (shard, mut service) in shards.iter().zip(watchers) {
             tokio::time::timeout(PATIENCE, service.changed()).await.unwrap().unwrap();
-            self.cluster.owner(*shard).unwrap().serving().await.unwrap();
+            self.leader().owner(*shard).unwrap().serving().await.unwrap();
             assert_eq!(*service.borrow(), Service::Serving);
         }
     }

@@ -63,7 +63,7 @@ async fn a_shard_is_added_filled_and_left_as_home_under_writes() {
 
     let stop = AtomicBool::new(false);
     let reshard = async {
-        perform(&bench, Request::AddShard { name: "new".into() }).await.unwrap();
+        perform(&bench, Request::AddShard { name: "new".into(), url: None }).await.unwrap();
         perform(&bench, Request::Rebalance).await.unwrap();
         perform(&bench, Request::Move { partitions: vec![0, 14, 15], shard: "s1".into() }).await.unwrap();
         perform(&bench, Request::Drain { shard: "s1".into() }).await.unwrap();
@@ -90,15 +90,15 @@ async fn requests_that_make_no_sense_are_refused() {
     let bench = Bench::start(1).await;
     let to = |shard: &str, id| Request::Move { partitions: vec![id], shard: shard.into() };
     for (request, code) in [
-        (Request::AddShard { name: "s1".into() }, "42710"),
-        (Request::AddShard { name: "../s2".into() }, "22023"),
-        (Request::AddShard { name: String::new() }, "22023"),
+        (Request::AddShard { name: "s1".into(), url: None }, "42710"),
+        (Request::AddShard { name: "../s2".into(), url: None }, "22023"),
+        (Request::AddShard { name: String::new(), url: None }, "22023"),
         (to("s9", 0), "42704"),
         (to("s1", -1), "22023"),
         (to("s1", PARTITIONS.into()), "22023"),
         (Request::Drain { shard: "s1".into() }, "55000"),
     ] {
-        assert_eq!(perform(&bench, request.clone()).await.unwrap_err().code(), code, "{request:?}");
+        assert_eq!(perform(&bench, request).await.unwrap_err().code(), code);
     }
     assert_eq!(perform(&bench, to("s1", 0)).await, Ok(()));
     bench.cluster.shutdown().await;

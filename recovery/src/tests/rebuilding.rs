@@ -161,14 +161,14 @@ async fn shards_are_never_rebuilt_from_a_log_that_is_not_theirs() {
 }
 
 #[tokio::test]
-async fn a_node_that_lost_its_lease_halts_and_the_commit_stays_unanswered() {
+async fn a_leader_that_lost_its_lease_resigns_and_the_commit_stays_unanswered() {
     let bench = Bench::start(1).await;
     bench.define("create table t (k int)").await;
-    let client = bench.connect(S1).await;
-    let chain = bench.cluster.owner(S1).unwrap().chain.clone();
-    chain.take_lease(crate::history::NodeId(uuid::Uuid::new_v4())).await.unwrap();
+    let (client, leader) = (bench.connect(S1).await, bench.leader());
+    let rival = crate::history::NodeId(uuid::Uuid::new_v4());
+    leader.owner(S1).unwrap().chain.take_lease(rival, leader.term).await.unwrap();
     assert!(client.batch_execute("insert into t values (1)").await.is_err());
-    assert_eq!(bench.cluster.halted().await, crate::history::lease_lost());
+    assert!(leader.ending.is_cancelled());
     bench.cluster.shutdown().await;
 }
 

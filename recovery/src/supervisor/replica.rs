@@ -1,0 +1,164 @@
+//! A server that replay is filling from a shard's chain: one that is being rebuilt, or a standby.
+//!
+//! It keeps a bookmark, so the work goes on after any interruption. Once a server has been a primary it may hold
+//! commits that the log never got, and is never a replica again. A local one is then wiped; an external one is left
+//! as it is, for the node deletes nothing on a server that it does not run.
+
+use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_shards::{ShardId, control, schema};
+use tokio_postgres::Client;
+
+use super::inspect;
+use super::place::Server;
+use crate::digest::{Digest, Ending, Lsn, Xid};
+use crate::history::{Chain, End, Lease, Position, ServerId, Slot, Writer};
+use crate::leader::Leader;
+use crate::replay::{Applier, Bookmark, Replay};
+use crate::shipping::SLOT;
+use crate::{failpoint, registers, resolver};
+
+const FIRST_SHARD: ShardId = ShardId(1);
+
+pub struct Replica {
+    pub server: Server,
+    pub id: ServerId,
+    client: Client,
+    replay: Replay,
+}
+
+/// A replica to be made or taken up.
+pub struct Site<'a> {
+    pub leader: &'a Leader,
+    pub shard: ShardId,
+    pub lease: &'a Lease,
+    pub server: Server,
+    pub slot: Slot,
+    /// Every server that the chain has had.
+    pub primaries: &'a [ServerId],
+    /// Where the chain can be read to.
+    pub end: Position,
+    /// False makes a local server again even if it has a bookmark.
+    pub may_resume: bool,
+}
+
+impl Site<'_> {
+    pub async fn open(self, chain: &Chain) -> Result<Replica> {
+        let (client, bookmark) = match &self.server {
+            Server::External(_) => self.examine().await?,
+            Server::Local(server) => {
+                let resumed = async { server.start().await.ok().and(self.examine().await.ok()) };
+                match if server.exists() && self.may_resume { resumed.await } else { None } {
+                    Some(found) => found,
+                    None => {
+                        if server.exists() {
+                            // If the log is damaged, even a doubtful directory is worth more than none.
+                            chain.verify(self.end).await?;
+                        }
+                        self.lease.check().await?;
+                        server.wipe().await?;
+                        server.create().await?;
+                        server.start().await?;
+                        self.examine().await?
+                    }
+                }
+            }
+        };
+        self.require_locale(&client).await?;
+        inspect::evict_others(&client).await?;
+        schema::install(&client, self.leader.node.identity.partitions, self.leader.token()).await?;
+        let bookmark = match bookmark {
+            // Read again, as an earlier leader's replay may have moved it until it was evicted.
+            Some(_) => Bookmark::read(&client, self.shard).await?.ok_or_else(|| taken("has lost its bookmark"))?,
+            None => Bookmark::create(&client, self.shard).await?,
+        };
+        inspect::drop_unused_slot(&client).await?;
+        let replay = Replay::whole(chain.clone(), bookmark, Applier::connect(&self.server.endpoint()).await?);
+        Ok(Replica { id: inspect::server_id(&client, self.slot).await?, server: self.server, client, replay })
+    }
+
+    /// Changes nothing, and fails unless the server is empty or a replica of this shard.
+    async fn examine(&self) -> Result<(Client, Option<Bookmark>)> {
+        let client = inspect::connect(&self.server.endpoint()).await?;
+        let id = inspect::server_id(&client, self.slot).await?;
+        if self.primaries.iter().any(|primary| (primary.system, primary.database) == (id.system, id.database)) {
+            return Err(taken("has been this shard's primary, and no longer matches the log"));
+        }
+        let holds = async |sql: &str, token: &[&(dyn tokio_postgres::types::ToSql + Sync)]| -> Result<bool> {
+            Ok(client.query_one(sql, token).await.map_err(control::error)?.get(0))
+        };
+        if holds("select to_regnamespace('kintsugi') is not null", &[]).await? {
+            let is_ours = "select kintsugi.token_digest() is null or kintsugi.is_token($1)";
+            if !holds(is_ours, &[&self.leader.token()]).await? {
+                return Err(taken("belongs to another cluster"));
+            }
+            if let Some(bookmark) = Bookmark::read(&client, self.shard).await? {
+                return Ok((client, Some(bookmark)));
+            }
+            if holds("select exists (select from kintsugi.replica)", &[]).await? {
+                return Err(taken("belongs to another shard"));
+            }
+        }
+        let may_be_adopted = self.shard == FIRST_SHARD && self.end == Position::default();
+        if !may_be_adopted && inspect::has_objects(&client).await? {
+            return Err(taken("is not empty"));
+        }
+        Ok((client, None))
+    }
+
+    async fn require_locale(&self, client: &Client) -> Result<()> {
+        let (log, found) = (&*self.leader.log, inspect::locale(client).await?);
+        let wanted = loop {
+            match registers::get::<String>(log, "cluster", "locale").await? {
+                Some(stored) => break stored.value,
+                // The first shard's is the cluster's.
+                None if self.shard == FIRST_SHARD => {
+                    registers::swap(log, "cluster", "locale", None, &found).await?;
+                }
+                None => tokio::time::sleep(super::HEALTH_CHECK / 10).await,
+            }
+        };
+        if found == wanted {
+            return Ok(());
+        }
+        Err(Error::new(sqlstate::CONFIG_FILE_ERROR, "its database has another locale than the cluster")
+            .with_detail(format!("Its collation and character type are {found}, and the cluster's are {wanted}."))
+            .with_hint("Give the URL of a database that was created with the cluster's locale."))
+    }
+}
+
+fn taken(how: &str) -> Error {
+    Error::new(sqlstate::OBJECT_NOT_IN_PREREQUISITE_STATE, format!("its database {how}"))
+        .with_hint("Nothing there was changed. Put an empty database at its URL, and the node fills it from the log.")
+}
+
+impl Replica {
+    pub async fn advance(&mut self, goal: Position) -> Result<()> {
+        if self.client.is_closed() {
+            return Err(Error::new(sqlstate::CONNECTION_FAILURE, "lost the connection to a replica"));
+        }
+        self.replay.advance(goal).await
+    }
+
+    /// Makes it the shard's primary, once it has all of a chain that is sealed at `end`. Returns the segment for
+    /// its commits, and where its slot stands.
+    pub async fn promote(mut self, leader: &Leader, lease: &Lease, mut end: End) -> Result<(Writer, Lsn)> {
+        let mut outcomes = Vec::new();
+        for gid in self.replay.in_doubt() {
+            let committed = resolver::decision(leader, &gid).await;
+            let ending = if committed { Ending::CommitPrepared(gid) } else { Ending::RollbackPrepared(gid) };
+            outcomes.push(Digest::without_changes(Xid::default(), ending, None).freeze());
+        }
+        if !outcomes.is_empty() {
+            // This server never had them prepared, so their outcomes cannot reach the log through it.
+            lease.extend(end, None).await?.append(outcomes, None).await?;
+            end = lease.seal().await?;
+            self.advance(end.position()).await?;
+        }
+        let create = format!(
+            "select (lsn - '0/0')::int8 from pg_create_logical_replication_slot('{SLOT}', 'pgoutput', false, true)"
+        );
+        let confirmed = inspect::lsn(&self.client, &create).await?.unwrap_or_default();
+        failpoint::reach("rebuild-slot-created").await;
+        Ok((lease.extend(end, Some(self.id)).await?, confirmed))
+    }
+}

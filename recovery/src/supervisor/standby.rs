@@ -1,0 +1,127 @@
+//! Keeps a shard's standby, if it has one, a moment behind its log.
+//!
+//! Commits never wait for a standby: when it takes over, it first replays the rest of the log.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use kintsugi_conf::{Error, Result, sqlstate};
+
+use super::place::{Place, Places};
+use super::replica::Site;
+use super::server::FAILURES_BEFORE_WIPE;
+use super::{ATTEMPTS_BEFORE_REPORT, LONGEST_PAUSE, Owner, Status};
+use crate::history::Slot;
+use crate::leader::Leader;
+use crate::retry::Backoff;
+
+const ROUND: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Default)]
+pub enum Standby {
+    #[default]
+    Absent,
+    Filling,
+    Following,
+    /// With the number of attempts in a row that have failed.
+    Down(u32, Error),
+}
+
+impl Owner {
+    /// Returns when the standby has caught up. It takes the place of one that does not work.
+    pub async fn add_standby(&self, leader: &Leader, url: Option<String>, is_resumed: bool) -> Result<()> {
+        self.serving().await?;
+        let Status { primary, standby, .. } = self.status();
+        if !is_resumed && matches!(standby, Standby::Following | Standby::Filling) {
+            let message = format!("shard \"{}\" has a standby already", self.shard.name);
+            return Err(Error::new(sqlstate::DUPLICATE_OBJECT, message));
+        }
+        let slot = primary.map_or(Slot::Spare, |(_, slot)| slot.other());
+        let before = self.place_standby(leader, slot, Some(Place::new(leader, url))).await?;
+        let is_known =
+            |status: &Status| matches!(status.standby, Standby::Following | Standby::Down(ATTEMPTS_BEFORE_REPORT.., _));
+        let known = self.watch().wait_for(is_known).await.map(|status| status.standby.clone());
+        let Ok(Standby::Down(_, error)) = known else { return Ok(()) };
+        self.place_standby(leader, slot, before).await?;
+        let message = format!("cannot make a standby of shard \"{}\": {}", self.shard.name, error.message());
+        Err(error.with(b'M', message))
+    }
+
+    /// Returns what was there.
+    async fn place_standby(&self, leader: &Leader, slot: Slot, place: Option<Place>) -> Result<Option<Place>> {
+        let mut replica = self.standby.lock().await;
+        if self.status().primary.is_some_and(|(_, primary)| primary == slot) {
+            return Err(Error::new(sqlstate::SERIALIZATION_FAILURE, "the shard's standby has taken over meanwhile"));
+        }
+        let replace = |places: &mut Places| std::mem::replace(places.get(slot), place.clone());
+        let before = Places::update(leader, self.shard.id, replace).await?;
+        *replica = None;
+        self.report(if place.is_some() { Standby::Filling } else { Standby::Absent });
+        self.standby_placed.notify_one();
+        Ok(before)
+    }
+
+    pub(super) async fn keep_standby(&self, leader: &Leader) -> Infallible {
+        let mut backoff = Backoff::up_to(LONGEST_PAUSE);
+        loop {
+            match self.follow(leader).await {
+                Ok(false) => self.standby_placed.notified().await,
+                Ok(true) => {
+                    backoff = Backoff::up_to(LONGEST_PAUSE);
+                    tokio::time::sleep(ROUND).await;
+                }
+                Err(error) => {
+                    tracing::warn!(shard = self.shard.name, %error, "a standby is down");
+                    self.report(Standby::Down(self.standby_failures() + 1, error));
+                    tokio::select! {
+                        () = backoff.pause() => {}
+                        () = self.standby_placed.notified() => backoff = Backoff::up_to(LONGEST_PAUSE),
+                    }
+                }
+            }
+        }
+    }
+
+    /// One round. False if the shard has no standby.
+    async fn follow(&self, leader: &Leader) -> Result<bool> {
+        let mut standby = self.standby.lock().await;
+        // Read under the lock, so that the other slot is not that of a standby which has just taken over.
+        let (Ok(stream), Some((_, primary)), Some(lease)) = (self.stream(), self.status().primary, self.lease.get())
+        else {
+            return Ok(true);
+        };
+        let (slot, end) = (primary.other(), stream.progress().position);
+        let mut replica = match standby.take() {
+            Some(replica) => replica,
+            None => {
+                let Some(server) = self.server(leader, slot).await? else {
+                    self.report(Standby::Absent);
+                    return Ok(false);
+                };
+                let (shard, failures, primaries) =
+                    (self.shard.id, self.standby_failures(), &self.chain.servers().await?);
+                if failures == 0 {
+                    self.report(Standby::Filling);
+                }
+                let may_resume = failures != FAILURES_BEFORE_WIPE;
+                Site { leader, shard, lease, server, slot, primaries, end, may_resume }.open(&self.chain).await?
+            }
+        };
+        replica.advance(end).await?;
+        *standby = Some(replica);
+        self.report(Standby::Following);
+        Ok(true)
+    }
+
+    fn standby_failures(&self) -> u32 {
+        if let Standby::Down(failures, _) = self.status.borrow().standby { failures } else { 0 }
+    }
+
+    fn report(&self, standby: Standby) {
+        self.status.send_if_modified(|status| {
+            let is_news = !matches!((&status.standby, &standby), (Standby::Following, Standby::Following));
+            status.standby = standby;
+            is_news
+        });
+    }
+}

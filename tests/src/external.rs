@@ -1,0 +1,83 @@
+//! A PostgreSQL server that the node does not run, on loopback and with a password.
+
+use std::fs;
+use std::os::unix::fs::chown;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, Stdio};
+
+use kintsugi_shards::local::Programs;
+use nix::unistd::{Uid, User};
+use tempfile::TempDir;
+use tokio_postgres::{Client, NoTls};
+
+use crate::cluster::free_port;
+
+/// What a shard's server needs, as options of `postgres`.
+pub const SHARD_SETTINGS: &str =
+    "-c wal_level=logical -c max_prepared_transactions=100 -c synchronous_standby_names=kintsugi";
+
+pub struct External {
+    root: TempDir,
+    port: u16,
+    user: Option<User>,
+}
+
+impl External {
+    pub const PASSWORD: &str = "a-secret-of-the-shard";
+
+    pub fn start(settings: &str) -> Self {
+        let root = TempDir::with_prefix("kintsugi-external-").expect("a temporary directory");
+        let user = Uid::effective().is_root().then(|| User::from_name("postgres").ok().flatten().expect("postgres"));
+        chown(root.path(), user.as_ref().map(|user| user.uid.as_raw()), None).expect("a directory for the server");
+        fs::write(root.path().join("password"), Self::PASSWORD).expect("a password file");
+        let server = Self { root, port: free_port(), user };
+        server.start_empty(settings);
+        server
+    }
+
+    /// Replaces the server by a new one at the same address.
+    pub fn start_empty(&self, settings: &str) {
+        self.kill();
+        let _ = fs::remove_dir_all(self.root.path().join("data"));
+        let options = ["-U", "postgres", "-E", "UTF8", "--locale=C.UTF-8", "--no-sync", "--pwfile=password"];
+        assert!(self.run("initdb", &[&options[..], &["--auth-host=scram-sha-256", "--auth-local=reject"]].concat()));
+        self.restart(settings);
+    }
+
+    pub fn restart(&self, settings: &str) {
+        self.kill();
+        let options = format!("-h 127.0.0.1 -p {} -k . {settings}", self.port);
+        assert!(self.run("pg_ctl", &["start", "-w", "-l", "output", "-o", &options]), "the server does not start");
+    }
+
+    pub fn kill(&self) {
+        self.run("pg_ctl", &["stop", "-m", "immediate"]);
+    }
+
+    pub fn url(&self) -> String {
+        format!("postgres://postgres:{}@127.0.0.1:{}/postgres", Self::PASSWORD, self.port)
+    }
+
+    /// A session whose commits wait for no log.
+    pub async fn connect(&self) -> Client {
+        let url = format!("{}?options=-c%20synchronous_commit%3Dlocal", self.url());
+        let (client, connection) = tokio_postgres::connect(&url, NoTls).await.expect("a connection to the server");
+        tokio::spawn(connection);
+        client
+    }
+
+    fn run(&self, program: &str, arguments: &[&str]) -> bool {
+        let mut command = Command::new(Programs::find(None).expect("PostgreSQL").path(program));
+        if let Some(user) = &self.user {
+            command.uid(user.uid.as_raw()).gid(user.gid.as_raw());
+        }
+        command.current_dir(self.root.path()).args(["-D", "data"]).args(arguments);
+        command.stdout(Stdio::null()).stderr(Stdio::null()).status().is_ok_and(|status| status.success())
+    }
+}
+
+impl Drop for External {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}
