@@ -40,7 +40,18 @@ macro_rules! clients {
     )+};
 }
 
-clients!(psycopg, asyncpg, sqlalchemy, django, odbc, jdbc, node, pgx);
+clients!(
+    psycopg,
+    asyncpg,
+    sqlalchemy,
+    django,
+    odbc,
+    jdbc,
+    node,
+    pgx,
+    #[ignore = "on demand: it fetches 150 packages"]
+    superset
+);
 
 #[tokio::test]
 async fn psql_describes_copies_and_pages() {
