@@ -20,17 +20,20 @@ pub(crate) struct Survey {
 
 impl Survey {
     pub fn of(tokens: &[Token], catalog: &Catalog, scope: &Scope) -> Result<Self> {
-        let traits = catalog.judge(tokens);
+        let mut traits = catalog.judge(tokens);
+        let inner = temporary_definitions(tokens, scope);
+        traits.merge(&catalog.judge(&inner));
         if traits.has(Flags::LARGE_OBJECT) {
             return Err(Error::unsupported(
                 "large objects cannot be written, as the log does not carry them",
                 "Use a bytea column.",
             ));
         }
-        let tables = named_tables(tokens, catalog, scope);
+        let tables = named_tables(&[tokens, &inner].concat(), catalog, scope);
         let has = |words: &[&str]| tokens.iter().any(|token| token.is_any(words));
         let locks = tokens.windows(2).any(|pair| pair[0].is_any(&["for", "key"]) && pair[1].is("share"));
-        let names_temporary = tokens.iter().filter_map(Token::name).any(|name| scope.temporary.iter().any(|own| *own == name));
+        let names_temporary =
+            tokens.iter().filter_map(Token::name).any(|name| scope.temporary.iter().any(|own| *own == name));
         let effects = Effects {
             tables: tables.iter().map(|table| table.oid).collect(),
             writes: traits.has(Flags::WRITES) || locks,
@@ -122,6 +125,16 @@ fn reaches_sequences(tokens: &[Token], tables: &[&Arc<Table>], writes: bool, cat
         let flags = catalog.call(&name).flags;
         flags.has(Flags::USER) && draws(flags)
     }) || tables.iter().any(through)
+}
+
+/// The definitions of the temporary views that the statement may read, directly or not.
+fn temporary_definitions<'a>(tokens: &[Token], scope: &'a Scope) -> Vec<Token<'a>> {
+    let (mut found, mut unread) = (Vec::new(), Vec::from_iter(&scope.temporary_views));
+    let names = |tokens: &[Token], view: &str| tokens.iter().any(|token| token.name().is_some_and(|name| name == view));
+    while let Some(at) = unread.iter().position(|(view, _)| names(tokens, view) || names(&found, view)) {
+        found.extend(scan(&unread.swap_remove(at).1, false));
+    }
+    found
 }
 
 fn relation_at<'a>(tokens: &[Token], at: usize, catalog: &'a Catalog, scope: &Scope) -> Option<&'a Arc<Table>> {

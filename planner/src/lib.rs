@@ -35,7 +35,7 @@ use kintsugi_conf::Result;
 
 pub use catalog::Catalog;
 pub use plan::*;
-pub use scan::{literal_value, split};
+pub use scan::{literal_value, parameters, split};
 
 /// Plans under one catalog. A schema change makes a new planner, and so empties the cache.
 pub struct Planner {

@@ -7,7 +7,7 @@ use kintsugi_conf::{Error, Result};
 use crate::analysis::{Facts, Usage, constant, drivers, is_aggregated};
 use crate::bind::Binder;
 use crate::catalog::Flags;
-use crate::plan::{Page, PageOrder, Strategy, Target};
+use crate::plan::{KeyKind, Page, PageOrder, Part, Strategy, Target};
 use crate::steps::Steps;
 use crate::syntax::*;
 
@@ -32,14 +32,40 @@ fn refusal(what: &str, hint: &str) -> Error {
     Error::unsupported(format!("cannot page through {what}"), hint)
 }
 
-pub(crate) fn plan(mut query: Query, binder: &mut Binder) -> Result<Page> {
+/// The statement's tokens as they are written, less the argument of the call and the row limit.
+pub(crate) fn identity(cursor: &mut Cursor) -> Sql {
+    cursor.at = 0;
+    let end = cursor.find("limit").or(cursor.find("fetch")).unwrap_or(cursor.tokens.len());
+    let mut identity = Sql::default();
+    while let Some(token) = cursor.peek(0).filter(|_| cursor.at < end) {
+        let is_call = cursor.sees_at(1, &["("]) && token.name().is_some_and(|name| name == "continuation");
+        let part = match cursor.verbatim() {
+            Ok(Node::Literal(Literal { index: Some(index), .. })) => Part::Literal(index),
+            Ok(Node::Hole(parameter)) => parameter,
+            Ok(_) => Part::Text(token.text.to_owned()),
+            Err(_) => break,
+        };
+        sql![part, " "].print(&mut identity);
+        cursor.at = if is_call { cursor.after(cursor.at) } else { cursor.at };
+    }
+    identity
+}
+
+pub(crate) fn plan(mut query: Query, mut identity: Sql, binder: &mut Binder) -> Result<Page> {
+    query.walk(&mut |visit| {
+        if let Visit::Rel(rel) = visit {
+            identity.clause(";", rel.table().map(|table| table.qualified_name()), "");
+        }
+        true
+    });
     let (key_column, key) = key_of(&query).ok_or_else(|| {
         refusal(
             "this query",
             "Put kintsugi.continuation(key) once in the select list of a SELECT, with a literal or a parameter.",
         )
     })?;
-    let limit = query.limit.take().as_deref().and_then(constant).filter(|_| query.offset.is_none() && !query.with_ties);
+    let count = |expr: &[Node]| constant(expr).or_else(|| Some(crate::analysis::key(expr, KeyKind::Integer)?.value));
+    let limit = query.limit.take().as_deref().and_then(count).filter(|_| query.offset.is_none() && !query.with_ties);
     let limit =
         limit.ok_or_else(|| refusal("this query", "Give a LIMIT that is a literal or a parameter, and no OFFSET."))?;
     let order = order_of(&query)?;
@@ -54,7 +80,7 @@ pub(crate) fn plan(mut query: Query, binder: &mut Binder) -> Result<Page> {
     }
     let target = place(&mut query, binder)?;
     let order = order.into_iter().map(|(_, order)| order).collect();
-    Ok(Page { key, limit, key_column, sorted, target, sql: sql![query].parts, order })
+    Ok(Page { key, limit, key_column, identity: identity.parts, sorted, target, sql: sql![query].parts, order })
 }
 
 fn key_of(query: &Query) -> Option<(usize, crate::plan::Value)> {

@@ -20,6 +20,8 @@ pub struct Scope {
     pub search_path: Vec<String>,
     /// The session's temporary relations, which hide all others of those names.
     pub temporary: Vec<String>,
+    /// The views among them, each with its definition.
+    pub temporary_views: Vec<(String, String)>,
     /// `standard_conforming_strings` is off.
     pub backslash_escapes: bool,
 }
@@ -228,6 +230,8 @@ pub struct Step {
     pub sql: Template,
     pub target: Target,
     pub access: Access,
+    /// It needs a snapshot: it does not just compute from inputs.
+    pub reads_tables: bool,
     /// For a step that another reads: a SELECT with its column names, types and collations. `None` if `sql` is one.
     pub shape: Option<Template>,
 }
@@ -325,6 +329,9 @@ pub struct Page {
     pub limit: Value,
     /// Where the key stands among the result's columns.
     pub key_column: usize,
+    /// What a key is bound to: the client's tokens but for the key and the limit, and the tables that they mean.
+    /// Keys outlive releases, so this is a stored format.
+    pub identity: Template,
     /// Whether the client gave an ORDER BY.
     pub sorted: bool,
     /// `Home`, `Anywhere`, `Keys` or `AllPartitions`.

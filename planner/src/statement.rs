@@ -70,9 +70,8 @@ pub(crate) fn plan(cursor: &mut Cursor, context: Context) -> Result<Draft> {
     spell_out_defaults(&mut query, &mut binder)?;
     let Survey { mut effects, mut pinned, .. } = survey;
     let action = if is_page && page::is_page(&query) {
-        effects.watched &= Usage::of(&query).flags.has(Flags::UNSAFE);
         effects.watched = false;
-        Action::Page(page::plan(query, &mut binder)?)
+        Action::Page(page::plan(query, page::identity(cursor), &mut binder)?)
     } else {
         Action::Query(choose(query, is_call, &mut binder, &mut effects, context.strategy)?)
     };
@@ -87,7 +86,10 @@ fn choose(
     effects: &mut Effects,
     strategy: Strategy,
 ) -> Result<plan::Query> {
-    let usage = Usage::of(&query);
+    let mut usage = Usage::of(&query);
+    if binder.has_temporary_view {
+        usage.flags = usage.flags | Flags::HOME;
+    }
     let (mut writes_copies, mut unseen) = (false, usage.flags.has(Flags::UNSAFE));
     for write in writes(&query) {
         let reach = Reach::of(write, binder.catalog);

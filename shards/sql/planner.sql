@@ -22,5 +22,17 @@ BEGIN
   RETURN nextval(sequence);
 END $$;
 
-GRANT EXECUTE ON FUNCTION kintsugi.next_identity(regclass), kintsugi.total(bigint), kintsugi.total(numeric), kintsugi.total(real),
-  kintsugi.total(double precision), kintsugi.total(interval), kintsugi.total(money) TO PUBLIC;
+-- A value as SQL that means the same under any settings.
+CREATE FUNCTION kintsugi.constant(value anyelement) RETURNS text
+LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET datestyle = 'ISO' SET intervalstyle = 'iso_8601'
+SET extra_float_digits = 3
+AS $$ SELECT format('(%L::%s)', value, format_type(pg_typeof(value), -1)) $$;
+
+-- Opens a cursor on the query in the setting kintsugi.step. Being stable, it does so under its caller's snapshot.
+-- It runs as the client, and the query's names follow the client's search path.
+CREATE FUNCTION kintsugi.open_step(rows refcursor) RETURNS void
+LANGUAGE plpgsql STABLE SET cursor_tuple_fraction = 1 AS $$
+BEGIN
+  OPEN rows NO SCROLL FOR EXECUTE pg_catalog.current_setting('kintsugi.step');
+  PERFORM pg_catalog.set_config('kintsugi.step', '', true);
+END $$;

@@ -11,10 +11,15 @@
 //! `KINTSUGI_QUERIES` sets how many queries are generated, and `KINTSUGI_SEED` the first one's seed.
 
 mod generator;
+mod plans;
 
 use kintsugi_tests::*;
 
 const STRATEGIES: [&str; 2] = ["cheapest", "gather"];
+
+fn number(variable: &str, default: u64) -> u64 {
+    std::env::var(variable).map_or(default, |text| text.parse().expect("a number"))
+}
 
 async fn library(shards: usize) -> (Cluster, Oracle) {
     let (cluster, oracle) = tokio::join!(Cluster::start(Options { shards, ..Log::Embedded.into() }), Oracle::start());
@@ -89,7 +94,6 @@ async fn writes_give_postgres_answers() {
 
 #[tokio::test]
 async fn generated_queries_give_postgres_answers() {
-    let number = |name: &str, default: u64| std::env::var(name).map_or(default, |text| text.parse().expect("a number"));
     let (first, count) = (number("KINTSUGI_SEED", 0), number("KINTSUGI_QUERIES", 400));
     let (cluster, oracle) = library(3).await;
     let mut plain = oracle.connect().await;
@@ -112,4 +116,51 @@ async fn generated_queries_give_postgres_answers() {
     }
     assert!(failures.is_empty(), "{}", failures.join("\n"));
     assert!(with_rows * 2 > count, "only {with_rows} of {count} queries had rows");
+}
+
+/// The second step cannot be bound until the first has run, and a commit falls between the two.
+#[tokio::test]
+async fn the_steps_of_a_statement_share_one_snapshot() {
+    let cluster = Cluster::start(Log::Embedded).await;
+    let (mut reader, mut writer) = (cluster.connect().await, cluster.connect().await);
+    writer
+        .script(
+            "create table acct (k int primary key, n int)
+             select kintsugi.shard_table('acct', 'k')
+             insert into acct select g, 1 from generate_series(1, 20) g
+             create function pause() returns int language sql as 'select 0 from pg_advisory_xact_lock(7)'
+             select pg_advisory_lock(7)",
+        )
+        .await;
+    reader.run("begin").await;
+    let reading = reader.spawn("select count(*) from acct where n = (select max(n) + pause() from acct)");
+    cluster.wait_for("select count(*) from pg_locks where locktype = 'advisory' and not granted", &["1"]).await;
+    writer.script("update acct set n = 2\nselect pg_advisory_unlock(7)").await;
+    assert_eq!(reading.await.expect("a task").expect("an answer").lines(), ["20"]);
+}
+
+#[tokio::test]
+async fn concurrent_writers_leave_the_copies_of_a_reference_table_alike() {
+    let cluster = Cluster::start(Log::Embedded).await;
+    let mut db = cluster.connect().await;
+    db.script("create table tally (k int primary key, n int)\nselect kintsugi.reference_table('tally')").await;
+    let write = async |statement: fn(u32) -> String| {
+        let mut db = cluster.connect().await;
+        for round in 0..30 {
+            let answer = db.answer(&statement(round)).await;
+            assert_eq!(answer.error, None);
+        }
+    };
+    tokio::join!(
+        write(|round| format!("insert into tally values ({}, 0)", round + 10)),
+        write(|round| format!("insert into tally values ({}, 0) on conflict do nothing", round % 3)),
+        write(|round| format!("delete from tally where k = {}", round % 3)),
+        write(|_| "update tally set n = n + 1".into()),
+    );
+    let mut copies = Vec::new();
+    for shard in ["s1", "s2"] {
+        copies.push(cluster.shard(shard).await.sorted_lines("table tally").await);
+    }
+    assert!(copies[0].len() >= 30);
+    assert_eq!(copies[0], copies[1]);
 }

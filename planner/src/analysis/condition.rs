@@ -88,6 +88,17 @@ impl<'a> Reader<'a> {
     }
 
     fn push(&mut self, expr: &'a [Node]) -> Option<()> {
+        // Routing rests on how AND and OR bind, so that is spelled out.
+        let has = |text: &str| expr.iter().any(|node| node.is(text));
+        if let Some(connective) = ["or", "and"].into_iter().find(|connective| has(connective) && !has(",")) {
+            for (at, side) in expr.split(|node| node.is(connective)).enumerate() {
+                if at > 0 {
+                    self.operator(connective)?;
+                }
+                self.bracket(Token::LParen, side, Token::RParen)?;
+            }
+            return Some(());
+        }
         for node in expr {
             match node {
                 Node::Token(text) if text != "null" => self.operator(text)?,

@@ -95,7 +95,8 @@ pub(crate) fn drivers(query: &Query, facts: &Facts) -> Vec<Driver> {
             }
         }
         Body::Combined(operands) if operands[1..].iter().all(|(operator, _)| operator == "union all") => {
-            let tables = operands.iter().map(|(_, operand)| Some(finishing(operand, facts).into_iter().next()?.tables));
+            let tables =
+                operands.iter().map(|(_, operand)| Some(finishing_drivers(operand, facts).into_iter().next()?.tables));
             found.extend(
                 tables.collect::<Option<Vec<_>>>().map(|all| Driver { tables: all.concat(), keys: BTreeSet::new() }),
             );
@@ -106,7 +107,7 @@ pub(crate) fn drivers(query: &Query, facts: &Facts) -> Vec<Driver> {
 }
 
 /// The drivers under which shards can finish the whole query.
-fn finishing(query: &Query, facts: &Facts) -> Vec<Driver> {
+pub(crate) fn finishing_drivers(query: &Query, facts: &Facts) -> Vec<Driver> {
     // The order of a subquery's rows shows in an aggregate above it.
     if query.is_limited() || !query.order.is_empty() {
         return Vec::new();
@@ -130,7 +131,7 @@ fn candidates(from: &From, facts: &Facts, found: &mut Vec<Driver>) {
         From::Rel(rel) => match &rel.source {
             Source::Query(query) if !rel.lateral || Usage::of(&**query).free.is_empty() => {
                 let items = query.select().filter(|_| !query.fields.open).map_or(&[][..], |select| &select.items);
-                for Driver { tables, keys } in finishing(query, facts) {
+                for Driver { tables, keys } in finishing_drivers(query, facts) {
                     let outputs = items.iter().zip(&rel.fields.list);
                     let outputs =
                         outputs.filter(|(item, _)| as_slot(&item.expr).is_some_and(|slot| keys.contains(slot)));

@@ -14,12 +14,13 @@ const SCALAR_SETS: [&str; 4] = ["generate_series", "generate_subscripts", "regex
 #[derive(Clone, Default)]
 pub(super) struct Entry {
     name: Option<String>,
+    /// A table's schema, and the name that it is printed under.
+    table: Option<(String, String)>,
     columns: Vec<(String, ColumnRef)>,
     pub rels: Vec<RelId>,
     /// Those of `rels` that may have further columns.
     open: Vec<RelId>,
     has_records: bool,
-    is_table: bool,
     /// Its columns are reached through its name only, since a join above it shows them.
     qualified_only: bool,
 }
@@ -32,18 +33,20 @@ impl Entry {
         let open = rel.fields.open || columns.len() < rel.fields.list.len();
         Self {
             name: Some(rel.alias.clone()),
+            table: rel
+                .placement()
+                .map(|_| (rel.table().map_or("pg_temp", |table| &table.schema).into(), rel.alias.clone())),
             columns,
             rels: vec![rel.id],
             open: if open { vec![rel.id] } else { Vec::new() },
             has_records: rel.fields.has_records(),
-            is_table: rel.placement().is_some(),
             qualified_only: false,
         }
     }
 
     fn find(&self, name: &str) -> Option<ColumnRef> {
         let own = self.columns.iter().find(|(own, _)| own == name).map(|(_, column)| column.clone());
-        let system = self.is_table && SYSTEM_COLUMNS.contains(&name);
+        let system = self.table.is_some() && SYSTEM_COLUMNS.contains(&name);
         own.or_else(|| system.then(|| known("", self.rels[0], name, Type::Unknown)))
     }
 
@@ -80,7 +83,12 @@ impl Binder<'_> {
         match from {
             From::Rel(rel) => {
                 self.rel(rel);
-                self.entries().push(Entry::of(rel));
+                // Tables of two schemas may share a name, which the rows that stand in for them could not.
+                let name = Some(rel.alias.clone());
+                if self.entries().iter().any(|entry| entry.name == name) {
+                    rel.alias = format!("kintsugi_namesake_{}", rel.id.0);
+                }
+                self.entries().push(Entry { name, ..Entry::of(rel) });
             }
             From::Join(join) => {
                 self.from(&mut join.left);
@@ -141,7 +149,9 @@ impl Binder<'_> {
     pub(super) fn target(&mut self, write: &mut Write) {
         // A CTE does not hide the table that is written.
         let ctes = std::mem::take(&mut self.ctes);
+        self.is_in_target = true;
         self.rel(&mut write.target);
+        self.is_in_target = false;
         self.ctes = ctes;
         let entry = Entry::of(&write.target);
         if write.conflict.is_some() {
@@ -185,6 +195,10 @@ impl Binder<'_> {
             rel.source = Source::Cte(cte.id);
             return cte.fields.clone();
         }
+        let temporary = self.scope.temporary_views.iter().find(|(view, _)| view == own);
+        if let Some((_, definition)) = temporary.filter(|_| schema.is_none_or(|schema| schema.starts_with("pg_temp"))) {
+            return self.temporary_view(rel, definition).unwrap_or(unknown);
+        }
         *table = self.catalog.resolve(schema, own, self.scope).cloned();
         let Some(table) = table.clone().filter(|table| !table.columns.is_empty()) else { return unknown };
         if table.placement != Placement::Plain && table.policies.has(Flags::UNSAFE | Flags::HOME | Flags::LOCAL) {
@@ -193,21 +207,10 @@ impl Binder<'_> {
                 "Let it use only the row, settings and reference tables.",
             ));
         }
-        if let Some(view) = table.view.as_ref().filter(|_| table.is_distributed()) {
-            let mut query = match Cursor::definition(&view.definition).statement() {
-                Ok(query) => query,
-                Err(error) => {
-                    self.fail(error);
-                    return unknown;
-                }
-            };
-            let outer = (std::mem::take(&mut self.levels), std::mem::take(&mut self.ctes));
-            self.query(&mut query);
-            (self.levels, self.ctes) = outer;
-            let fields = query.fields.clone();
-            rel.columns.extend(table.columns.iter().skip(rel.columns.len()).map(|column| column.name.clone()));
-            rel.source = Source::Query(Box::new(query));
-            self.views.push(table);
+        if table.view.is_some()
+            && table.is_distributed()
+            && let Some(fields) = self.view(rel, &table)
+        {
             return fields;
         }
         let field = |at: usize| Field { name: Some(table.columns[at].name.clone()), ty: Type::Of(table.clone(), at) };
@@ -218,9 +221,18 @@ impl Binder<'_> {
         self.levels.iter().rev().flat_map(|level| &level.entries).find(|entry| entry.name.as_deref() == Some(name))
     }
 
+    fn qualifier(&self, column: &ColumnRef) -> Option<&Entry> {
+        let name = column.parts.first()?;
+        let is_meant = |entry: &&Entry| {
+            let schemas = entry.table.as_ref().zip(column.schema.as_ref());
+            entry.name.as_ref() == Some(name) && schemas.is_some_and(|((own, _), schema)| own == schema)
+        };
+        self.levels.iter().rev().flat_map(|level| &level.entries).find(is_meant).or_else(|| self.named(name))
+    }
+
     fn under_star(&self, star: &ColumnRef) -> Vec<&Entry> {
         match star.parts.first() {
-            Some(name) => self.named(name).into_iter().collect(),
+            Some(_) => self.qualifier(star).into_iter().collect(),
             None => self
                 .levels
                 .last()
@@ -265,6 +277,11 @@ impl Binder<'_> {
     }
 
     pub(super) fn column(&mut self, column: &mut ColumnRef) {
+        let qualified = (column.parts.len() + usize::from(column.star) == 2).then(|| self.qualifier(column)).flatten();
+        if let Some((_, alias)) = qualified.and_then(|entry| entry.table.as_ref()).filter(|_| column.schema.is_some()) {
+            let name = column.parts.get(1).map_or("*".into(), |name| quote::identifier(name));
+            column.text = format!("{}.{name}", quote::identifier(alias));
+        }
         let (mut candidates, mut ty) = (Vec::new(), Type::Unknown);
         let mut found = None;
         match column.parts.as_slice() {
@@ -273,7 +290,7 @@ impl Binder<'_> {
                 ty = Type::Record;
             }
             [qualifier, name] => {
-                let Some(entry) = self.named(qualifier) else { return };
+                let Some(entry) = self.qualifier(column) else { return };
                 found = entry.find(name);
                 if found.is_none() {
                     // If it is no column, it is a function of the whole row.
@@ -328,6 +345,7 @@ fn merged(name: &str, kind: JoinKind, left: &ColumnRef, right: &ColumnRef) -> Co
             let binding = Binding::Vague([left.candidates(), right.candidates()].concat());
             ColumnRef {
                 text: quote::identifier(name),
+                schema: None,
                 parts: vec![name.to_owned()],
                 star: false,
                 binding,

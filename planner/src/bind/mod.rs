@@ -7,6 +7,7 @@
 mod from;
 mod names;
 mod simplify;
+mod view;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -28,8 +29,12 @@ pub(crate) struct Binder<'a> {
     ctes: Vec<VisibleCte>,
     rels: usize,
     depth: usize,
+    /// A view that is written is always replaced, down to its table.
+    is_in_target: bool,
     /// The views that were replaced by their definitions.
     pub views: Vec<Arc<Table>>,
+    /// Whether one was temporary, so that the client's text can run only on the home shard.
+    pub has_temporary_view: bool,
     /// The client's literals whose values shaped the plan.
     pub pinned: BTreeSet<usize>,
     error: Option<Error>,
@@ -51,7 +56,19 @@ struct VisibleCte {
 impl<'a> Binder<'a> {
     pub fn new(catalog: &'a Catalog, scope: &'a Scope) -> Self {
         let (levels, ctes, views, pinned) = Default::default();
-        Self { catalog, scope, levels, ctes, rels: 0, depth: 0, views, pinned, error: None }
+        Self {
+            catalog,
+            scope,
+            levels,
+            ctes,
+            rels: 0,
+            depth: 0,
+            is_in_target: false,
+            views,
+            has_temporary_view: false,
+            pinned,
+            error: None,
+        }
     }
 
     pub fn bind(&mut self, query: &mut Query) -> Result<()> {

@@ -320,6 +320,11 @@ impl Draft {
             self.table(*oid).into_iter().for_each(|table| table.has_rules = true);
         }
         for at in 0..self.tables.len() {
+            if let Some(view) = self.tables[at].view.as_ref().filter(|view| !view.materialized) {
+                let named = scan(&view.definition, false).filter_map(|token| token.name());
+                let rows = named.flat_map(|name| self.relations(&name)).map(|table| table.rows).fold(-1.0, f64::max);
+                self.tables[at].rows = rows;
+            }
             for column in 0..self.tables[at].columns.len() {
                 let varies = self.tables[at].columns[column].default.as_deref().is_some_and(|sql| self.varies(sql));
                 self.tables[at].columns[column].default_varies = varies;

@@ -41,7 +41,7 @@ pub struct Table {
     pub columns: Vec<Column>,
     /// Indexes into `columns`; empty if there is none.
     pub primary_key: Vec<usize>,
-    /// PostgreSQL's estimate of the rows on the home shard, negative if it has none.
+    /// PostgreSQL's estimate of the rows on the home shard, negative if it has none. A view has that of its largest table.
     pub(crate) rows: f64,
     pub(crate) view: Option<View>,
     pub(crate) row_security: bool,

@@ -54,8 +54,9 @@ impl Flags {
     /// Its result may depend on more than its arguments.
     pub const STABLE: Self = Self(1 << 18);
     /// One shard would give it only a part of what it needs.
-    pub const UNSAFE: Self =
-        Self(Self::WRITES_REFERENCE.0 | Self::SHARDED.0 | Self::INSERTS_SHARDED.0 | Self::DYNAMIC.0);
+    pub const UNSAFE: Self = Self(
+        Self::WRITES_REFERENCE.0 | Self::SHARDED.0 | Self::INSERTS_SHARDED.0 | Self::DYNAMIC.0 | Self::CHANGES_SCHEMA.0,
+    );
 
     /// Whether any of `other` is in this set.
     pub fn has(self, other: Self) -> bool {
@@ -130,9 +131,8 @@ pub(super) fn builtin(name: &str) -> Flags {
             Flags::HOME
         }
         "pg_notify" => Flags::HOME | Flags::WRITES,
-        "shard_table" | "reference_table" | "add_shard" | "add_standby" | "move_partitions" | "rebalance" | "drain_shard" => {
-            Flags::HOME | Flags::ADMIN
-        }
+        "shard_table" | "reference_table" | "add_shard" | "add_standby" | "move_partitions" | "rebalance"
+        | "drain_shard" => Flags::HOME | Flags::ADMIN,
         "ts_stat" | "ts_rewrite" => Flags::DYNAMIC,
         "lo_creat" | "lo_create" | "lo_import" | "lo_from_bytea" | "lo_put" | "lo_unlink" | "lo_truncate"
         | "lo_truncate64" | "lowrite" => Flags::LARGE_OBJECT,

@@ -73,7 +73,8 @@ impl Steps<'_, '_> {
         pairs.retain(|(_, by)| {
             self.facts.scans.get(&by.rel).is_some_and(|by| {
                 let is_exact = !matches!(&by.rel.source, Source::Table { sample, .. } if !sample.is_empty());
-                let is_selective = by.rel.table().is_none() || !by.filters.is_empty();
+                let is_selective =
+                    matches!(by.rel.placement(), None | Some(Placement::Plain)) || !by.filters.is_empty();
                 // Reading a table early would lock rows that the statement might not.
                 is_exact && is_selective && by.rel.lock.is_none() && filtered_rows(by) * 2.0 < rows
             })

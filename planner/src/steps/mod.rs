@@ -99,14 +99,16 @@ impl<'a, 'b> Steps<'a, 'b> {
         } else if matches!(target, Target::EveryCopy) && sql.flags.has(Flags::VOLATILE) {
             self.refuse(
                 "a volatile function here would make the copies of a reference table differ",
-                "Compute the value in an earlier statement, or use a plain UPDATE of a table with a primary key.",
+                "Compute the value in an earlier statement, or give the table a primary key and use UPDATE or DELETE.",
             );
-        } else if sql.flags.has(Flags::SHARDED) && (alone || matches!(target, Target::EveryCopy)) {
+        } else if sql.flags.has(Flags::SHARDED) && (alone || matches!(target, Target::EveryCopy | Target::OtherCopies))
+        {
             self.fail(Error::internal("a plan would read only a part of a sharded table"));
         }
         let access = if sql.flags.has(Flags::WRITES) { Access::Write } else { Access::Read };
         let shape = shape.map(|shape| shape.parts);
-        self.list.push(Step { sql: sql.parts, target, access, shape });
+        let reads_tables = sql.flags.has(Flags::SHARDED | Flags::HOME | Flags::READS_REFERENCE);
+        self.list.push(Step { sql: sql.parts, target, access, reads_tables, shape });
         self.list.len() - 1
     }
 

@@ -49,7 +49,7 @@ impl<'a> Cursor<'a> {
         Self { text, tokens, at: 0, literals: Some(literals), partners, depth: 0 }
     }
 
-    /// Over a definition from the catalog.
+    /// Over a definition from the catalog, whose literals stay in the plan.
     pub fn definition(text: &'a str) -> Self {
         Self { literals: None, ..Self::new(text, false) }
     }

@@ -141,6 +141,8 @@ pub(crate) enum Source {
         only: bool,
         sample: Expr,
         table: Option<Arc<Table>>,
+        /// That of a view whose rows are spread as a table's would be.
+        placement: Option<Placement>,
     },
     Cte(RelId),
     Query(Box<Query>),
@@ -288,7 +290,7 @@ impl Item {
 
     pub fn star() -> Self {
         let (binding, ty) = (Binding::Vague(Vec::new()), Type::Unknown);
-        let column = ColumnRef { text: "*".into(), parts: Vec::new(), star: true, binding, ty };
+        let column = ColumnRef { text: "*".into(), schema: None, parts: Vec::new(), star: true, binding, ty };
         Self { expr: vec![Node::Column(Box::new(column))], name: None }
     }
 
@@ -314,8 +316,8 @@ impl Rel {
 
     /// Where its rows are, if it is a table. Rows that are to be locked have one place, so that lockers meet.
     pub fn placement(&self) -> Option<Placement> {
-        let Source::Table { table, .. } = &self.source else { return None };
-        Some(match table.as_ref().map_or(Placement::Plain, |table| table.placement) {
+        let Source::Table { table, placement, .. } = &self.source else { return None };
+        Some(match placement.or(table.as_ref().map(|table| table.placement)).unwrap_or(Placement::Plain) {
             Placement::Reference if self.lock.is_some() => Placement::Plain,
             placement => placement,
         })

@@ -50,6 +50,8 @@ pub(crate) struct Literal {
 #[derive(Clone, Debug)]
 pub(crate) struct ColumnRef {
     pub text: String,
+    /// Of the table, if it was written. It is not part of `text`.
+    pub schema: Option<String>,
     pub parts: Vec<String>,
     /// It ends in `*`, which is not among the parts.
     pub star: bool,
@@ -86,7 +88,7 @@ pub(crate) struct Call {
 impl ColumnRef {
     pub fn new(qualifier: &str, name: &str, binding: Binding, ty: Type) -> Self {
         let parts = vec![qualifier.to_owned(), name.to_owned()];
-        Self { text: quote::qualified(qualifier, name), parts, star: false, binding, ty }
+        Self { text: quote::qualified(qualifier, name), schema: None, parts, star: false, binding, ty }
     }
 
     pub fn slot(&self) -> Option<&Slot> {

@@ -10,7 +10,7 @@ use crate::plan::{Part, Template};
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Sql {
     pub parts: Template,
-    /// Those of its calls, with `HOME` for a plain table, `SHARDED` for a sharded one, and `WRITES` for a lock.
+    /// Those of its calls, with `HOME`, `SHARDED` or `READS_REFERENCE` for a table, and `WRITES` for a lock.
     pub flags: Flags,
 }
 
@@ -282,7 +282,8 @@ impl Print for Rel {
         match self.placement() {
             Some(Placement::Plain) => out.flags = out.flags | Flags::HOME,
             Some(Placement::Sharded { .. }) => out.flags = out.flags | Flags::SHARDED,
-            _ => {}
+            Some(Placement::Reference) => out.flags = out.flags | Flags::READS_REFERENCE,
+            None => {}
         }
         match &self.source {
             Source::Table { name, only, table, .. } => {

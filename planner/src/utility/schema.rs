@@ -2,7 +2,6 @@
 
 use kintsugi_conf::{Error, Result};
 
-use crate::effects::Survey;
 use crate::plan::SchemaChange;
 use crate::scan::{Kind, literal_value};
 use crate::statement::Context;
@@ -12,7 +11,14 @@ const PERSISTENCE: [&str; 7] =
     ["global temporary", "global temp", "local temporary", "local temp", "temporary", "temp", "unlogged"];
 
 fn verbatim(sql: &str) -> SchemaChange {
-    SchemaChange { sql: sql.to_owned(), password: None, dropped_concurrently: false, is_code: false, fill: None, view: None }
+    SchemaChange {
+        sql: sql.to_owned(),
+        password: None,
+        dropped_concurrently: false,
+        is_code: false,
+        fill: None,
+        view: None,
+    }
 }
 
 pub(super) fn code(sql: &str) -> SchemaChange {
@@ -54,35 +60,15 @@ pub(super) fn change(cursor: &mut Cursor, context: Context) -> Result<SchemaChan
         change.dropped_concurrently = true;
     } else if cursor.eat("create") {
         cursor.eat("or replace");
-        let is_temporary = cursor.eat_any(&PERSISTENCE).is_some_and(|words| words != "unlogged");
+        cursor.eat_any(&PERSISTENCE);
         if cursor.eat("table") {
             return Ok(table_as(cursor)?.unwrap_or(change));
         }
         if cursor.eat("materialized view") {
             return Ok(materialized_view(cursor).unwrap_or(change));
         }
-        if cursor.eat_any(&["view", "recursive view"]).is_some() {
-            check_view(cursor, is_temporary, context)?;
-        }
     }
     Ok(change)
-}
-
-/// The planner would not see through a temporary view.
-fn check_view(cursor: &Cursor, declared: bool, context: Context) -> Result<()> {
-    let is_own = |name: &str| name == "pg_temp" || context.scope.temporary.iter().any(|own| own == name);
-    let is_temporary = declared || cursor.tokens.iter().filter_map(|token| token.name()).any(|name| is_own(&name));
-    let query = &cursor.tokens[cursor.find("as").unwrap_or(cursor.at)..];
-    if is_temporary
-        && Survey::of(query, context.catalog, context.scope)
-            .is_ok_and(|survey| survey.names_distributed || survey.effects.watched)
-    {
-        return Err(Error::unsupported(
-            "a temporary view cannot read sharded or reference tables",
-            "Use a permanent view or a CTE.",
-        ));
-    }
-    Ok(())
 }
 
 fn table_as(cursor: &mut Cursor) -> Result<Option<SchemaChange>> {

@@ -7,7 +7,7 @@ use kintsugi_conf::quote::qualified;
 
 use super::{Written, partition_of, typed};
 use crate::analysis::Usage;
-use crate::catalog::{Column, Flags, Table};
+use crate::catalog::{Column, Flags, Placement, Table};
 use crate::plan::{Part, Target};
 use crate::steps::{Fragment, Steps, column_name, column_names};
 use crate::syntax::*;
@@ -25,7 +25,9 @@ impl Steps<'_, '_> {
     pub(super) fn stage_insert(&mut self, mut write: Write) -> StagedInsert {
         let (table, insertion) = (write.target.table().cloned(), write.insertion.take());
         let target = BTreeSet::from([write.target.id]);
-        self.broadcast(&mut write, &target);
+        // Each copy of a reference table would read another at a moment of its own.
+        let is_copied = write.target.key().is_none();
+        self.detach(&mut write, &target, &|rel| is_copied || rel.placement() != Some(Placement::Reference), true);
         let mut staged = StagedInsert { write, target: Target::EveryCopy, rows: None, is_single: false };
         if let (Some(table), Some(mut insertion)) = (table, insertion) {
             self.source(&table, &mut insertion, &mut staged);
@@ -40,9 +42,6 @@ impl Steps<'_, '_> {
             .key()
             .and_then(|(key, _)| Some((key, insertion.columns.iter().position(|to| to.column == key.name)?)));
         let usage = Usage::of(source);
-        if key.is_none() && matches!(source.body, Body::Values(_)) && !usage.has_tables && !usage.may_differ() {
-            return;
-        }
         if let Some((column, at)) = key
             && let Some(driver) =
                 self.finishing_driver(source).filter(|_| source.order.is_empty() && !source.is_limited())
@@ -62,7 +61,6 @@ impl Steps<'_, '_> {
         }
         let columns = insertion.columns.iter().map(|to| table.column(&to.column).filter(|_| to.path.is_empty()));
         let Some(columns) = columns.collect::<Option<Vec<&Column>>>() else {
-            staged.target = Target::AllPartitions;
             return self.refuse("cannot insert into part of a column across shards", "Give the whole array or row.");
         };
         staged.is_single =

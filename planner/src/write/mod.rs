@@ -7,6 +7,7 @@
 mod defaults;
 mod insert;
 mod merge;
+mod mirror;
 mod reach;
 mod staged;
 mod view;
@@ -44,6 +45,12 @@ impl Steps<'_, '_> {
             self.detach(&mut query, &target, &|rel| rel.key().is_some(), false);
             return Written::by(self.push(Fragment { sql: sql![query], target: Target::Home }));
         }
+        if let Some(table) = write.target.table().filter(|_| placement == Placement::Reference).cloned()
+            && (write.verb != Verb::Insert || write.conflict.is_some())
+            && let Some(columns) = mirror::mirrored_columns(write, &table)
+        {
+            return self.mirror(query, &table, &columns);
+        }
         let inserts = write.verb == Verb::Insert || write.whens.iter().any(|when| matches!(when.then, Then::Insert(_)));
         if !query.with.is_empty() && inserts {
             // It depends on no row, so it may as well stand before the rows to insert.
@@ -70,15 +77,7 @@ impl Steps<'_, '_> {
     fn modify(&mut self, mut query: Query) -> Written {
         let Some(write) = query.write() else { return Written::by(self.compute(query)) };
         let (key, target) = (write.target.key(), BTreeSet::from([write.target.id]));
-        let is_stuck = needs_home(&query, &target);
-        let needs_staging = match &key {
-            Some(key) => is_stuck || changes_key(write, key),
-            None => {
-                is_stuck
-                    || Usage::of(&query).flags.has(Flags::VOLATILE)
-                    || (write.verb == Verb::Update && !write.from.is_empty())
-            }
-        };
+        let needs_staging = key.as_ref().is_none_or(|key| needs_home(&query, &target) || changes_key(write, key));
         if needs_staging
             && query.with.is_empty()
             && let Some(written) = self.staged(write)
@@ -92,7 +91,13 @@ impl Steps<'_, '_> {
                 Fragment { sql: sql![query], target: self.target_of(&driver.tables) }
             }
             None => {
-                self.broadcast(&mut query, &target);
+                // Each copy finds the rows for itself, so nothing may change under it meanwhile.
+                if let Some(table) = write.target.table() {
+                    let mut lock = sql!["LOCK TABLE ", table.qualified_name(), " IN SHARE ROW EXCLUSIVE MODE"];
+                    lock.flags = Flags::WRITES;
+                    self.push(Fragment { sql: lock, target: Target::EveryCopy });
+                }
+                self.detach(&mut query, &target, &|_| true, true);
                 Fragment { sql: sql![query], target: Target::EveryCopy }
             }
         };

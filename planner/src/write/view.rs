@@ -11,13 +11,14 @@ pub(crate) fn through_view(write: &mut Write, binder: &Binder) -> Result<()> {
         return Ok(());
     }
     // Triggers, rules, defaults and check options are the view's own, and a write to its table would skip them.
-    let is_bare = binder.views.iter().all(|table| {
-        let has_defaults = table.columns.iter().any(|column| column.default.is_some());
-        table.triggers.is_empty()
-            && !table.has_rules
-            && !has_defaults
-            && table.view.as_ref().is_some_and(|view| !view.checked)
-    });
+    let is_bare = !binder.has_temporary_view
+        && binder.views.iter().all(|table| {
+            let has_defaults = table.columns.iter().any(|column| column.default.is_some());
+            table.triggers.is_empty()
+                && !table.has_rules
+                && !has_defaults
+                && table.view.as_ref().is_some_and(|view| !view.checked)
+        });
     while let Source::Query(query) = &write.target.source {
         let query = (**query).clone();
         if !is_bare || unwrap(write, query).is_none() {
@@ -37,7 +38,7 @@ fn unwrap(write: &mut Write, query: Query) -> Option<()> {
         || query.is_limited()
         || !query.with.is_empty()
         || write.conflict.is_some()
-        || !base.columns.is_empty()
+        || (base.table().is_some() && !base.columns.is_empty())
     {
         return None;
     }

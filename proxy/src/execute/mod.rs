@@ -4,6 +4,7 @@
 //! step is SQL filled in for its shards (`render`), whose rows are merged (`stream`, `order`) and then either
 //! kept for a later step (`spool`) or sent on (`answer`).
 
+mod anchor;
 pub mod answer;
 mod order;
 pub mod relay;

@@ -1,7 +1,8 @@
 //! Runs a query's steps, up to the point where its result can be read.
 //!
 //! Steps that read no other's rows are bound first and together. A portal takes its snapshot when it is
-//! bound, so those steps agree with each other and see none of the statement's own writes.
+//! bound, so those steps agree with each other and see none of the statement's own writes. A read that must
+//! wait for rows gets its snapshot at the same time, through an anchor.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,10 +10,11 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_planner::{Access, Part, Query, Step, Target};
+use kintsugi_planner::{Access, Isolation, Part, Query, Step, Target};
 use kintsugi_shards::wire::{self, Field};
-use kintsugi_shards::{Backend, Claim, Partition, ShardId};
+use kintsugi_shards::{Backend, Claim, Partition, PartitionSet, ShardId};
 
+use super::anchor;
 use super::answer::Answer;
 use super::render::{self, Carrier, Columns, Filling, Input, Sql};
 use super::route;
@@ -45,6 +47,8 @@ pub struct Run<'a> {
     outputs: Vec<Option<Output>>,
     /// Steps that are bound and not yet run.
     bound: Vec<Option<Stream>>,
+    /// Steps for which that is an anchor.
+    anchored: Vec<bool>,
     counted: u64,
 }
 
@@ -66,6 +70,7 @@ impl<'a> Run<'a> {
             fields: description.fields.clone(),
             outputs: Vec::new(),
             bound: query.steps.iter().map(|_| None).collect(),
+            anchored: vec![false; query.steps.len()],
             counted: 0,
         };
         for index in 0..query.steps.len() {
@@ -150,12 +155,16 @@ impl<'a> Run<'a> {
     }
 
     async fn bind_leaves(&mut self, tx: &mut Transaction) -> Result<()> {
-        let is_leaf = |step: &Step| {
-            let reads_input = step.sql.iter().any(|part| matches!(part, Part::Input(_)));
-            step.access == Access::Read && !reads_input && !matches!(step.target, Target::Split(_))
-        };
-        let leaves: Vec<usize> =
-            (0..self.query.steps.len()).filter(|index| is_leaf(&self.query.steps[*index])).collect();
+        let steps = &self.query.steps;
+        let is_read = |step: &Step| step.access == Access::Read && !matches!(step.target, Target::Split(_));
+        let waits = |step: &Step| step.sql.iter().any(|part| matches!(part, Part::Input(_)));
+        let snapshots =
+            (0..steps.len()).filter(|index| steps[*index].reads_tables).flat_map(|index| self.shards(tx, index));
+        if matches!(tx.isolation(), Isolation::ReadCommitted | Isolation::ReadUncommitted) && snapshots.count() > 1 {
+            self.anchored = steps.iter().map(|step| is_read(step) && waits(step) && step.reads_tables).collect();
+        }
+        let is_leaf = |index: &usize| self.anchored[*index] || (is_read(&steps[*index]) && !waits(&steps[*index]));
+        let leaves: Vec<usize> = (0..steps.len()).filter(is_leaf).collect();
         let mut patience = GATE_PATIENCE;
         loop {
             let mut shards: Vec<ShardId> = leaves.iter().flat_map(|index| self.shards(tx, *index)).collect();
@@ -175,7 +184,7 @@ impl<'a> Run<'a> {
                 }
             }
             for index in &leaves {
-                self.bound[*index] = Some(self.open(tx, *index).await?);
+                self.bound[*index] = Some(self.bind(tx, *index).await?);
             }
             if inside.is_none() {
                 return Ok(());
@@ -233,26 +242,58 @@ impl<'a> Run<'a> {
 
     /// Queues a step's Binds, unless it is bound already.
     async fn open(&mut self, tx: &mut Transaction, index: usize) -> Result<Stream> {
-        if let Some(stream) = self.bound[index].take() {
-            return Ok(stream);
+        let Some(mut stream) = self.bound[index].take() else { return self.bind(tx, index).await };
+        if self.anchored[index] {
+            for source in &stream.sources {
+                let (inputs, owned) =
+                    (self.inputs(index, source.shard), render::owned_if_strays(tx.topology(), source.shard));
+                let sql = self.sql(tx, index, &inputs, owned.as_ref())?;
+                let (backend, from_home) = (tx.backend(source.shard).await?, &source.types.from_home);
+                anchor::open(backend, &stream.portal, sql, from_home, self.job.backslash_escapes).await?;
+            }
+            anchor::opened(tx, &stream.shards()).await?;
+            (stream.portal, stream.fetch_formats) = (anchor::cursor(&stream.portal), Some(self.formats(index)));
         }
+        Ok(stream)
+    }
+
+    async fn bind(&self, tx: &mut Transaction, index: usize) -> Result<Stream> {
         let (step, portal, formats) = (&self.query.steps[index], tx.portal_name(), self.formats(index));
+        if matches!(step.target, Target::EveryCopy | Target::OtherCopies) && index > 0 && !tx.has_snapshot() {
+            // A commit that earlier steps saw on the home shard may still be on its way to the other copies.
+            drop(tx.enter_gate().await?);
+        }
         let mut sources: Vec<(ShardId, Arc<TypeMap>)> = Vec::new();
         for shard in self.shards(tx, index) {
             tx.activity.check()?;
             tx.use_rows_of(shard)?;
             let types = TypeMap::of(tx, shard).await?;
-            let (inputs, owned) = (self.inputs(index, shard), render::owned_if_strays(tx.topology(), shard));
-            let only = owned.as_ref().map(|owned| (owned, tx.topology().partitions()));
-            let sql = Sql::of(&step.sql, Filling { inputs: &inputs, only, ..self.filling() })?;
-            tracing::trace!(%shard, step = index, sql = sql.text);
-            sql.bind(tx.backend(shard).await?, &types.from_home, &portal, &formats).await?;
+            if self.anchored[index] {
+                anchor::bind(tx.backend(shard).await?, &portal).await?;
+            } else {
+                let (inputs, owned) = (self.inputs(index, shard), render::owned_if_strays(tx.topology(), shard));
+                let sql = self.sql(tx, index, &inputs, owned.as_ref())?;
+                sql.bind(tx.backend(shard).await?, &types.from_home, &portal, &formats).await?;
+            }
             if step.access == Access::Write {
                 tx.wrote(shard);
             }
             sources.push((shard, types));
         }
         Ok(Stream::new(portal, sources))
+    }
+
+    fn sql<'b>(
+        &'b self,
+        tx: &Transaction,
+        index: usize,
+        inputs: &'b [Option<Input<'b>>],
+        owned: Option<&'b PartitionSet>,
+    ) -> Result<Sql<'b>> {
+        let only = owned.map(|owned| (owned, tx.topology().partitions()));
+        let sql = Sql::of(&self.query.steps[index].sql, Filling { inputs, only, ..self.filling() })?;
+        tracing::trace!(step = index, sql = sql.text);
+        Ok(sql)
     }
 
     async fn run_step(&mut self, tx: &mut Transaction, client: &mut Client, index: usize) -> Result<()> {

@@ -53,7 +53,7 @@ pub struct Source {
 }
 
 pub struct Stream {
-    portal: String,
+    pub portal: String,
     pub sources: Vec<Source>,
     /// The number of columns before the hidden ones, if there are any of those.
     pub visible: Option<usize>,

@@ -116,7 +116,7 @@ impl<'a> Pager<'a> {
 
     /// Of the query, its values but for the key and the limit, and the form of its resume keys.
     fn fingerprint(&self, encoding: Option<&str>) -> Result<digest::Digest> {
-        let sql = Sql::of(&self.page.sql, Filling { now: None, ..self.filling })?;
+        let sql = Sql::of(&self.page.identity, self.filling)?;
         let mut bytes = BytesMut::new();
         wire::put_text(&mut bytes, &sql.text);
         wire::put_text(&mut bytes, &self.order_and_limit(None));

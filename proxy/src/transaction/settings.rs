@@ -19,9 +19,10 @@ type Values = Arc<[(String, String)]>;
 const IDENTITY: [&str; 2] = ["session_authorization", "role"];
 const MODES: [&str; 3] = ["transaction_isolation", "transaction_read_only", "transaction_deferrable"];
 const SCOPE_QUERY: &str = "\
-    SELECT 's', s.name::pg_catalog.text FROM pg_catalog.unnest(pg_catalog.current_schemas(true)) s (name)
-    UNION ALL SELECT 'i', pg_catalog.current_setting('default_transaction_isolation')
-    UNION ALL SELECT 't', relname FROM pg_catalog.pg_class
+    SELECT 's', s.name::pg_catalog.text, NULL FROM pg_catalog.unnest(pg_catalog.current_schemas(true)) s (name)
+    UNION ALL SELECT 'i', pg_catalog.current_setting('default_transaction_isolation'), NULL
+    UNION ALL SELECT 't', relname, CASE WHEN relkind = 'v' THEN pg_catalog.pg_get_viewdef(oid) END
+    FROM pg_catalog.pg_class
     WHERE pg_catalog.pg_my_temp_schema() <> 0 AND relnamespace = pg_catalog.pg_my_temp_schema()";
 
 #[derive(Default)]
@@ -142,6 +143,7 @@ impl Transaction {
         let settings = &mut self.settings;
         settings.scope.search_path = of_kind("s").into_iter().filter(|name| !name.starts_with("pg_temp_")).collect();
         settings.scope.temporary = of_kind("t");
+        settings.scope.temporary_views = rows.iter().filter_map(|row| row[1].clone().zip(row[2].clone())).collect();
         settings.default_isolation = isolation(&of_kind("i").concat());
         settings.scope_generation = Some(generation);
         settings.refreshes += 1;

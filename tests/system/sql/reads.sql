@@ -173,6 +173,8 @@ select id from readers where not id = 5 and id between 4 and 6;
 
 select id from readers where 2 * 3 = id + 0 or id = 7 is true or id = 8 and false;
 
+select id from readers where id = 5 and genre is distinct from 1 or id > 50;
+
 select * from visits where reader is not distinct from null;
 
 prepare one (int) as select * from visits where reader is not distinct from $1;
@@ -243,14 +245,48 @@ create operator ### (leftarg = int, rightarg = int, function = has_more);
 select id from books where id ### 4;
 rollback;
 
--- @may-refuse
 begin;
 create temp view mine as select * from loans;
-select count(*) from mine;
+create view days (day, loans) as select days, count(*) from mine group by 1;
+select count(*) from mine where reader = 8;
+select * from pg_temp.days join rules on value = day;
+rollback;
+
+begin;
+create temp table loans (n int, word text);
+insert into loans values (2, 'b');
+select public.loans.*, pg_temp.loans.*, word, public.loans.n from public.loans join pg_temp.loans using (n);
+rollback;
+
+begin;
+create role analyst;
+create view named as select id, name from genres;
+grant select on happy, fees, named to analyst;
+create view hidden as select days, count(*) from loans group by 1;
+alter table readers enable row level security;
+set local role analyst;
+select called, total, name from happy join fees on reader = who left join named on id = loans order by total, who limit 5;
+select count(*) from happy a, happy b where a.who = b.who + 4;
+select * from hidden;
 rollback;
 
 -- @may-refuse
 begin;
 create function pg_temp.loan_count() returns bigint language sql as 'select count(*) from loans';
 select pg_temp.loan_count();
+rollback;
+
+begin;
+set local datestyle = 'SQL, DMY';
+set local timezone = 'Asia/Kolkata';
+set local extra_float_digits = -5;
+set local intervalstyle = 'sql_standard';
+select count(*) from loans where due::timestamptz >= (select max(due::timestamptz) - interval '3 days' from loans);
+select count(*) from readers where score / 3.0::float8 in (select score / 3.0::float8 from readers order by id limit 2);
+select count(*) from books where (code, -length - interval '1 day') in (select code, -length - interval '1 day' from books order by id limit 3);
+select count(*), '$1', 'a\b' from readers r where (at, tags, mood) in (select at, tags, mood from readers order by id limit 3);
+declare late cursor for select n from loans where days > (select avg(days) from loans) order by n;
+delete from loans;
+fetch 3 from late;
+fetch all from late;
 rollback;

@@ -105,7 +105,9 @@ rollback;
 begin;
 update genres set name = random()::text, stamp = clock_timestamp() where id > 1;
 insert into genres select g, md5(random()::text), null, now() from generate_series(10, 12) g;
-insert into genres values (13, gen_random_uuid());
+insert into genres values (13, gen_random_uuid(), null, 'now');
+insert into genres values (1, 'a'), (8, 'b') on conflict (id) do update set name = random() returning id;
+insert into genres values (2, 'a'), (9, random()) on conflict do nothing returning id;
 update genres set id = id + (random() * 0)::int + 10 where id > 11 returning id;
 update genres g set parent = b.pages from books b where b.genre = g.id;
 delete from genres where id > 9 and random() < id - 11;
@@ -157,6 +159,8 @@ begin;
 update happy set called = called || '!' where who < 20 returning *;
 insert into happy values (101, 'a'), (102, 'b');
 delete from happy where called like 'A%';
+create view young as select * from happy where who > 40;
+update young set who = who + 100 where who > 47;
 select id, name from readers;
 rollback;
 
@@ -240,4 +244,13 @@ declare c cursor for select * from books order by id for update;
 fetch 2 from c;
 delete from books where current of c;
 select min(id), count(*) from books where id > 1;
+rollback;
+
+begin;
+create table flags (n int, marks int[]);
+-- @reference flags
+insert into flags select g % 3 from generate_series(1, 7) g;
+update flags set marks[1] = (select count(*) from loans where days = flags.n) where n > 0 returning *;
+delete from flags using genres where id = n + 1 and parent is null;
+select n, marks, count(*) from flags, books group by 1, 2;
 rollback;

@@ -134,10 +134,10 @@ impl Cursor<'_> {
             let star = self.eat(". *");
             // A database or schema before the table's name would not find the rows that stand in for it.
             let dropped = parts.len().saturating_sub(if star { 1 } else { 2 });
-            parts.drain(..dropped);
+            let schema = parts.drain(..dropped).next_back();
             let text = self.between(start + 2 * dropped, self.at).to_owned();
             let (binding, ty) = (Binding::Vague(Vec::new()), Type::Unknown);
-            expr.push(Node::Column(Box::new(ColumnRef { text, parts, star, binding, ty })));
+            expr.push(Node::Column(Box::new(ColumnRef { text, schema, parts, star, binding, ty })));
         }
         Ok(())
     }

@@ -110,7 +110,7 @@ impl Cursor<'_> {
         let name = if only && self.sees("(") { self.parenthesized(Self::dotted_name)? } else { self.dotted_name()? };
         self.eat("*");
         let alias = name[name.len() - 1].clone();
-        Ok(Rel::new(Source::Table { name, only, sample: Vec::new(), table: None }, alias))
+        Ok(Rel::new(Source::Table { name, only, sample: Vec::new(), table: None, placement: None }, alias))
     }
 
     pub(super) fn function(&mut self) -> Result<Rel> {

@@ -2,6 +2,9 @@
 //!
 //! Scanning never fails and allocates nothing. What PostgreSQL would reject comes out as [`Kind::Invalid`].
 
+#[cfg(test)]
+mod tests;
+
 use std::borrow::Cow;
 use std::ops::Range;
 
@@ -293,6 +296,11 @@ pub fn split(text: &str, backslash_escapes: bool) -> Vec<Range<usize>> {
     }
     statements.extend(current);
     statements
+}
+
+/// Where the parameters stand in a statement.
+pub fn parameters(text: &str, backslash_escapes: bool) -> impl Iterator<Item = Range<usize>> {
+    scan(text, backslash_escapes).filter(|token| token.kind == Kind::Parameter).map(|token| token.start..token.end())
 }
 
 /// The value of a number or string literal, or `None` where only PostgreSQL can be sure of it.
