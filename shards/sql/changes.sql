@@ -137,8 +137,13 @@ begin
     return statement;
 end $$;
 
--- Returns the change for the other shards, or a string if there is nothing for them or the log: "temporary" if it
--- touched only temporary objects, and "skipped" if what it was to create exists.
+create function kintsugi.journal_views(state kintsugi.open_changes) returns void language sql as $$
+    select kintsugi.journal_view(oid) from pg_class where oid = any (state.tables) and relkind = 'm'
+        and ('REFRESH MATERIALIZED VIEW' = any (state.tags) or 'CREATE MATERIALIZED VIEW' = any (state.tags) and relispopulated)
+$$;
+
+-- Returns the change for the other shards, or a string if there is nothing for them: "temporary" if it
+-- touched only temporary objects, "skipped" if what it was to create exists, and "refreshed" after a REFRESH.
 create function kintsugi.lead_change(token text, statement text) returns jsonb language plpgsql
 security definer set search_path = pg_catalog, pg_temp as $$
 declare
@@ -149,7 +154,16 @@ begin
     perform kintsugi.authorize(token);
     state := kintsugi.close_change();
     is_shared := state.shared_fingerprint <> kintsugi.shared_fingerprint();
-    if not (state.is_permanent or is_shared) and (state.is_temporary or state.tags[1] like 'CREATE %') then
+    if state.tags[1] = 'REFRESH MATERIALIZED VIEW' and not state.is_code then
+        -- CONCURRENTLY works through temporary tables.
+        if is_shared or state.lasting_commands > 1 then
+            perform kintsugi.refuse('cannot change the schema from inside a function', 'Take it out of the view.');
+        end if;
+        perform kintsugi.end_redirect(oid) from pg_class where oid = any (state.tables) and relkind = 'm';
+        perform kintsugi.order_replay('unmute');
+        perform kintsugi.journal_views(state);
+        return '"refreshed"';
+    elsif state.lasting_commands = 0 and not is_shared and (state.is_temporary or state.tags[1] like 'CREATE %') then
         perform kintsugi.check_inheritance();
         perform kintsugi.check_machinery();
         perform kintsugi.order_replay('unmute');
@@ -170,6 +184,7 @@ begin
             'copies', (select jsonb_agg(relation::regclass) from kintsugi.placements
                 where kind = 'r' and relation = any (state.rewritten))));
     perform kintsugi.log_change(state, change);
+    perform kintsugi.journal_views(state);
     return change;
 end $$;
 

@@ -137,7 +137,7 @@ begin
         is distinct from '{kintsugi_dropA, kintsugi_endA, kintsugi_rewriteA, kintsugi_startA}'
     then
         perform kintsugi.refuse('event triggers cannot be added or changed',
-            'Read kintsugi.schema_changes to see what has changed.');
+            'Do their work in the program that changes the schema.');
     end if;
     if not exists (select from pg_publication
         where pubname = 'kintsugi' and pubinsert and pubupdate and pubdelete and pubtruncate and not pubviaroot)

@@ -21,6 +21,13 @@ create table kintsugi.journal (action text not null, statement text, id uuid pri
 -- One row. The shard's id and role are NULL until the node says what they are.
 create table kintsugi.installation (version int primary key, partitions int not null, shard int, is_home boolean);
 
+-- On a server that replay fills: which shard it is for, and how much of that shard's log it has.
+create table kintsugi.replica (
+    is_only boolean primary key default true check (is_only),
+    shard int not null,
+    bookmark bigint[] not null
+);
+
 create table kintsugi.placements (
     relation oid primary key,
     kind "char" not null check (kind in ('s', 'r')),

@@ -12,7 +12,7 @@ create unlogged table kintsugi.open_changes (
     depth int not null default 0,
     tags text[] not null default '{}',
     is_temporary boolean not null default false,
-    is_permanent boolean not null default false,
+    lasting_commands int not null default 0,
     -- The tables that it made or altered, and those that it rewrote.
     tables oid[] not null default '{}',
     rewritten oid[] not null default '{}'
@@ -35,8 +35,14 @@ begin
     end if;
 end $$;
 
-create function kintsugi.runs_query(tag text) returns boolean language sql immutable
-return tag in ('CREATE MATERIALIZED VIEW', 'REFRESH MATERIALIZED VIEW', 'CREATE TABLE AS', 'SELECT INTO');
+-- For a command that runs a query on this shard alone: what that query must leave as it is. NULL for any other.
+-- The log has none of the rows that a refresh's functions might write.
+create function kintsugi.query_fingerprint(tag text) returns text language sql
+return case
+    when tag = 'REFRESH MATERIALIZED VIEW' then
+        kintsugi.fingerprint(case when kintsugi.is_redirecting() then '{}' else '{s}' end::"char"[], '{p,r,s}')
+    when tag in ('CREATE MATERIALIZED VIEW', 'CREATE TABLE AS', 'SELECT INTO') then kintsugi.fingerprint('{s}', '{}')
+end::text;
 
 create function kintsugi.note_objects(temporary boolean, permanent boolean, ours boolean, touched oid[]) returns void
 language plpgsql as $$
@@ -45,7 +51,7 @@ begin
         perform kintsugi.refuse('the schema kintsugi cannot be changed', 'Keep your objects in another schema.');
     end if;
     update kintsugi.open_changes set is_temporary = is_temporary or coalesce(temporary, false),
-        is_permanent = is_permanent or coalesce(permanent, false), tables = tables || touched
+        lasting_commands = lasting_commands + (permanent is true)::int, tables = tables || touched
     where transaction = pg_current_xact_id_if_assigned();
     if permanent and not found then
         perform kintsugi.refuse('cannot change the schema from inside a function',
@@ -58,6 +64,7 @@ create function kintsugi.on_command_start() returns event_trigger language plpgs
 security definer set search_path = pg_catalog, pg_temp as $$
 declare
     change kintsugi.open_changes;
+    fingerprint text;
 begin
     if kintsugi.is_internal() then
         return;
@@ -67,8 +74,9 @@ begin
     if change.is_code and change.depth = 1 then
         perform kintsugi.end_code_watch();
     end if;
-    if kintsugi.runs_query(tg_tag) then
-        perform kintsugi.start_watch('view', kintsugi.fingerprint('{s}', '{}')::text);
+    fingerprint := kintsugi.query_fingerprint(tg_tag);
+    if fingerprint is not null then
+        perform kintsugi.start_watch(replace(tg_tag, ' ', '_'), fingerprint);
     end if;
 end $$;
 
@@ -80,9 +88,9 @@ begin
     if kintsugi.is_internal() then
         return;
     end if;
-    if kintsugi.runs_query(tg_tag) and not kintsugi.end_watch('view', kintsugi.fingerprint('{s}', '{}')::text) then
-        perform kintsugi.refuse(format('%s cannot read a sharded table here', tg_tag),
-            'Use an ordinary view, or a table that you fill with INSERT ... SELECT.');
+    if not kintsugi.end_watch(replace(tg_tag, ' ', '_'), kintsugi.query_fingerprint(tg_tag)) then
+        perform kintsugi.refuse(format('%s cannot write rows, or read a sharded table from inside other code', tg_tag),
+            'Send the statement from the client, and name the tables in the query itself.');
     end if;
     -- DROP OWNED may only take privileges away, which lists no object.
     perform kintsugi.note_objects(bool_or(temporary), bool_or(not temporary) or tg_tag = 'DROP OWNED',

@@ -37,11 +37,12 @@ left join kintsugi.placements p on p.relation = k.confrelid
 where k.contype = 'f';
 
 -- The users' triggers on sharded and reference tables. `reaches_out` holds unless the function's text names no
--- table and no other function of the users.
+-- table and no other function of the users. `is_local` is its owner's promise to use only rows with its own key.
 create view kintsugi.user_triggers as
 select t.tgrelid as relation, t.tgname as name, t.tgtype & 1 <> 0 as is_row, t.tgtype & 2 <> 0 as is_before,
     t.tgtype & 4 <> 0 as on_insert, t.tgtype & 16 <> 0 as on_update, t.tgtype & 60 as events,
     t.tgdeferrable as is_deferrable,
+    exists (select from unnest(f.proconfig) s where s ~* '^kintsugi[.]local=(on|true|yes|1)$') as is_local,
     l.lanispl and (l.lanname <> 'plpgsql' or 'execute' = any (w.words)
         or exists (select from pg_class c where c.oid >= 16384 and c.relkind in ('r', 'p', 'v', 'm')
             and c.relnamespace <> 'kintsugi'::regnamespace and c.relpersistence <> 't'
@@ -78,7 +79,9 @@ language sql stable as $$
             case when is_row then 'for each row' else 'for each statement' end as level,
             -- Foreign keys' own triggers scan sharded tables, so they stay outside where the names allow.
             case when min(name) > 'RI_ConstraintTrigger_d' then 'RI_ConstraintTrigger_d' else chr(1) end as opening,
-            case when max(name) < 'RI_ConstraintTrigger' then 'RI_ConstraintTrigger' else chr(1114111) end as closing
+            case when max(name) < 'RI_ConstraintTrigger' then 'RI_ConstraintTrigger' else chr(1114111) end as closing,
+            (select case when bool_and(is_local) then 'local' else 'any' end from triggers o
+                where o.relation = t.relation and o.reaches_out) as reach
         from triggers t join pg_class c on c.oid = t.relation
         where reaches_out and (c.relkind = 'r' or not is_row) group by t.relation, is_before, is_row),
     waiting as (
@@ -93,12 +96,14 @@ language sql stable as $$
         format('for each row when (kintsugi.is_stray(new.%s)) execute function kintsugi.refuse_stray()', key)
     from keys
     union
-    select relation, opening, event, level || ' execute function kintsugi.watch_triggers(open)' from watched
+    select relation, opening, event, format('%s execute function kintsugi.watch_triggers(open, %L)', level, reach)
+    from watched
     union
-    select relation, closing, event, level || ' execute function kintsugi.watch_triggers(close)' from watched
+    select relation, closing, event, format('%s execute function kintsugi.watch_triggers(close, %L)', level, reach)
+    from watched
     union
     select relation, chr(1), 'after insert or update or delete',
-        'for each statement execute function kintsugi.watch_triggers(close)'
+        format('for each statement execute function kintsugi.watch_triggers(close, %L)', reach)
     from watched
     union
     select child, '', 'before insert or update', action from waiting

@@ -36,3 +36,10 @@ BEGIN
   OPEN rows NO SCROLL FOR EXECUTE pg_catalog.current_setting('kintsugi.step');
   PERFORM pg_catalog.set_config('kintsugi.step', '', true);
 END $$;
+
+-- What clients see as the ctid of a sharded table's row. Shards have the same ctids, so this one holds the partition
+-- too. A page has fewer than 512 rows, and the cast fails past 8,192 partitions or 512 GB of one table on a shard.
+CREATE FUNCTION kintsugi.row_id(place tid, partition integer) RETURNS tid
+LANGUAGE sql IMMUTABLE PARALLEL SAFE
+RETURN ('(' || (place::text::point)[0]::bigint * 64 + partition % 64 || ','
+  || (place::text::point)[1]::integer + 512 * (partition / 64) || ')')::tid;

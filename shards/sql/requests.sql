@@ -59,6 +59,14 @@ begin
 end $$;
 comment on function kintsugi.add_shard is 'Adds a shard with no partitions.';
 
+create function kintsugi.add_standby(shard text, url text default null) returns void language plpgsql
+set search_path = pg_catalog, pg_temp as $$
+begin
+    perform kintsugi.require_superuser(), kintsugi.require('the shard', shard is not null);
+    perform kintsugi.request(jsonb_build_object('call', 'add_standby', 'shard', shard, 'url', url));
+end $$;
+comment on function kintsugi.add_standby is 'Keeps a warm copy of a shard, which takes over when the shard is lost.';
+
 create function kintsugi.move_partitions(ids bigint[], shard text) returns void language plpgsql
 set search_path = pg_catalog, pg_temp as $$
 declare

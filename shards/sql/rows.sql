@@ -122,16 +122,18 @@ begin
 end $$;
 
 -- Under these settings a value's text is exact, and reads the same everywhere.
-do $$
+create function kintsugi.use_exact_text(routines text[]) returns void language plpgsql as $$
 declare
     routine text;
 begin
-    foreach routine in array '{next_chunks, insert_chunk, first_value, set_first_value}'::text[] loop
+    foreach routine in array routines loop
         execute format('alter function kintsugi.%s set search_path = pg_catalog, pg_temp set datestyle = iso, mdy '
             'set intervalstyle = postgres set timezone = utc set extra_float_digits = 3 set bytea_output = hex '
             'set lc_monetary = "C" set xmloption = content set array_nulls = on', routine);
     end loop;
 end $$;
+
+select kintsugi.use_exact_text('{next_chunks, insert_chunk, first_value, set_first_value}');
 
 -- How the node reads and writes chunks through a client's backend.
 

@@ -134,54 +134,25 @@ begin
     perform kintsugi.continue_change_numbers();
 end $$;
 
--- What the home shard has besides the rows of plain tables. A materialized view comes after those that it reads.
-create function kintsugi.home_state() returns jsonb language sql set search_path = pg_catalog, pg_temp as $$
-    with recursive reads (reader, relation, depth) as (
-        select oid, oid, 0 from pg_class where relkind = 'm' and relispopulated
-        union
-        select reader, d.refobjid, depth + 1
-        from reads join pg_rewrite r on r.ev_class = relation and r.ev_type = '1'
-        join pg_depend d on (d.classid, d.objid, d.refclassid) = ('pg_rewrite'::regclass, r.oid, 'pg_class'::regclass)
-        where d.refobjid <> relation and depth < 100)
-    select jsonb_build_object(
-        'sequences', array(select to_jsonb(p) || jsonb_build_object('name', sequence)
-            from kintsugi.user_sequences, kintsugi.sequence_state(sequence) p),
-        'views', array(select reader::regclass::text from reads group by reader order by max(depth), reader))
+-- Replaces all marks.
+create function kintsugi.mark_all_sequences() returns void language sql as $$
+    delete from kintsugi.sequence_marks;
+    insert into kintsugi.sequence_marks
+    select sequence::text, kintsugi.ceiling_after(last_value, increment, low, high)
+    from kintsugi.user_sequences, kintsugi.sequence_state(sequence) where is_called or last_value <> start;
 $$;
 
--- A view that has come to read a sharded table cannot be made again on one shard, so it is left unpopulated.
-create function kintsugi.refresh_view(name text) returns void language plpgsql as $$
-begin
-    perform kintsugi.start_watch('view', kintsugi.fingerprint('{s}', '{}')::text);
-    perform kintsugi.run_internal(format('refresh materialized view %s', name));
-    if not kintsugi.end_watch('view', kintsugi.fingerprint('{s}', '{}')::text) then
-        raise feature_not_supported;
-    end if;
-exception when feature_not_supported or object_not_in_prerequisite_state or data_exception
-    or integrity_constraint_violation or syntax_error_or_access_rule_violation or plpgsql_error
-then
-    perform kintsugi.run_internal(format('refresh materialized view %s with no data', name));
-end $$;
-alter function kintsugi.refresh_view set search_path = pg_catalog, public, pg_temp;
+-- Where every sequence stands, for the next home shard.
+create function kintsugi.home_state() returns jsonb language sql set search_path = pg_catalog, pg_temp as $$
+    select to_jsonb(array(select to_jsonb(p) || jsonb_build_object('name', sequence)
+        from kintsugi.user_sequences, kintsugi.sequence_state(sequence) p))
+$$;
 
 create function kintsugi.take_home(state jsonb) returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
-declare
-    s record;
-    view_name text;
 begin
-    delete from kintsugi.sequence_marks;
-    for s in select * from jsonb_to_recordset(state -> 'sequences') r (name text, last_value bigint, is_called boolean)
-        join kintsugi.user_sequences on sequence = to_regclass(name)
-    loop
-        perform setval(s.sequence, s.last_value, s.is_called);
-        if s.is_called or s.last_value <> s.start then
-            perform kintsugi.raise_mark(s.name, kintsugi.ceiling_after(s.last_value, s.increment, s.low, s.high), s.increment);
-        end if;
-    end loop;
+    perform setval(name::regclass, last_value, is_called)
+    from jsonb_to_recordset(state) r (name text, last_value bigint, is_called boolean);
+    perform kintsugi.mark_all_sequences();
     update kintsugi.installation set is_home = true;
     perform kintsugi.continue_change_numbers();
-    for view_name in select jsonb_array_elements_text(state -> 'views') loop
-        perform kintsugi.refresh_view(view_name);
-        perform kintsugi.order_replay('run', format('select kintsugi.refresh_view(%L)', view_name));
-    end loop;
 end $$;

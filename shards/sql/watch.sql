@@ -96,20 +96,23 @@ end $$;
 
 -- Runs, as a hidden trigger, before the users' triggers of a sharded or reference table (with the argument `open`)
 -- and after them. They may read reference tables and insert into sharded ones, and use plain ones on the home shard.
+-- Those that are all `local` may use sharded tables in any way.
 -- A watch stays open when a trigger skips its row, so every call first ends the one before.
 create function kintsugi.watch_triggers() returns trigger language plpgsql
 security definer set search_path = pg_catalog, pg_temp as $$
 declare
     name text := 'triggers_' || pg_trigger_depth();
     opens boolean := tg_argv[0] = 'open';
+    partial "char"[] := case tg_argv[1] when 'local' then '{}' else '{s}' end;
+    absent "char"[] := case when kintsugi.is_home() then '{}' else '{p}' end;
     fingerprint text;
 begin
     if opens or kintsugi.is_watching(name) then
-        fingerprint := case when kintsugi.is_home() then kintsugi.fingerprint('{s}', '{r}')
-            else kintsugi.fingerprint('{s,p}', '{r,p}') end;
+        fingerprint := kintsugi.fingerprint(partial || absent, '{r}' || absent);
         if not kintsugi.end_watch(name, fingerprint) then
             perform kintsugi.refuse(format('a trigger on %s used rows that other shards hold', tg_relid::regclass),
-                'Send those statements from the client, in the same transaction.',
+                'Send those statements from the client. If the trigger uses only rows with the key of its own row, '
+                'say so with ALTER FUNCTION ... SET kintsugi.local = on.',
                 'A trigger on a sharded or reference table can read reference tables and insert rows with its own key.');
         end if;
         if opens then

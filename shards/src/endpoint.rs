@@ -1,10 +1,12 @@
 //! Where a shard's server listens, and as whom the node logs in there.
 
+use std::ffi::OsStr;
 use std::fmt;
 use std::fs::File;
 use std::io;
 use std::net::IpAddr;
 use std::os::fd::AsRawFd;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,6 +27,7 @@ pub const SUPERUSER: &str = "postgres";
 pub const DATABASE: &str = "postgres";
 const SOCKET: &str = ".s.PGSQL.5432";
 const SOCKET_PATH_MAX_BYTES: usize = 100;
+const SYSTEM_CERTIFICATES: &str = "/etc/ssl/certs/ca-certificates.crt";
 const PORT: u16 = 5432;
 const SSL_REQUEST: [u32; 2] = [8, 80_877_103];
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -49,6 +52,9 @@ enum Address {
         port: u16,
         tls: Option<TlsConnector>,
         needs_tls: bool,
+        /// As libpq's `sslmode` and `sslrootcert`.
+        mode: String,
+        root: Option<PathBuf>,
     },
 }
 
@@ -90,6 +96,8 @@ impl Endpoint {
             port: config.get_ports().first().copied().unwrap_or(PORT),
             tls: trust.map(tls::client).transpose()?.map(TlsConnector::from),
             needs_tls: mode != "prefer",
+            mode: mode.to_owned(),
+            root: root.map(Path::to_owned),
         };
         let user = config.get_user().unwrap_or(SUPERUSER).to_owned();
         let database = config.get_dbname().unwrap_or(&user).to_owned();
@@ -113,10 +121,26 @@ impl Endpoint {
         self.0.password.as_deref()
     }
 
+    /// Points one of PostgreSQL's client programs at this server, with no secret in its arguments.
+    pub(crate) fn configure(&self, program: &mut tokio::process::Command) {
+        program.env_clear().envs(std::env::vars_os().filter(|(name, _)| !name.as_bytes().starts_with(b"PG")));
+        program.env("PGUSER", self.user()).env("PGDATABASE", self.database());
+        program.envs(self.password().map(|password| ("PGPASSWORD", OsStr::from_bytes(password))));
+        match &self.0.address {
+            // The socket's own path may be too long.
+            Address::Directory(directory) => program.current_dir(directory).env("PGHOST", "/proc/self/cwd"),
+            Address::Network { host, port, mode, root, .. } => {
+                let system = mode.starts_with("verify").then_some(Path::new(SYSTEM_CERTIFICATES));
+                program.envs(root.as_deref().or(system).map(|root| ("PGSSLROOTCERT", root)));
+                program.env("PGHOST", host).env("PGPORT", port.to_string()).env("PGSSLMODE", mode)
+            }
+        };
+    }
+
     pub async fn connect(&self) -> io::Result<Socket> {
         match &self.0.address {
             Address::Directory(directory) => connect_in(directory).await.map(Socket::Unix),
-            Address::Network { host, port, tls, needs_tls } => {
+            Address::Network { host, port, tls, needs_tls, .. } => {
                 tokio::time::timeout(CONNECT_TIMEOUT, connect_to(host, *port, tls.as_ref(), *needs_tls)).await?
             }
         }

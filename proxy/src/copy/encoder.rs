@@ -8,13 +8,15 @@ use kintsugi_shards::wire::{self, Reader};
 use super::dialect::{Dialect, Format, unsupported};
 use super::splitter::BINARY_SIGNATURE;
 
-const INVALID_COLUMN_REFERENCE: &str = "42P10";
+const UNDEFINED_COLUMN: &str = "42703";
 
 pub struct Encoder {
     dialect: Dialect,
     names: Vec<String>,
     /// For each column, whether FORCE_QUOTE names it.
     quoted: Vec<bool>,
+    /// The binary header until it is sent. Drivers expect it in one message with the first row.
+    header: Vec<u8>,
 }
 
 impl Encoder {
@@ -34,11 +36,10 @@ impl Encoder {
         }
         let all = dialect.force_quote == ["*"];
         if let Some(name) = dialect.force_quote.iter().find(|name| !all && !column_names.contains(name)) {
-            let message = format!("FORCE_QUOTE column \"{name}\" not referenced by COPY");
-            return Err(Error::new(INVALID_COLUMN_REFERENCE, message));
+            return Err(Error::new(UNDEFINED_COLUMN, format!("column \"{name}\" does not exist")));
         }
         let quoted = column_names.iter().map(|name| all || dialect.force_quote.contains(name)).collect();
-        Ok(Self { dialect, names: column_names.to_vec(), quoted })
+        Ok(Self { dialect, names: column_names.to_vec(), quoted, header: [&BINARY_SIGNATURE[..], &[0; 8]].concat() })
     }
 
     /// Whether [`Encoder::row`] needs its values in the binary format.
@@ -49,31 +50,33 @@ impl Encoder {
     /// Appends CopyOutResponse and any header.
     pub fn start(&self, out: &mut BytesMut) {
         put_response(out, b'H', self.is_binary(), self.names.len());
-        if self.is_binary() {
-            wire::put(out, b'd', |out| {
-                out.put_slice(BINARY_SIGNATURE);
-                out.put_u64(0);
-            });
-        } else if self.dialect.header {
+        if self.dialect.header {
             self.put_line(out, self.names.iter().map(|name| (Some(name.as_bytes()), false)));
         }
     }
 
     /// Appends a CopyData for the body of a shard's DataRow.
-    pub fn row(&self, data_row_body: &[u8], out: &mut BytesMut) {
+    pub fn row(&mut self, data_row_body: &[u8], out: &mut BytesMut) {
         if self.is_binary() {
-            return wire::put(out, b'd', |out| out.put_slice(data_row_body));
+            return self.put_binary(out, data_row_body);
         }
         let mut reader = Reader(data_row_body.get(2..).unwrap_or_default());
         self.put_line(out, self.quoted.iter().map_while(|quoted| Some((reader.value().ok()?, *quoted))));
     }
 
     /// Appends any trailer, and CopyDone.
-    pub fn finish(&self, out: &mut BytesMut) {
+    pub fn finish(&mut self, out: &mut BytesMut) {
         if self.is_binary() {
-            wire::put(out, b'd', |out| out.put_i16(-1));
+            self.put_binary(out, &(-1_i16).to_be_bytes());
         }
         wire::put(out, b'c', |_| {});
+    }
+
+    fn put_binary(&mut self, out: &mut BytesMut, bytes: &[u8]) {
+        wire::put(out, b'd', |out| {
+            out.put_slice(&std::mem::take(&mut self.header));
+            out.put_slice(bytes);
+        });
     }
 
     fn put_line<'a>(&self, out: &mut BytesMut, values: impl Iterator<Item = (Option<&'a [u8]>, bool)>) {

@@ -56,7 +56,7 @@ fn split(dialect: &Dialect, mut data: &[u8], mut piece: impl FnMut() -> usize) -
 }
 
 fn encode(options: &CopyOptions, width: usize, rows: &[Row]) -> Vec<u8> {
-    let encoder = Encoder::new(options, &vec!["a\n,b".to_owned(); width]).unwrap();
+    let mut encoder = Encoder::new(options, &vec!["a\n,b".to_owned(); width]).unwrap();
     let mut out = BytesMut::new();
     encoder.start(&mut out);
     for row in rows {

@@ -51,7 +51,7 @@ pub async fn change(tx: &mut Transaction, client: &mut Client, change: &SchemaCh
     let (outcome, json) = lead_with_care(&caller, tx.joined_one(home)?, &sql, change.is_code).await?;
     outcome.notices.iter().for_each(|notice| client.forward(notice));
     let changed = Changed { tag: outcome.tag, temporary: json == r#""temporary""#, skipped: json == r#""skipped""# };
-    if changed.temporary || changed.skipped {
+    if !json.starts_with('{') {
         return Ok(changed);
     }
 

@@ -1,33 +1,39 @@
 //! The schema `kintsugi` on a shard: installing it, and the calls that the node makes on its own connections.
 //!
 //! The work is done by the SQL in `shards/sql/`. Every call here needs a superuser's connection that is not in a
-//! transaction, and may be repeated after a failure. Only [`copy_schema`] and [`hand_over_home`] write anything
-//! that belongs in the log; the others never wait for it.
+//! transaction, and may be repeated after a failure. Only [`adopt`], [`copy_schema`] and [`hand_over_home`] write
+//! anything that belongs in the log; the others never wait for it.
+
+mod adoption;
 
 use kintsugi_conf::{Error, Result, quote, sqlstate};
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Row};
 
+pub use self::adoption::adopt;
 use crate::control::error;
 use crate::{PartitionSet, ShardId};
 
 /// Of the tables and functions in `shards/sql/`, and so of what the journal asks replay to run.
 pub const VERSION: i32 = 1;
 
-const SCRIPTS: [&str; 13] = [
-    include_str!("../sql/core.sql"),
-    include_str!("../sql/watch.sql"),
-    include_str!("../sql/rows.sql"),
-    include_str!("../sql/sequences.sql"),
-    include_str!("../sql/guards.sql"),
-    include_str!("../sql/checks.sql"),
-    include_str!("../sql/replay.sql"),
-    include_str!("../sql/events.sql"),
-    include_str!("../sql/changes.sql"),
-    include_str!("../sql/placement.sql"),
-    include_str!("../sql/requests.sql"),
-    include_str!("../sql/planner.sql"),
-    include_str!("../sql/views.sql"),
+const SCRIPTS: [&str; 16] = [
+    include_str!("../../sql/core.sql"),
+    include_str!("../../sql/watch.sql"),
+    include_str!("../../sql/rows.sql"),
+    include_str!("../../sql/matviews.sql"),
+    include_str!("../../sql/sequences.sql"),
+    include_str!("../../sql/guards.sql"),
+    include_str!("../../sql/checks.sql"),
+    include_str!("../../sql/replay.sql"),
+    include_str!("../../sql/events.sql"),
+    include_str!("../../sql/changes.sql"),
+    include_str!("../../sql/placement.sql"),
+    include_str!("../../sql/adoption.sql"),
+    include_str!("../../sql/requests.sql"),
+    include_str!("../../sql/planner.sql"),
+    include_str!("../../sql/views.sql"),
+    include_str!("../../sql/hiding.sql"),
 ];
 
 /// A table that stores rows itself: an ordinary table or a leaf of a partitioned one.
@@ -148,11 +154,30 @@ pub async fn set_sequence_role(client: &Client, shard: ShardId, is_home: bool) -
     run(client, "select kintsugi.set_sequence_role($1, $2)", &[&i32::from(shard.0), &is_home]).await
 }
 
-/// Gives `to` the exact sequence values of `from`, with marks in its log, and refreshes its materialized views.
+/// Gives `to` the exact sequence values of `from`, with marks in its log, and the rows of its materialized views.
 /// Call it while writes are held and `to` has all the plain rows. It leaves `from` as it is.
 pub async fn hand_over_home(from: &Client, to: &Client) -> Result<()> {
+    const VIEWS: &str = "select oid::regclass::text, relispopulated, \
+        pg_relation_size(oid) / current_setting('block_size')::int from pg_class where relkind = 'm'";
+    for view in from.query(VIEWS, &[]).await.map_err(error)? {
+        copy_view(from, to, view.get(0), view.get(1), view.get(2)).await?;
+    }
     let state = from.query_one("select kintsugi.home_state()::text", &[]).await.map_err(error)?;
     run(to, "select kintsugi.take_home($1::text::jsonb)", &[&state.get::<_, &str>(0)]).await
+}
+
+async fn copy_view(from: &Client, to: &Client, name: &str, is_populated: bool, pages: i64) -> Result<()> {
+    const CHUNK_PAGES: i64 = 32;
+    run(to, "select kintsugi.drop_staged_chunks()", &[]).await?;
+    for first in (0..if is_populated { pages } else { 0 }).step_by(CHUNK_PAGES as usize) {
+        let read = "select kintsugi.view_chunk($1::text::regclass, $2, $3)";
+        let row = from.query_one(read, &[&name, &first, &CHUNK_PAGES]).await.map_err(error)?;
+        if let Some(chunk) = row.get::<_, Option<&str>>(0) {
+            run(to, "select kintsugi.stage_chunk($1), kintsugi.commit_locally()", &[&chunk]).await?;
+        }
+    }
+    let load = "select kintsugi.load_view($1::text::regclass, $2), kintsugi.journal_view($1::text::regclass)";
+    run(to, load, &[&name, &is_populated]).await
 }
 
 async fn run(client: &Client, sql: &str, parameters: &[&(dyn ToSql + Sync)]) -> Result<()> {
