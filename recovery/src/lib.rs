@@ -21,6 +21,8 @@ mod retry;
 mod roles;
 mod seat;
 mod shipping;
+#[cfg(test)]
+mod simulation;
 mod supervisor;
 mod tasks;
 #[cfg(test)]

@@ -24,7 +24,8 @@ use tokio::sync::watch;
 use tokio::time::MissedTickBehavior;
 use tokio_postgres::Client;
 
-use self::queue::{Diverged, Group, Queue};
+pub use self::queue::Queue;
+use self::queue::{Diverged, Group};
 use self::staging::{Staged, Staging};
 use crate::digest::{Lsn, Xid};
 use crate::failpoint;
