@@ -24,6 +24,14 @@ begin
         perform kintsugi.refuse(format('the sharded or reference table %s cannot be unlogged', t.relation),
             'Make the table logged, or leave it plain.');
     end loop;
+    -- PostgreSQL 18 cannot publish the updates of such a table.
+    for t in select relation::regclass, attname from kintsugi.user_tables
+        join pg_attribute on attrelid = relation and attgenerated = 'v'
+        where has_storage and not is_unlogged and relation not in (select indrelid from kintsugi.usable_keys where has_key)
+    loop
+        perform kintsugi.refuse(format('%s needs a primary key, as its column %I is virtual', t.relation, t.attname),
+            'Give the table a primary key in the same statement, or make the column STORED.');
+    end loop;
     for t in select relation::regclass, key_column, a.attname, a.attisdropped, a.attgenerated, a.atttypid,
             l.collisdeterministic
         from kintsugi.placements join pg_attribute a on (attrelid, attnum) = (relation, key_column)

@@ -167,25 +167,28 @@ begin
     return adopted;
 end $$;
 
--- Without a replica identity PostgreSQL refuses to update or delete in a published table. Decoding leaves out
--- generated columns, so a key that has one is of no use.
+-- Indexes that can identify a row in the log. Decoding may leave out generated columns, so a key with one cannot.
+create view kintsugi.usable_keys as
+select indrelid, bool_or(indisprimary) as has_key, bool_or(indisreplident) as has_chosen,
+    bool_or(indisprimary and kintsugi.is_recent(i.xmin)) as has_new_key
+from pg_index i
+where indrelid >= 16384 and (indisprimary or indisreplident) and indimmediate and indisvalid and not indisexclusion
+    and not exists (select from pg_attribute where attrelid = indrelid and attnum = any (indkey) and attgenerated <> '')
+group by indrelid;
+
+-- Without a replica identity PostgreSQL refuses to update or delete in a published table.
 create function kintsugi.adapt_identities() returns void language plpgsql as $$
 declare
     t record;
 begin
     for t in
-        with usable as (
-            select indrelid, bool_or(indisprimary) as has_key, bool_or(indisreplident) as has_chosen,
-                bool_or(indisprimary and kintsugi.is_recent(i.xmin)) as has_new_key
-            from pg_index i
-            where indrelid >= 16384 and (indisprimary or indisreplident) and indimmediate and indisvalid
-                and not exists (select from pg_attribute
-                    where attrelid = indrelid and attnum = any (indkey) and attgenerated <> '')
-            group by indrelid)
         select relation::regclass, case when has_key then 'default' else 'full' end as identity
-        from kintsugi.user_tables join pg_class c on c.oid = relation left join usable on indrelid = relation
+        from kintsugi.user_tables join pg_class c on c.oid = relation
+        left join kintsugi.usable_keys on indrelid = relation
         where has_storage and case c.relreplident
-            when 'd' then has_key is not true when 'i' then has_chosen is not true when 'f' then has_new_key else true end
+            when 'd' then has_key is not true when 'i' then has_chosen is not true
+            when 'f' then has_new_key or has_key and exists (
+                select from pg_attribute where attrelid = relation and attgenerated = 'v') else true end
     loop
         perform kintsugi.run_internal(format('alter table only %s replica identity %s', t.relation, t.identity));
     end loop;

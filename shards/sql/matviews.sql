@@ -73,8 +73,8 @@ create function kintsugi.load_view(target regclass, populated boolean) returns v
 set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.redirect(target, 'staged_rows');
-    perform kintsugi.run_internal(
-        format('refresh materialized view %s %s', target, case when not populated then 'with no data' end));
+    perform kintsugi.run_write(format('select kintsugi.run_internal(%L)',
+        format('refresh materialized view %s %s', target, case when not populated then 'with no data' end)));
     perform kintsugi.end_redirect(target);
     perform kintsugi.drop_staged_chunks();
 end $$;

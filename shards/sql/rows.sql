@@ -40,15 +40,21 @@ begin
     return query select l, array_agg(t)::text from unnest(labels, texts) r (l, t) group by l;
 end $$;
 
--- Old rows may break a NOT VALID constraint, and must still be carried. PostgreSQL loads no check constraints for a
--- table whose count of them is zero. Call it again with false before the transaction ends.
+-- Old rows may break a constraint that is NOT VALID or reads the clock, and must still be carried. PostgreSQL loads
+-- no checks for a table whose count of them is zero. Call it again with false before the transaction ends.
 create function kintsugi.suspend_checks(relation regclass, suspended boolean) returns void language sql
 set search_path = pg_catalog, pg_temp as $$
     update pg_class set relchecks = case when suspended then 0 else checks.total end
-    from (select count(*) as total, bool_and(convalidated) as are_valid
-        from pg_constraint where conrelid = relation and contype = 'c') checks
-    where oid = relation and not checks.are_valid
+    from (select count(*) as total from pg_constraint where conrelid = relation and contype = 'c') checks
+    where oid = relation and checks.total > 0
 $$;
+
+-- Users' functions in indexes and generated columns often count on public.
+create function kintsugi.run_write(statement text) returns void language plpgsql
+set search_path = pg_catalog, public, pg_temp as $$
+begin
+    execute statement;
+end $$;
 
 -- These two fire no trigger, rule or cascade.
 
@@ -58,8 +64,9 @@ declare
     columns text := (select string_agg(quote_ident(c), ', ') from unnest(kintsugi.stored_columns(relation)) c);
 begin
     perform kintsugi.suspend_checks(relation, true);
-    execute format('insert into %1$s %2$s overriding system value select %3$s from unnest(%4$L::%1$s[])',
-        relation, '(' || columns || ')', columns, chunk);
+    perform kintsugi.run_write(format(
+        'insert into %1$s %2$s overriding system value select %3$s from pg_catalog.unnest(%4$L::%1$s[])',
+        relation, '(' || columns || ')', columns, chunk));
     perform kintsugi.suspend_checks(relation, false);
 end $$;
 
@@ -108,8 +115,9 @@ declare
 begin
     select * into target from pg_attribute where (attrelid, attname) = (relation, column_name);
     if not target.atthasmissing then
-        execute format('update only %1$s set %2$I = %3$L where num_nulls(%2$I) = 0 and concat(%2$I) <> %3$L',
-            relation, column_name, (value::text[])[1]);
+        perform kintsugi.run_write(format('update only %1$s set %2$I = %3$L '
+            'where pg_catalog.num_nulls(%2$I) = 0 and pg_catalog.concat(%2$I) <> %3$L',
+            relation, column_name, (value::text[])[1]));
     elsif target.attmissingval::text <> value then
         update pg_attribute set attmissingval = array_in(value::cstring, atttypid, atttypmod)
         where (attrelid, attname) = (relation, column_name);

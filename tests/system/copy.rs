@@ -93,7 +93,10 @@ async fn every_format_goes_in_and_comes_out() {
             ])
         {
             let sql = format!("copy {source} to stdout {options}");
-            assert_eq!(copy_out(&mut db, &sql).await, copy_out(&mut oracle.db, &sql).await, "{sql}");
+            let (found, expected) = (copy_out(&mut db, &sql).await, copy_out(&mut oracle.db, &sql).await);
+            // PostgreSQL 18 changed the SQLSTATE of some bad options from 0A000 to 22023.
+            let same = |answer: Result<_, String>| answer.map_err(|code| code.replace("22023", "0A000"));
+            assert_eq!(same(found), same(expected), "{sql}");
         }
     }
 }

@@ -20,6 +20,9 @@ const FILLED: &str = "
     insert into names select nullif('é' || g % 40, 'é0') from generate_series(1, 80) g
     insert into devices select md5(g::text)::uuid, g from generate_series(1, 40) g
     insert into old_devices select *, 'broken' from only devices
+    create function inner_key(int) returns int language sql immutable as 'select $1 + 1'
+    create function outer_key(int) returns int language sql immutable as 'select inner_key($1)'
+    create index on devices (outer_key(seen))
     create function fail() returns trigger language plpgsql as 'begin raise division_by_zero; end'
     create trigger fail before insert or delete on names for each row execute function fail()
     set extra_float_digits = -10
@@ -61,7 +64,7 @@ async fn what_one_shard_cannot_enforce_is_refused() {
     let setup = format!(
         "insert into acct values ({one}, 'a', 1), ({two}, 'b', 2)
         create extension btree_gist
-        create collation folded (provider = icu, locale = 'und-u-ks-level2', deterministic = false)
+        create collation folded (provider = libc, locale = 'C')
         create table odd (id int primary key, f float8, name text collate folded, g int generated always as (id) stored, k int)
         insert into odd (id, k) values (-1, {two})
         create table moves (k bigint, other bigint, odd int, span int4range)
@@ -78,6 +81,12 @@ async fn what_one_shard_cannot_enforce_is_refused() {
         create unique index on acct (grp, k)"
     );
     db.script(&setup).await;
+    // Not every build has ICU, which a real one needs.
+    cluster
+        .shard("s1")
+        .await
+        .run("update pg_collation set collisdeterministic = false where collname = 'folded'")
+        .await;
     let refused = "
         create unique index on acct (grp) => Add the column k
         create unique index on acct (grp) include (k) => Add the column k

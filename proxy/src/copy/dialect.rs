@@ -181,6 +181,10 @@ fn check_names(options: &CopyOptions, format: Format) -> Result<()> {
             }
             "format" | "freeze" | "delimiter" | "null" | "header" | "quote" | "escape" | "force_quote"
             | "force_not_null" | "force_null" | "encoding" => {}
+            "default" | "on_error" | "reject_limit" | "log_verbosity" => {
+                let message = format!("the COPY option {name} is not supported across shards");
+                return Err(Error::unsupported(message, "Copy into a temporary table, and use INSERT ... SELECT."));
+            }
             _ => return syntax(format!("option \"{name}\" not recognized")),
         }
     }

@@ -83,7 +83,7 @@ fn read_csv<'a>(dialect: &'a Dialect, mut row: &'a [u8], index: usize, name: &st
         row = row[walk_csv(dialect, row, |_| {})?..].strip_prefix(&[dialect.delimiter])?;
     }
     let raw = &row[..walk_csv(dialect, row, |_| {})?];
-    let names = |list: &[String]| list.iter().any(|listed| listed == name);
+    let names = |list: &[String]| list.iter().any(|listed| listed == name || listed == "*");
     if !raw.contains(&dialect.quote) {
         let is_null = raw == dialect.null && !names(&dialect.force_not_null);
         return Some(if is_null { Field::Null } else { Field::Value(raw.into()) });

@@ -28,7 +28,9 @@ use crate::transaction::Transaction;
 /// client may still be sending.
 pub async fn copy_in(tx: &mut Transaction, client: &mut Client, copy: &CopyIn) -> Result<u64> {
     let dialect = Dialect::new(&copy.options)?;
-    let mut splitter = Splitter::new(&dialect, tx.node().limits().message_bytes);
+    let version = tx.home().await?.parameters.get("server_version");
+    let major = version.and_then(|version| version.get(..2)?.parse().ok()).unwrap_or_default();
+    let mut splitter = Splitter::new(&dialect, tx.node().limits().message_bytes, major);
     let is_binary = dialect.format == Format::Binary;
     let mut load = Load::start(tx, client, copy, dialect).await?;
     encoder::put_response(&mut client.out, b'G', is_binary, copy.columns.len());

@@ -35,6 +35,8 @@ type Cut = Option<(usize, usize)>;
 pub struct Splitter {
     dialect: Dialect,
     row_bytes_max: usize,
+    /// As from PostgreSQL 18: CSV has no end-of-data marker, and in text it must be alone on its line.
+    has_strict_marker: bool,
     buffer: BytesMut,
     /// The bytes of the record that was returned last.
     returned: usize,
@@ -52,10 +54,11 @@ pub struct Splitter {
 }
 
 impl Splitter {
-    pub fn new(dialect: &Dialect, row_bytes_max: usize) -> Self {
+    pub fn new(dialect: &Dialect, row_bytes_max: usize, server_major: u32) -> Self {
         Self {
             dialect: dialect.clone(),
             row_bytes_max,
+            has_strict_marker: server_major >= 18,
             buffer: BytesMut::new(),
             returned: 0,
             scanned: 0,
@@ -166,7 +169,10 @@ impl Splitter {
             }
             match byte {
                 b'\n' | b'\r' if !self.in_quotes => return self.end_line(at).map(|dropped| Some((at, dropped))),
-                b'\\' if (!is_csv || at == 0) && self.is_end_marker(at)? => {
+                b'\\' if (!is_csv || at == 0 && !self.has_strict_marker) && self.is_end_marker(at)? => {
+                    if at > 0 && self.has_strict_marker {
+                        return Err(malformed("end-of-copy marker is not alone on its line"));
+                    }
                     self.is_done = true;
                     return Ok((at > 0).then_some((at, 2)));
                 }

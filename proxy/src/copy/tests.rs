@@ -37,7 +37,7 @@ fn awkward_bytes(rng: &mut StdRng, length_max: usize) -> Vec<u8> {
 
 /// The rows of `data`, fed in pieces of the lengths that `piece` gives, or the error's message.
 fn split(dialect: &Dialect, mut data: &[u8], mut piece: impl FnMut() -> usize) -> Result<Vec<Vec<u8>>, String> {
-    let (mut splitter, mut rows) = (Splitter::new(dialect, 1 << 10), Vec::new());
+    let (mut splitter, mut rows) = (Splitter::new(dialect, 1 << 10, 15), Vec::new());
     loop {
         let is_last = data.is_empty();
         let (head, tail) = data.split_at(piece().min(data.len()));

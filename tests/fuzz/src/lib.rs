@@ -100,7 +100,7 @@ pub fn copy_rows(data: &[u8]) {
         let options: CopyOptions = format.iter().map(|(name, value)| ((*name).into(), vec![(*value).into()])).collect();
         let dialect = Dialect::new(&options).unwrap();
         let rows = |piece: usize| {
-            let (mut splitter, mut rows) = (Splitter::new(&dialect, usize::MAX), Vec::new());
+            let (mut splitter, mut rows) = (Splitter::new(&dialect, usize::MAX, 15), Vec::new());
             for part in data.chunks(piece).map(Some).chain([None]) {
                 match part {
                     Some(part) => splitter.push(part),
