@@ -13,10 +13,11 @@ use parking_lot::RwLock;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::history::{Chain, Term};
+use crate::history::{Chain, NodeId, Term, lease_lost};
 use crate::peers::{self, Answer, Held, Hub, News, Order};
 use crate::roles::{Part, Role};
 use crate::seat::{self, Seat};
+use crate::shipping::Stream;
 use crate::supervisor::Owner;
 use crate::tasks::{self, Queue, Tasks};
 use crate::{Cluster, moves, registers, resolver};
@@ -73,7 +74,7 @@ impl Leader {
         // Only now that the followers' links are closed, as it would let their statements in again.
         drop((part, paused));
         let failure = leader.failure.get().cloned();
-        if failure.as_ref() != Some(&crate::history::lease_lost()) {
+        if failure.as_ref() != Some(&lease_lost()) {
             leader.leave(has_company).await;
         }
         failure.map_or(Ok(()), Err)
@@ -143,10 +144,13 @@ impl Leader {
             }
             Ok::<_, Error>(())
         };
-        let owners: Vec<_> = self.owners.read().values().cloned().collect();
+        let owners = self.owners();
         let stop_servers = futures::future::join_all(owners.iter().map(|owner| owner.stop_servers()));
         if !has_company {
-            stop_servers.await;
+            let seat = tokio::time::timeout(LEAVE_WAIT, seat::read(&*self.log)).await;
+            if !matches!(seat, Ok(Ok(Some(seat))) if seat.value.term != self.term) {
+                stop_servers.await;
+            }
             let _ = tokio::time::timeout(LEAVE_WAIT, hand_over).await;
         } else if tokio::time::timeout(LEAVE_WAIT, hand_over).await.is_err() {
             stop_servers.await;
@@ -183,7 +187,7 @@ impl Leader {
     }
 
     /// The stream of a shard that serves.
-    pub fn serving_now(&self, shard: ShardId) -> Result<crate::shipping::Stream> {
+    pub fn serving_now(&self, shard: ShardId) -> Result<Stream> {
         let owner = self.owner(shard)?;
         if owner.shard.service() != Service::Serving {
             return Err(Error::new(sqlstate::CONNECTION_FAILURE, format!("shard \"{}\" is down", owner.shard.name)));
@@ -198,7 +202,7 @@ impl Leader {
     }
 
     /// [`Leader::everywhere`], but for the node that asks.
-    pub async fn on_all_but(&self, asker: Option<crate::history::NodeId>, order: Order) -> (Vec<Answer>, Held) {
+    pub async fn on_all_but(&self, asker: Option<NodeId>, order: Order) -> (Vec<Answer>, Held) {
         let mut standing = self.hub.order(&order, asker);
         let own =
             async { if asker == Some(self.node.id) { None } else { Some(peers::obey(&self.cluster, order).await) } };

@@ -46,7 +46,7 @@ impl External {
 
     pub fn restart(&self, settings: &str) {
         self.kill();
-        let options = format!("-h 127.0.0.1 -p {} -k . {settings}", self.port);
+        let options = format!("-h 127.0.0.1 -p {} -k . -c timezone=UTC {settings}", self.port);
         assert!(self.run("pg_ctl", &["start", "-w", "-l", "output", "-o", &options]), "the server does not start");
     }
 

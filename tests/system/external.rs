@@ -29,6 +29,8 @@ async fn a_server_is_checked_filled_and_never_wiped() {
     let hint = "On that server, set wal_level = logical; set max_prepared_transactions = 100; \
         set synchronous_standby_names = 'kintsugi'.";
     assert_eq!((error.code(), error.field(b'H')), ("F0000", Some(hint)));
+    server.restart(&format!("{SHARD_SETTINGS} -c timezone=Asia/Tokyo"));
+    assert!(db.error(&add).await.field(b'D').unwrap().contains("TimeZone 'Asia/Tokyo'"));
     server.restart(SHARD_SETTINGS);
     server.connect().await.batch_execute("create table theirs ()").await.unwrap();
     assert_eq!(db.error(&add).await.message(), "shard \"far\" cannot serve: its database is not empty");
@@ -113,7 +115,7 @@ async fn an_external_standby_takes_over_and_the_old_primary_is_left_out() {
     let mut db = cluster.connect().await;
     db.script(&format!("{ACCT} {ROWS} \n select kintsugi.{add} \n select kintsugi.rebalance()")).await;
     let same_server = db.error(&format!("select kintsugi.add_standby('far', '{}')", first.url())).await;
-    assert_eq!(same_server.code(), "55000");
+    assert_eq!(same_server.code(), "F0000");
     db.script(&format!("select kintsugi.{standby} \n update acct set n = 0")).await;
 
     first.kill();

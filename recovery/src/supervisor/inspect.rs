@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_shards::{Commits, Endpoint, control};
+use kintsugi_shards::{Backend, Commits, Endpoint, control};
 use tokio_postgres::Client;
 
 use crate::digest::Lsn;
@@ -79,12 +79,16 @@ pub async fn server_id(client: &Client, slot: Slot) -> Result<ServerId> {
     Ok(ServerId { system: row.get(0), database: row.get(1), slot })
 }
 
-/// What decides how text sorts and compares there. All of a cluster's servers must agree on it.
-pub async fn locale(client: &Client) -> Result<String> {
-    let sql = "select replace(lower(concat_ws(' ', datcollate, datctype,
+/// What decides there how text sorts and how times are read. All of a cluster's servers must agree on it.
+pub async fn locale(client: &Client, endpoint: &Endpoint) -> Result<String> {
+    let sql = "select replace(lower(concat_ws('/', datcollate, datctype,
             to_jsonb(d) ->> 'daticulocale', to_jsonb(d) ->> 'datlocale')), 'utf8', 'utf-8')
         from pg_database d where datname = current_database()";
-    Ok(client.query_one(sql, &[]).await.map_err(control::error)?.get(0))
+    let locale: String = client.query_one(sql, &[]).await.map_err(control::error)?.get(0);
+    // The node's own connections do not run under the server's defaults.
+    let defaults = Backend::connect(endpoint, endpoint.user(), &[]).await?.parameters;
+    let [zone, style] = ["TimeZone", "DateStyle"].map(|name| defaults.get(name).map_or("", String::as_str));
+    Ok(format!("the locale {locale}, TimeZone '{}' and DateStyle '{style}'", zone.trim_start_matches("Etc/")))
 }
 
 /// Whether the database has anything of a user's.

@@ -65,6 +65,19 @@ pub struct Status {
     pub starts: u32,
 }
 
+impl Status {
+    /// Whether waiting for it is no longer worth while. A server that is set up wrongly does not mend by itself.
+    fn is_failing(&self) -> bool {
+        let is_refused = self.starts == 0 && self.last_error.as_ref().is_some_and(is_refusal);
+        self.failures >= ATTEMPTS_BEFORE_REPORT || is_refused
+    }
+}
+
+/// Wrong settings, a database that is not empty, or a login that was turned down.
+fn is_refusal(error: &Error) -> bool {
+    error.code() == sqlstate::CONFIG_FILE_ERROR || error.code().starts_with("28")
+}
+
 /// The leader as the owner of one shard.
 pub struct Owner {
     pub shard: Arc<Shard>,
@@ -87,6 +100,7 @@ pub struct Owner {
 struct Memory {
     has_diverged: bool,
     failed_starts: u32,
+    failed_replays: u32,
     away_since: Option<Instant>,
     /// The server's sequences may be behind values that have been given out.
     sequences_in_doubt: bool,
@@ -125,13 +139,12 @@ impl Owner {
     /// Waits until the shard serves, or has failed to for a while.
     pub async fn serving(&self) -> Result<Stream> {
         let mut status = self.watch();
-        let is_known =
-            |status: &Status| self.shard.service() == Service::Serving || status.failures >= ATTEMPTS_BEFORE_REPORT;
+        let is_known = |status: &Status| self.shard.service() == Service::Serving || status.is_failing();
         let known = async { status.wait_for(is_known).await.map(|status| status.clone()) };
         match self.stopping.run_until_cancelled(known).await {
-            Some(Ok(Status { last_error: Some(error), failures: ATTEMPTS_BEFORE_REPORT.., .. })) => {
+            Some(Ok(ref status @ Status { last_error: Some(ref error), .. })) if status.is_failing() => {
                 let message = format!("shard \"{}\" cannot serve: {}", self.shard.name, error.message());
-                Err(error.with(b'M', message))
+                Err(error.clone().with(b'M', message))
             }
             _ => self.stream(),
         }
@@ -139,7 +152,8 @@ impl Owner {
 
     /// Whether it has failed for a while, and has not served once in this term.
     pub fn has_given_up(&self) -> bool {
-        matches!(*self.status.borrow(), Status { starts: 0, failures: ATTEMPTS_BEFORE_REPORT.., .. })
+        let status = self.status.borrow();
+        status.starts == 0 && status.is_failing()
     }
 
     /// Tells a serving shard of a new topology. One that does not answer stops serving until it has been told.

@@ -63,7 +63,9 @@ impl Site<'_> {
                 }
             }
         };
-        self.require_locale(&client).await?;
+        if bookmark.is_none() {
+            self.require_locale(&client).await?;
+        }
         inspect::evict_others(&client).await?;
         schema::install(&client, self.leader.node.identity.partitions, self.leader.token()).await?;
         let bookmark = match bookmark {
@@ -98,7 +100,7 @@ impl Site<'_> {
                 return Err(taken("belongs to another shard"));
             }
         }
-        let may_be_adopted = self.shard == FIRST_SHARD && self.end == Position::default();
+        let may_be_adopted = self.shard == FIRST_SHARD && self.primaries.is_empty();
         if !may_be_adopted && inspect::has_objects(&client).await? {
             return Err(taken("is not empty"));
         }
@@ -106,7 +108,7 @@ impl Site<'_> {
     }
 
     async fn require_locale(&self, client: &Client) -> Result<()> {
-        let (log, found) = (&*self.leader.log, inspect::locale(client).await?);
+        let (log, found) = (&*self.leader.log, inspect::locale(client, &self.server.endpoint()).await?);
         let wanted = loop {
             match registers::get::<String>(log, "cluster", "locale").await? {
                 Some(stored) => break stored.value,
@@ -121,13 +123,13 @@ impl Site<'_> {
             return Ok(());
         }
         Err(Error::new(sqlstate::CONFIG_FILE_ERROR, "its database has another locale than the cluster")
-            .with_detail(format!("Its collation and character type are {found}, and the cluster's are {wanted}."))
-            .with_hint("Give the URL of a database that was created with the cluster's locale."))
+            .with_detail(format!("It has {found}, and the cluster has {wanted}."))
+            .with_hint("Give the URL of a database that has the cluster's locale, TimeZone and DateStyle."))
     }
 }
 
 fn taken(how: &str) -> Error {
-    Error::new(sqlstate::OBJECT_NOT_IN_PREREQUISITE_STATE, format!("its database {how}"))
+    Error::new(sqlstate::CONFIG_FILE_ERROR, format!("its database {how}"))
         .with_hint("Nothing there was changed. Put an empty database at its URL, and the node fills it from the log.")
 }
 

@@ -52,14 +52,18 @@ impl Owner {
         let mut standby = self.standby.lock().await;
         let mut replica = match standby.take() {
             Some(replica) => replica,
-            None => self.find_replica(leader, lease, end.position()).await?,
+            None => {
+                self.find_replica(leader, lease, end.position(), memory.failed_replays != FAILURES_BEFORE_WIPE).await?
+            }
         };
         if end.segments > 0 {
             tracing::warn!(shard = self.shard.name, "rebuilding a shard from the log: {objection}");
             metrics::counter!("kintsugi_shard_rebuilds_total").increment(1);
             self.status.send_modify(|status| status.rebuilds += 1);
         }
+        memory.failed_replays += 1;
         replica.advance(end.position()).await?;
+        memory.failed_replays = 0;
         self.route_to(replica.id.slot)?;
         // From here it answers for its own decisions, which the shards that it is about to ask may be waiting for.
         self.enter(Phase::Replayed);
@@ -119,10 +123,9 @@ impl Owner {
     }
 
     /// The standby if there is one that works, and else a replica in the last primary's place.
-    async fn find_replica(&self, leader: &Leader, lease: &Lease, end: Position) -> Result<Replica> {
+    async fn find_replica(&self, leader: &Leader, lease: &Lease, end: Position, may_resume: bool) -> Result<Replica> {
         let primaries = self.chain.servers().await?;
         let last = primaries.last().map_or(Slot::Main, |server| server.slot);
-        let may_resume = self.status().failures < FAILURES_BEFORE_WIPE;
         let mut failure = Error::internal("the shard has no place for a server");
         for slot in [last.other(), last] {
             if let Some(server) = self.server(leader, slot).await? {

@@ -10,7 +10,7 @@ use kintsugi_conf::{Error, Result, sqlstate};
 use super::place::{Place, Places};
 use super::replica::Site;
 use super::server::FAILURES_BEFORE_WIPE;
-use super::{ATTEMPTS_BEFORE_REPORT, LONGEST_PAUSE, Owner, Status};
+use super::{ATTEMPTS_BEFORE_REPORT, LONGEST_PAUSE, Owner, Status, is_refusal};
 use crate::history::Slot;
 use crate::leader::Leader;
 use crate::retry::Backoff;
@@ -38,8 +38,10 @@ impl Owner {
         }
         let slot = primary.map_or(Slot::Spare, |(_, slot)| slot.other());
         let before = self.place_standby(leader, slot, Some(Place::new(leader, url))).await?;
-        let is_known =
-            |status: &Status| matches!(status.standby, Standby::Following | Standby::Down(ATTEMPTS_BEFORE_REPORT.., _));
+        let is_known = |status: &Status| match &status.standby {
+            Standby::Down(failures, error) => *failures >= ATTEMPTS_BEFORE_REPORT || is_refusal(error),
+            other => matches!(other, Standby::Following),
+        };
         let known = self.watch().wait_for(is_known).await.map(|status| status.standby.clone());
         let Ok(Standby::Down(_, error)) = known else { return Ok(()) };
         self.place_standby(leader, slot, before).await?;

@@ -13,6 +13,7 @@ use tokio::sync::{Mutex, mpsc, oneshot};
 
 pub use self::steps::Request;
 use self::steps::Step;
+use crate::history::lease_lost;
 use crate::leader::Leader;
 use crate::log::LogStore;
 use crate::registers::{self, Stored};
@@ -95,7 +96,7 @@ impl Task {
         record.finished_millis = (state != State::Running).then(registers::unix_millis);
         record.state = state;
         let key = registers::numbered(record.id);
-        *version = registers::write(&*leader.log, KIND, &key, Some(*version), record).await?;
+        *version = registers::swap(&*leader.log, KIND, &key, Some(*version), record).await?.ok_or_else(lease_lost)?;
         Ok(())
     }
 }
@@ -166,6 +167,10 @@ pub fn interrupted() -> Error {
 pub async fn run(leader: &Arc<Leader>, mut queue: Queue) -> Result<()> {
     while let Some(mut task) = queue.recv().await {
         let outcome = perform(leader, &mut task).await;
+        if leader.ending.is_cancelled() {
+            // It may have failed for that reason alone, and the next leader goes on with it.
+            break;
+        }
         let state = match &outcome {
             Ok(()) => State::Done,
             Err(error) => State::Failed { code: error.code().to_owned(), message: error.message().to_owned() },
@@ -182,7 +187,7 @@ async fn perform(leader: &Arc<Leader>, task: &mut Task) -> Result<()> {
     if !is_resumed {
         // Again, as the tasks before it may have changed what it names.
         task.record.value.request.check(leader.settings(), &leader.traffic().topology())?;
-        task.enter(leader, State::Running).await?;
+        task.enter(leader, State::Running).await.inspect_err(|error| leader.resign(error))?;
     }
     let task = &*task;
     let note = |text| task.note(leader, text);
