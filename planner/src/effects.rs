@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use kintsugi_conf::{Error, Result};
 
-use crate::catalog::{Catalog, Flags, Placement, Table, Traits};
+use crate::catalog::{ANY_SETTING, COMPUTED_SETTING, Catalog, Flags, Placement, Table, Traits};
 use crate::plan::{Effects, Scope};
 use crate::scan::{Kind, Token, literal_value, scan};
 
@@ -39,7 +39,13 @@ impl Survey {
             writes: traits.has(Flags::WRITES) || locks,
             reads_currval: traits.has(Flags::CURRVAL),
             reads_clock: traits.has(Flags::CLOCK),
-            settings: traits.settings.iter().cloned().collect(),
+            settings: traits
+                .settings
+                .iter()
+                .filter(|name| ![ANY_SETTING, COMPUTED_SETTING].contains(&name.as_str()))
+                .cloned()
+                .collect(),
+            any_setting: traits.settings.contains(ANY_SETTING),
             collations: catalog.has_collations
                 || has(&["collate"])
                 || traits.has(Flags::HOME)

@@ -23,6 +23,8 @@ use crate::execute::types::TypeMap;
 use crate::sequences::Marks;
 
 const HOME_POLL: Duration = Duration::from_millis(100);
+/// After this, a reload is taken to be waiting for a lock.
+const RELOAD_PATIENCE: Duration = Duration::from_secs(1);
 
 pub struct Node {
     /// Tells its sessions from those of other nodes.
@@ -99,6 +101,15 @@ impl Node {
     /// Reads the committed catalog, however long the home shard takes to serve.
     pub async fn reload_schema(&self) {
         let _one_at_a_time = self.reloading.lock().await;
+        let mut reload = std::pin::pin!(self.reload_patiently());
+        if tokio::time::timeout(RELOAD_PATIENCE, &mut reload).await.is_err() {
+            self.cluster.traffic().set_lenient(true);
+            reload.await;
+            self.cluster.traffic().set_lenient(false);
+        }
+    }
+
+    async fn reload_patiently(&self) {
         loop {
             match read_catalog(&self.cluster).await.and_then(|(home, json)| self.schema_from(home, &json)) {
                 Ok(schema) => {

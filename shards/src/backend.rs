@@ -67,6 +67,8 @@ pub struct Backend {
     /// Prepared statements by their Parse body: the name, and the generation that it was parsed under.
     statements: HashMap<Bytes, (String, u64)>,
     unconfirmed: Vec<Bytes>,
+    /// Statements that may or may not have been prepared before an error, to be closed.
+    doubtful: Vec<String>,
     names_used: u64,
 }
 
@@ -104,6 +106,7 @@ impl Backend {
             skipped_log_wait: false,
             statements: HashMap::new(),
             unconfirmed: Vec::new(),
+            doubtful: Vec::new(),
             names_used: 0,
         })
     }
@@ -191,6 +194,7 @@ impl Backend {
             }
             None => {}
         }
+        std::mem::take(&mut self.doubtful).iter().for_each(|name| self.queue_close(b'S', name));
         self.names_used += 1;
         let name = format!("kintsugi_{}", self.names_used);
         wire::put(&mut self.out, b'P', |out| {
@@ -338,7 +342,8 @@ impl Backend {
                     if error.is_fatal() || self.preludes > 0 {
                         return Err(self.lost(error.with_severity("ERROR")));
                     }
-                    std::mem::take(&mut self.unconfirmed).iter().for_each(|body| drop(self.statements.remove(body)));
+                    let forgotten = self.unconfirmed.drain(..).filter_map(|body| self.statements.remove(&body));
+                    self.doubtful.extend(forgotten.map(|(name, _)| name));
                     return Ok(Some(frame));
                 }
                 b'Z' => {

@@ -67,6 +67,8 @@ struct State {
     fences: Vec<(u64, Fence)>,
     /// The node has no leader, and so may have missed holds and topologies.
     is_suspended: bool,
+    /// `Fence::Statements` stops only new transactions.
+    is_lenient: bool,
     /// Transactions that are waiting for a move's batch to end.
     waiting_to_reshape: usize,
     next_id: u64,
@@ -96,7 +98,16 @@ struct Entry {
 impl Traffic {
     pub fn new(topology: Arc<Topology>) -> Arc<Self> {
         let (passes, holds, fences) = Default::default();
-        let state = State { topology, passes, holds, fences, is_suspended: false, waiting_to_reshape: 0, next_id: 0 };
+        let state = State {
+            topology,
+            passes,
+            holds,
+            fences,
+            is_suspended: false,
+            is_lenient: false,
+            waiting_to_reshape: 0,
+            next_id: 0,
+        };
         Arc::new(Self { state: Mutex::new(state), changed: Notify::new(), reshaping: Arc::default() })
     }
 
@@ -122,6 +133,12 @@ impl Traffic {
 
     pub fn resume(&self) {
         self.change(|state| state.is_suspended = false);
+    }
+
+    /// While the catalog cannot be read because of an open transaction's lock, that transaction must be able to
+    /// go on. It cannot have heard of the change yet, and the tables whose routes change have fences of their own.
+    pub fn set_lenient(&self, is_lenient: bool) {
+        self.change(|state| state.is_lenient = is_lenient);
     }
 
     /// Waits until no statement is pinned to a topology older than the present one.
@@ -240,7 +257,7 @@ impl Pass {
         }
         let stops = |fence: &Fence| match fence {
             Fence::Table(table) => tables.contains(table) && !entry.tables.contains(table),
-            Fence::Statements => true,
+            Fence::Statements => !(state.is_lenient && entry.is_open),
             Fence::Transactions => !entry.is_open,
         };
         let held = state.holds.iter().any(|(_, held)| held.overlaps(claim) && !held.overlaps(&entry.claim));

@@ -127,3 +127,23 @@ prepare bad as select nosuch from acct
 
 copy (select k, grp, null from acct order by k limit 3) to stdout (format csv, header)
 copy (select grp from acct where k = 2) to stdout
+
+begin
+declare c cursor for select 1 / (k - 35) from acct
+savepoint s
+fetch all from c
+rollback to s
+fetch all from c
+rollback
+
+prepare a as select 1
+prepare b as execute a
+prepare b as commit
+
+-- A subtransaction's READ ONLY ends with it, and the deferred failure must undo every shard's part.
+create table pair (k bigint, n int, unique (k, n) deferrable initially deferred)
+select kintsugi.shard_table('pair', 'k')
+begin; select count(*) from acct; savepoint a; set transaction read only; release a
+insert into pair select k, 1 from acct union all select 30, 1
+commit
+select count(*) from pair

@@ -30,7 +30,11 @@ async fn compare(cases: &str) {
         let mut db = cluster.connect().await;
         oracle.db = oracle.connect().await;
         for line in paragraph.lines().filter(|line| !line.is_empty() && !line.starts_with("--")) {
-            oracle.compare(&mut db, line).await;
+            if line.contains("kintsugi.") {
+                db.run(line).await;
+            } else {
+                oracle.compare(&mut db, line).await;
+            }
         }
     }
 }

@@ -15,6 +15,8 @@ use crate::scan::{Token, scan};
 #[serde(default)]
 struct Rows {
     has_collations: bool,
+    #[serde(default)]
+    has_deferrable: bool,
     tables: Vec<TableRow>,
     constraints: Vec<ConstraintRow>,
     inheritance: Vec<(u32, u32)>,
@@ -125,7 +127,12 @@ impl Catalog {
         let mut draft = Draft::new(tables, &rows);
         while draft.propagate(&rows) {}
         draft.attach(&rows);
-        let mut catalog = Self { routines: draft.routines, has_collations: rows.has_collations, ..Self::default() };
+        let mut catalog = Self {
+            routines: draft.routines,
+            has_collations: rows.has_collations,
+            has_deferrable: rows.has_deferrable,
+            ..Self::default()
+        };
         for table in draft.tables.into_iter().map(Arc::new) {
             let draws = |trigger: &Trigger| trigger.traits.has(Flags::SEQUENCE);
             catalog.has_drawing_triggers |= table.triggers.iter().any(draws);

@@ -14,7 +14,7 @@ use kintsugi_conf::quote;
 use serde::Deserialize;
 
 use crate::plan::{KeyKind, Scope};
-pub(crate) use traits::{CLOCK_KEYWORDS, Flags, Traits};
+pub(crate) use traits::{ANY_SETTING, CLOCK_KEYWORDS, COMPUTED_SETTING, Flags, Traits};
 
 /// Gives the one text value that [`Catalog::from_json`] reads. Any role may run it, under any settings.
 pub const QUERY: &str = include_str!("query.sql");
@@ -27,6 +27,8 @@ pub struct Catalog {
     routines: HashMap<String, Traits>,
     /// Whether any column or domain has a collation of its own.
     pub(crate) has_collations: bool,
+    /// Some constraint or trigger can wait until the commit.
+    pub has_deferrable: bool,
     /// Whether any trigger may draw from a sequence.
     pub(crate) has_drawing_triggers: bool,
 }
@@ -157,6 +159,19 @@ impl Table {
 impl Catalog {
     pub fn tables(&self) -> impl Iterator<Item = &Arc<Table>> {
         self.by_oid.values()
+    }
+
+    /// The relations whose names lead to other shards in `later`, as after a swap of two tables.
+    pub fn rerouted_in(&self, later: &Self) -> Vec<u32> {
+        let route = |table: &Table| {
+            let key = table.key().map(|(column, _)| column.name.clone());
+            (table.oid, key, table.view.as_ref().map(|view| view.definition.clone()))
+        };
+        let is_rerouted = |old: &&Arc<Table>| {
+            let new = later.resolve(Some(&old.schema), &old.name, &Scope::default());
+            new.is_some_and(|new| (old.is_distributed() || new.is_distributed()) && route(old) != route(new))
+        };
+        self.tables().filter(is_rerouted).map(|table| table.oid).collect()
     }
 
     pub fn table(&self, oid: u32) -> Option<&Arc<Table>> {

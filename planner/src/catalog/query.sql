@@ -55,6 +55,7 @@ SELECT (ARRAY[
     UNION ALL SELECT conrelid, false, tableoid, oid FROM pg_catalog.pg_constraint WHERE contype = 'c' AND conrelid <> 0
   )
   SELECT json_build_object(
+    'has_deferrable', EXISTS (SELECT FROM pg_catalog.pg_trigger WHERE tgdeferrable),
     'has_collations', EXISTS (SELECT FROM pg_catalog.pg_type WHERE oid >= 16384 AND typcollation NOT IN (0, 100))
       OR EXISTS (SELECT FROM pg_catalog.pg_attribute a JOIN relations r ON r.oid = a.attrelid
                  WHERE r.nspname <> 'kintsugi' AND a.attcollation NOT IN (0, 100)),

@@ -1,6 +1,6 @@
 //! What running a piece of code may do, judged from the names in its text.
 //!
-//! A name counts wherever it stands and whatever its schema, so the judgement errs toward "it may".
+//! A name counts wherever a table or function could stand, whatever its schema, so the judgement errs toward "it may".
 
 use std::collections::{BTreeSet, HashMap};
 use std::ops::BitOr;
@@ -48,6 +48,8 @@ impl Flags {
     pub const LOCAL_UUID: Self = Self(1 << 20);
     pub const LOCAL: Self = Self(Self::LOCAL_INTEGER.0 | Self::LOCAL_TEXT.0 | Self::LOCAL_UUID.0);
     pub const CURRVAL: Self = Self(1 << 22);
+    /// The planner put it in place of something that the client wrote, so the client's text will not do.
+    pub const REWRITTEN: Self = Self(1 << 23);
     pub const RETURNS_RECORD: Self = Self(1 << 21);
     /// It is not PostgreSQL's own, whatever its name.
     pub const USER: Self = Self(1 << 17);
@@ -111,12 +113,19 @@ impl Traits {
         let reach = if callee.has(Flags::LOCAL) { Flags::SHARDED } else { Flags::NONE };
         let flags = self.flags | callee.flags.without(nature) | reach;
         self.merge(callee);
+        if callee.settings.contains(COMPUTED_SETTING) {
+            self.settings.insert(ANY_SETTING.to_owned());
+        }
         self.flags = flags;
     }
 }
 
 pub(crate) const CLOCK_KEYWORDS: [&str; 5] =
     ["current_timestamp", "current_date", "current_time", "localtimestamp", "localtime"];
+
+/// What stands before a name wherever that name reads or writes a relation.
+const BEFORE_RELATION: [&str; 12] =
+    ["from", "join", "into", "update", "using", "only", "table", "truncate", "lock", "copy", ",", "("];
 
 /// What PostgreSQL's own functions and ours do, beyond what `pg_proc` says.
 pub(super) fn builtin(name: &str) -> Flags {
@@ -169,6 +178,28 @@ pub(crate) fn routine(routines: &HashMap<String, Traits>, name: &str) -> Traits 
     routines.get(name).cloned().unwrap_or_else(|| Traits::of(builtin(name)))
 }
 
+/// Among [`Traits::settings`]: one that cannot be named.
+pub(crate) const ANY_SETTING: &str = "*";
+/// The same, unless the call of `set_config` is in the statement itself, whose parameters may name it.
+pub(crate) const COMPUTED_SETTING: &str = "?";
+
+/// The setting of a SET or RESET, from the words after that.
+fn setting_named(tokens: &[Token]) -> String {
+    let words = tokens.iter().skip_while(|word| word.is_any(&["local", "session"]));
+    let words = words.take_while(|word| !word.is_any(&["=", "to", ";"]));
+    let words: Vec<String> = words.map(|word| word.name().as_deref().unwrap_or(word.text).to_lowercase()).collect();
+    match Vec::from_iter(words.iter().map(String::as_str))[..] {
+        ["role", ..] => "role".to_owned(),
+        ["authorization", ..] => "session_authorization".to_owned(),
+        ["time", "zone", ..] => "timezone".to_owned(),
+        ["schema", ..] => "search_path".to_owned(),
+        ["constraints" | "transaction", ..] => "transaction_read_only".to_owned(),
+        ["all"] => ANY_SETTING.to_owned(),
+        [_] | [_, ".", ..] => words.concat(),
+        _ => ANY_SETTING.to_owned(),
+    }
+}
+
 /// Judges SQL or PL/pgSQL.
 pub(crate) fn judge(code: &str, names: &impl Names) -> Traits {
     judge_tokens(&scan(code, false).collect::<Vec<_>>(), names)
@@ -197,21 +228,27 @@ pub(crate) fn judge_tokens(tokens: &[Token], names: &impl Names) -> Traits {
         } else if begins && token.is_any(&["listen", "notify"]) {
             traits.set(if token.is("listen") { Flags::HOME | Flags::KEEPS_BACKEND } else { Flags::HOME });
         } else if begins && token.is_any(&["set", "reset"]) {
-            let words = tokens[at + 1..].iter().skip_while(|word| word.is_any(&["local", "session"]));
-            let name = words.take_while(|word| !word.is_any(&["=", "to", ";"])).map(|word| word.text);
-            traits.settings.insert(name.collect::<String>().to_lowercase());
+            traits.settings.insert(setting_named(&tokens[at + 1..]));
             traits.set(Flags::HOME);
         }
         if is(at + 1, &["("]) {
             traits.call(&names.routine(&name).cloned().unwrap_or_else(|| Traits::of(builtin(&name))));
             let first = tokens.get(at + 2).and_then(|argument| literal_value(argument.text, false));
-            traits.settings.extend(first.filter(|_| name == "set_config").map(|setting| setting.to_lowercase()));
+            if name == "set_config" {
+                let constant = first.filter(|_| is(at + 3, &[",", "::"]));
+                traits.settings.insert(constant.map_or(COMPUTED_SETTING.to_owned(), |setting| setting.to_lowercase()));
+            }
+        } else if name == "pg_settings" && changes_rows {
+            traits.settings.insert(ANY_SETTING.to_owned());
         }
         // `new.orders` is a field, and `orders.id` or `orders%rowtype` reads nothing by itself.
         if is(at + 1, &[".", "%"]) || (is(before, &["."]) && is(at.wrapping_sub(2), &["new", "old"])) {
             continue;
         }
         let start = if is(before, &["."]) { at.saturating_sub(2) } else { at };
+        if start > 0 && !is(start - 1, &BEFORE_RELATION) {
+            continue;
+        }
         let inserted = is(start.wrapping_sub(1), &["into"]) && is(start.wrapping_sub(2), &["insert"]);
         let written = is(start.wrapping_sub(1), &["into", "update", "only", "truncate", "table", ","])
             || is(start.wrapping_sub(2), &["delete"]);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::{BufMut, BytesMut};
-use kintsugi_conf::{Error, Result};
+use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_planner::{Action, Comparison, Plan, Query};
 use kintsugi_shards::wire::{self, Field};
 use kintsugi_shards::{Encoding, ShardId};
@@ -40,6 +40,8 @@ pub struct Answer {
     counted: u64,
     page: Option<PageEnd>,
     is_done: bool,
+    /// A `send` has failed, or is running.
+    is_spoiled: bool,
 }
 
 /// Whether the node can apply a query's order, OFFSET and LIMIT itself.
@@ -53,7 +55,18 @@ pub fn can_merge(job: Job<'_>, query: &Query) -> bool {
 
 impl Answer {
     pub fn new(stream: Stream, fields: Option<Vec<Field>>, formats: Vec<u16>, page: Option<PageEnd>) -> Self {
-        Self { fields, stream, plan: None, formats, skip: 0, remaining: None, counted: 0, page, is_done: false }
+        Self {
+            fields,
+            stream,
+            plan: None,
+            formats,
+            skip: 0,
+            remaining: None,
+            counted: 0,
+            page,
+            is_done: false,
+            is_spoiled: false,
+        }
     }
 
     pub fn of_query(job: Job<'_>, query: &Query, stream: Stream, fields: Option<Vec<Field>>, counted: u64) -> Self {
@@ -102,6 +115,12 @@ impl Answer {
         mut sink: Sink<'_>,
         max_rows: Option<u64>,
     ) -> Result<u64> {
+        if std::mem::replace(&mut self.is_spoiled, true) {
+            return Err(Error::new(
+                sqlstate::OBJECT_NOT_IN_PREREQUISITE_STATE,
+                "the cursor has failed and cannot be run",
+            ));
+        }
         let plan = self.plan.clone();
         let order = query_of(plan.as_deref()).map_or(&[][..], |query| &query.merge.order);
         let nested = relay::binary_types(self.fields.as_deref().unwrap_or_default(), &self.formats);
@@ -118,7 +137,6 @@ impl Answer {
                 sent += 1;
                 self.remaining = self.remaining.map(|rows| rows - 1);
             } else {
-                client.flush_if_full().await?;
                 let batch = max_rows.map_or(0, |max| (max - sent).saturating_add(self.skip).min(BATCH_ROWS));
                 if !self.stream.fill(tx, client, batch as u32).await? {
                     self.finish(tx, client).await?;
@@ -126,6 +144,7 @@ impl Answer {
             }
         }
         self.stream.pause(tx, client, true).await?;
+        self.is_spoiled = false;
         Ok(sent)
     }
 

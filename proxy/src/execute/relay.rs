@@ -124,10 +124,11 @@ impl Relay {
     /// Passes the answer on, but for its ending: the caller sends that once it is known to hold.
     pub async fn answer(&mut self, tx: &mut Transaction, client: &mut Client, ask: Ask) -> Result<Ending> {
         let mut ending = Ok(Ending::Empty);
-        let mut has_notice = false;
+        let (mut has_notice, mut has_rows) = (false, false);
         loop {
             let backend = tx.joined_one(self.shard)?;
             while let Some(frame) = backend.buffered()? {
+                has_rows |= matches!(frame.tag(), b'D' | b'd');
                 match frame.tag() {
                     b'D' => self.put_row(client, &frame),
                     b'T' => self.put_fields(client, &frame, ask.describe)?,
@@ -151,8 +152,10 @@ impl Relay {
                 }
             }
             if client.is_full() {
-                // Rows have come, so the snapshot is taken, and a slow reader need not delay a move.
-                tx.unpin();
+                if has_rows {
+                    // The snapshot is taken, so a slow reader need not delay a move.
+                    tx.unpin();
+                }
                 client.flush().await?;
             } else if std::mem::take(&mut has_notice) {
                 client.flush().await?;

@@ -33,7 +33,10 @@ pub struct Description {
 
 impl Statement {
     pub fn new(sql: &str, types: Vec<u32>, is_named: bool) -> Arc<Self> {
-        let body = is_named.then(|| statement_body(sql, &types));
+        // These constants are read when the statement is parsed, so another client's copy would be out of date.
+        let is_dated =
+            |sql: String| ["'now'", "'today", "'tomorrow", "'yesterday"].iter().any(|word| sql.contains(word));
+        let body = (is_named && !is_dated(sql.to_ascii_lowercase())).then(|| statement_body(sql, &types));
         Arc::new(Self { sql: sql.to_owned(), types, body, planned: Mutex::default(), description: Mutex::default() })
     }
 
@@ -82,15 +85,20 @@ impl Statement {
     }
 
     pub fn starts_with(&self, keyword: &str) -> bool {
-        let mut rest = self.sql.trim_start();
-        loop {
-            let after_comment = match (rest.strip_prefix("--"), rest.strip_prefix("/*")) {
-                (Some(comment), _) => comment.split_once('\n'),
-                (_, Some(comment)) => comment.split_once("*/"),
-                _ => return rest.get(..keyword.len()).is_some_and(|head| head.eq_ignore_ascii_case(keyword)),
-            };
-            rest = after_comment.map_or("", |(_, after)| after.trim_start());
-        }
+        starts_with(&self.sql, keyword)
+    }
+}
+
+/// Whether `sql` opens with this keyword, after any comments.
+pub fn starts_with(sql: &str, keyword: &str) -> bool {
+    let mut rest = sql.trim_start();
+    loop {
+        let after_comment = match (rest.strip_prefix("--"), rest.strip_prefix("/*")) {
+            (Some(comment), _) => comment.split_once('\n'),
+            (_, Some(comment)) => comment.split_once("*/"),
+            _ => return rest.get(..keyword.len()).is_some_and(|head| head.eq_ignore_ascii_case(keyword)),
+        };
+        rest = after_comment.map_or("", |(_, after)| after.trim_start());
     }
 }
 

@@ -4,13 +4,14 @@
 //! bound, so those steps agree with each other and see none of the statement's own writes. A read that must
 //! wait for rows gets its snapshot at the same time, through an anchor.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_planner::{Access, Isolation, Part, Query, Step, Target};
+use kintsugi_recovery::Held;
 use kintsugi_shards::wire::{self, Field};
 use kintsugi_shards::{Backend, Claim, Partition, PartitionSet, ShardId};
 
@@ -26,7 +27,7 @@ use crate::client::Client;
 use crate::transaction::Transaction;
 
 /// How long a Bind may keep commits out of the gate at first. It may be waiting for one of them.
-const GATE_PATIENCE: Duration = Duration::from_millis(100);
+pub const GATE_PATIENCE: Duration = Duration::from_millis(100);
 
 /// What is kept of a step that a later one reads.
 struct Output {
@@ -167,36 +168,13 @@ impl<'a> Run<'a> {
         let leaves: Vec<usize> = (0..steps.len()).filter(is_leaf).collect();
         let mut patience = GATE_PATIENCE;
         loop {
-            let mut shards: Vec<ShardId> = leaves.iter().flat_map(|index| self.shards(tx, *index)).collect();
-            shards.sort();
-            shards.dedup();
-            // Nothing that may wait is left for inside the gate, but for the Binds themselves.
-            for shard in &shards {
-                tx.backend(*shard).await?;
-                TypeMap::of(tx, *shard).await?;
-            }
-            let mut inside = None;
-            if shards.len() > 1 && !tx.has_snapshot() {
-                inside = tx.enter_gate().await?;
-                if inside.is_none() {
-                    tx.claim(&Claim::default(), &[]).await?;
-                    continue;
-                }
-            }
+            let shards = leaves.iter().flat_map(|index| self.shards(tx, *index)).collect();
+            let Some((shards, inside)) = enter_gate_for(tx, shards).await? else { continue };
             for index in &leaves {
                 self.bound[*index] = Some(self.bind(tx, *index).await?);
             }
-            if inside.is_none() {
+            if confirm_inside(tx, &shards, inside, patience).await? {
                 return Ok(());
-            }
-            {
-                let mut binds = std::pin::pin!(confirm(tx, &shards));
-                if let Ok(result) = tokio::time::timeout(patience, &mut binds).await {
-                    return result;
-                }
-                // Once these Binds have their table locks, the next ones will not wait.
-                drop(inside);
-                binds.await?;
             }
             self.bound.iter_mut().filter_map(Option::take).for_each(|mut stream| stream.close(tx));
             patience *= 2;
@@ -366,6 +344,44 @@ pub fn check_exchange(tx: &Transaction, bytes: usize) -> Result<()> {
 /// The client's formats for its own columns, and binary for the hidden ones.
 pub fn with_hidden(formats: &[u16], visible: usize, hidden: usize) -> Vec<u16> {
     (0..visible).map(|index| wire::format_of(formats, index)).chain(std::iter::repeat_n(wire::BINARY, hidden)).collect()
+}
+
+/// Readies `shards` for Binds under one snapshot, entering the gate if that takes it. `None` if the topology has
+/// changed, and the shards must be chosen again.
+pub async fn enter_gate_for(
+    tx: &mut Transaction,
+    shards: BTreeSet<ShardId>,
+) -> Result<Option<(Vec<ShardId>, Option<Held>)>> {
+    let shards = Vec::from_iter(shards);
+    // Nothing that may wait is left for inside the gate, but for the Binds themselves.
+    for shard in &shards {
+        tx.backend(*shard).await?;
+        TypeMap::of(tx, *shard).await?;
+    }
+    if shards.len() <= 1 || tx.has_snapshot() {
+        return Ok(Some((shards, None)));
+    }
+    match tx.enter_gate().await? {
+        Some(inside) => Ok(Some((shards, Some(inside)))),
+        None => tx.claim(&Claim::default(), &[]).await.map(|()| None),
+    }
+}
+
+/// Leaves the gate, if it is `inside`, once the queued Binds of `shards` are done. False if they took longer than
+/// `patience` and must be made again; they have their table locks by then, so the next ones will not wait.
+pub async fn confirm_inside(
+    tx: &mut Transaction,
+    shards: &[ShardId],
+    inside: Option<Held>,
+    patience: Duration,
+) -> Result<bool> {
+    let Some(inside) = inside else { return Ok(true) };
+    let mut binds = std::pin::pin!(confirm(tx, shards));
+    if let Ok(result) = tokio::time::timeout(patience, &mut binds).await {
+        return result.map(|()| true);
+    }
+    drop(inside);
+    binds.await.map(|()| false)
 }
 
 /// Waits until the queued Binds of `shards` are done.

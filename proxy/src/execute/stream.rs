@@ -117,6 +117,7 @@ impl Stream {
     /// After `pop` gave nothing: waits until it may give more. False at the end of the stream. Shards that are
     /// at rest are asked for `batch` rows; 0 for all.
     pub async fn fill(&mut self, tx: &mut Transaction, client: &mut Client, batch: u32) -> Result<bool> {
+        client.flush_if_full().await?;
         let mut hungry = Vec::new();
         let mut progressed = false;
         for index in 0..self.sources.len() {
@@ -180,6 +181,7 @@ impl Stream {
                 if !self.absorb(index, tx, client)? {
                     tx.joined_one(self.sources[index].shard)?.receive().await?;
                 }
+                client.flush_if_full().await?;
                 if !keep_rows {
                     self.sources[index].rows.clear();
                 }

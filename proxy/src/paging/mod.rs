@@ -76,8 +76,7 @@ pub async fn open(tx: &mut Transaction, client: &mut Client, job: Job<'_>, page:
         Error::new(sqlstate::INVALID_PARAMETER_VALUE, "the LIMIT of a page must be a whole number of 0 or more")
     })?;
     let now = if page.sql.contains(&Part::Now) { Some(tx.now().await?) } else { None };
-    let filling =
-        Filling { job, types: &description.parameters, now: now.as_deref(), inputs: &[], only: None };
+    let filling = Filling { job, types: &description.parameters, now: now.as_deref(), inputs: &[], only: None };
     let shape: Template =
         [&[Part::Text("SELECT *, 0 FROM (".into())], &page.sql[..], &[Part::Text(") page".into())]].concat();
     let columns = Columns::of(tx, job, Sql::of(&shape, filling)?).await?;
@@ -150,33 +149,10 @@ impl<'a> Pager<'a> {
         position: &Position,
         limit: Option<u64>,
     ) -> Result<Spool> {
-        let present = tx.topology().clone();
-        let batches: Vec<Batch<'_>> = if let Target::AllPartitions = self.page.target {
-            let base = tx.node().cluster.topology_at(position.base).await?;
-            scan::batches(position, &base, &present, self.page.sorted).collect()
-        } else {
-            let read = |shard| Read { shard, only: render::owned_if_strays(&present, shard) };
-            let reads = route::shards(tx, self.filling.job, &self.page.target).into_iter().map(read).collect();
-            vec![Batch { part: 0, after: &position.after, reads }]
-        };
-        let formats: Vec<u16> = self.carriers.iter().map(Carrier::format).collect();
         let (mut rows, mut bytes) = (steps::new_spool(tx, self.carriers.len()), 0);
-        for batch in batches {
-            let wanted = limit.map(|limit| limit.saturating_sub(rows.rows()));
-            if wanted == Some(0) {
-                break;
-            }
-            let (portal, mut sources) = (tx.portal_name(), Vec::new());
-            for read in &batch.reads {
-                tx.use_rows_of(read.shard)?;
-                let types = TypeMap::of(tx, read.shard).await?;
-                let only = read.only.as_ref().map(|only| (only, present.partitions()));
-                let sql = self.read_sql(&batch, Filling { only, ..self.filling }, wanted)?;
-                sql.bind(tx.backend(read.shard).await?, &types.from_home, &portal, &formats).await?;
-                sources.push((read.shard, types));
-            }
-            let mut stream = Stream::new(portal, sources);
-            while stream.fill(tx, client, 0).await? {
+        for mut stream in self.bind_parts(tx, position, limit).await? {
+            let is_needed = limit.is_none_or(|limit| rows.rows() < limit);
+            while is_needed && stream.fill(tx, client, 0).await? {
                 while let Some(row) = stream.pop(&[]) {
                     bytes += row.frame.body().len();
                     rows.push(row.frame.body())?;
@@ -186,6 +162,47 @@ impl<'a> Pager<'a> {
             stream.close(tx);
         }
         Ok(rows)
+    }
+
+    /// A stream for each part that is left, all under one snapshot.
+    async fn bind_parts(&self, tx: &mut Transaction, position: &Position, limit: Option<u64>) -> Result<Vec<Stream>> {
+        let base = tx.node().cluster.topology_at(position.base).await?;
+        let mut patience = steps::GATE_PATIENCE;
+        loop {
+            let present = tx.topology().clone();
+            let batches: Vec<Batch<'_>> = if let Target::AllPartitions = self.page.target {
+                scan::batches(position, &base, &present, self.page.sorted).collect()
+            } else {
+                let read = |shard| Read { shard, only: render::owned_if_strays(&present, shard) };
+                let reads = route::shards(tx, self.filling.job, &self.page.target).into_iter().map(read).collect();
+                vec![Batch { part: 0, after: &position.after, reads }]
+            };
+            let shards = batches.iter().flat_map(|batch| &batch.reads).map(|read| read.shard).collect();
+            let Some((shards, inside)) = steps::enter_gate_for(tx, shards).await? else { continue };
+            let mut streams = Vec::new();
+            for batch in &batches {
+                streams.push(self.bind_part(tx, batch, limit).await?);
+            }
+            if steps::confirm_inside(tx, &shards, inside, patience).await? {
+                return Ok(streams);
+            }
+            streams.iter_mut().for_each(|stream| stream.close(tx));
+            patience *= 2;
+        }
+    }
+
+    async fn bind_part(&self, tx: &mut Transaction, batch: &Batch<'_>, limit: Option<u64>) -> Result<Stream> {
+        let formats: Vec<u16> = self.carriers.iter().map(Carrier::format).collect();
+        let (portal, mut sources) = (tx.portal_name(), Vec::new());
+        for read in &batch.reads {
+            tx.use_rows_of(read.shard)?;
+            let types = TypeMap::of(tx, read.shard).await?;
+            let only = read.only.as_ref().map(|only| (only, tx.topology().partitions()));
+            let sql = self.read_sql(batch, Filling { only, ..self.filling }, limit)?;
+            sql.bind(tx.backend(read.shard).await?, &types.from_home, &portal, &formats).await?;
+            sources.push((read.shard, types));
+        }
+        Ok(Stream::new(portal, sources))
     }
 
     /// The rows after a resume key, as a union of ranges that an index can each find directly; one condition

@@ -6,7 +6,6 @@
 
 use std::time::UNIX_EPOCH;
 
-use futures::future::join;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_recovery::{Progress, Request};
 use serde::Deserialize;
@@ -58,13 +57,7 @@ impl Session {
                 "the home shard moved while the table was being placed",
             ));
         }
-        let wait = self.tx.node().limits().shard_wait;
-        let fence = join(self.tx.pass.fence_table(table), self.tx.node().cluster.fence_others(Some(table)));
-        let fenced = tokio::time::timeout(wait, fence);
-        let ((), elsewhere) = self.tx.activity.unless_interrupted(fenced).await?.map_err(|_| {
-            Error::new(sqlstate::LOCK_NOT_AVAILABLE, "timed out waiting for the transactions that use the table")
-        })?;
-        self.tx.pass.attach(elsewhere?);
+        self.tx.fence_table(table, false).await?;
         schema::place(&mut self.tx, table, key_column).await?;
         self.tx.changed_schema(false).await
     }

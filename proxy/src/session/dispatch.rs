@@ -153,6 +153,9 @@ impl Session {
 
     async fn change_schema(&mut self, bound: &Bound, change: &SchemaChange) -> Result<String> {
         self.claim_everything().await?;
+        if let Some(view) = &change.view {
+            return self.populate_view(change, view).await;
+        }
         let fill = match &change.fill {
             Some(insert) => Some(bound.inner(&mut self.tx, insert).await?),
             None => None,

@@ -9,8 +9,10 @@ mod cursor;
 mod dispatch;
 mod explain;
 mod extended;
+mod matview;
 mod prepared;
 mod query;
+mod simple;
 pub mod startup;
 
 use std::collections::HashMap;
@@ -23,11 +25,9 @@ use kintsugi_shards::wire::{self, Frame};
 use tokio_util::sync::CancellationToken;
 
 use self::cursor::Cursor;
-use self::dispatch::Outcome;
 use self::extended::Portal;
 use crate::client::Client;
-use crate::execute::relay::Ask;
-use crate::execute::statement::{Bound, Statement};
+use crate::execute::statement::Statement;
 use crate::transaction::{Block, Keeping, Transaction};
 
 /// How long an idle session keeps its home backend for the sake of `currval`.
@@ -117,6 +117,10 @@ impl Session {
     async fn await_request(&mut self) -> Result<Frame> {
         // A client that stops in the middle of a batch must not delay a move.
         self.tx.unpin();
+        if let Some(limit) = self.tx.settings.idle_limit.filter(|_| self.tx.block() == Block::Explicit) {
+            let too_long = |_| Error::new("25P03", "terminating connection due to idle-in-transaction timeout");
+            return tokio::time::timeout(limit, self.client.next()).await.map_err(too_long)?;
+        }
         loop {
             let (keeping, is_idle) = (self.tx.keeping(), self.tx.block() == Block::None);
             let Some(backend) = self.tx.kept().filter(|_| is_idle) else { return self.client.next().await };
@@ -130,32 +134,6 @@ impl Session {
                 }
             }
         }
-    }
-
-    async fn simple_query(&mut self, frame: &Frame) -> Result<()> {
-        let text = &*self.tx.settings.encoding.decode(frame.reader().string()?)?;
-        self.statements.remove("");
-        self.close_portal("");
-        let ranges = kintsugi_planner::split(text, self.tx.settings.scope.backslash_escapes);
-        if ranges.is_empty() {
-            self.client.signal(b'I');
-        }
-        for (index, range) in ranges.iter().enumerate() {
-            let ask = Ask { simple: true, describe: true, max_rows: 0, is_last: index + 1 == ranges.len() };
-            if ranges.len() > 1 {
-                self.tx.open(Block::Implicit);
-            }
-            let bound = Bound::plain(&text[range.clone()]);
-            let outcome = self.execute(&bound, ask).await.map_err(|error| shift(error, &text[..range.start]))?;
-            if ask.is_last {
-                self.end_implicit().await?;
-            }
-            match outcome {
-                Outcome::Complete(tag) => self.client.complete(&tag),
-                _ => self.client.signal(b'I'),
-            }
-        }
-        self.end_implicit().await
     }
 
     async fn sync(&mut self) -> Result<()> {
@@ -213,13 +191,5 @@ impl Session {
             while let Ok(Some(_)) = backend.buffered() {}
             backend.notifications.drain(..).for_each(|notification| self.client.forward(&notification));
         }
-    }
-}
-
-/// Makes an error's position count from the start of the whole message.
-fn shift(error: Error, before: &str) -> Error {
-    match error.field(b'P').and_then(|position| position.parse::<usize>().ok()) {
-        Some(position) => error.with(b'P', (position + before.chars().count()).to_string()),
-        None => error,
     }
 }

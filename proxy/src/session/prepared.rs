@@ -1,7 +1,8 @@
 //! PREPARE, EXECUTE and DEALLOCATE. They share their names with the protocol's statements, as in PostgreSQL.
 
 use bytes::Bytes;
-use kintsugi_conf::{Result, quote};
+use kintsugi_conf::{Error, Result, quote, sqlstate};
+use kintsugi_planner::Action;
 use kintsugi_shards::{Claim, statement_body};
 
 use super::Session;
@@ -14,6 +15,12 @@ impl Session {
         let lookup = "SELECT t::pg_catalog.regtype::pg_catalog.oid FROM pg_catalog.unnest($1::pg_catalog.text[]) t";
         let oids = self.tx.home().await?.query(lookup, &[Some(&quote::array(type_names))]).await?.rows.concat();
         let statement = Statement::new(sql, oids.iter().filter_map(|oid| oid.as_ref()?.parse().ok()).collect(), true);
+        if !matches!(self.plan(&statement, None).await?.planned.plan.action, Action::Query(_) | Action::Page(_)) {
+            return Err(Error::new(
+                sqlstate::SYNTAX_ERROR,
+                "only SELECT, INSERT, UPDATE, DELETE, MERGE or VALUES can be prepared",
+            ));
+        }
         self.description_of(&statement).await.map_err(|error| error.without(b'P'))?;
         self.keep_statement(name, statement)?;
         Ok("PREPARE".to_owned())
@@ -27,6 +34,12 @@ impl Session {
         result_formats: &[u16],
     ) -> Result<Bound> {
         let statement = self.statement(name)?;
+        if matches!(self.plan(&statement, None).await?.planned.plan.action, Action::Execute { .. }) {
+            return Err(Error::unsupported(
+                "a prepared statement cannot execute another",
+                "Execute that one directly.",
+            ));
+        }
         let types = self.describe_at_home(&statement).await?.parameters.clone();
         let mut values = Vec::new();
         if !types.is_empty() {

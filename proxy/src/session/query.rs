@@ -106,7 +106,7 @@ impl Session {
                 },
                 Action::Page(_) => {
                     self.tx.claim(&Claim::default(), &effects.tables).await?;
-                    (Route::Steps, 2)
+                    (Route::Steps, 1)
                 }
                 _ => return Ok(None),
             };
@@ -170,6 +170,7 @@ impl Session {
 
     pub(super) async fn watch(&mut self, watched: bool, shard: ShardId) -> Result<()> {
         if watched {
+            self.tx.ran_opaque_code();
             self.tx.backend(shard).await?.batch("SELECT kintsugi.watch()").await?;
         }
         Ok(())
@@ -191,8 +192,13 @@ impl Session {
     pub(super) async fn after(&mut self, effects: &Effects, is_last: bool) -> Result<()> {
         self.check_watch(effects.watched, self.tx.topology().home).await?;
         if sets_config(effects) {
-            self.tx.after_set_config(&self.may_have_set, effects.any_setting).await?;
+            self.tx.after_set_config(&self.may_have_set, effects.any_setting || effects.watched).await?;
             self.tx.distrust_settings();
+        }
+        if effects.watched {
+            // It may have made temporary tables, which keep the backend.
+            self.tx.settings.changed_relations();
+            self.tx.refresh_scope().await?;
         }
         if effects.admin {
             self.carry_out_requests(is_last).await?;
@@ -244,13 +250,8 @@ impl Session {
             bound.statement.description().map_or(bound.statement.types.clone(), |known| known.parameters.clone());
         types.resize(bound.values.len(), 0);
         let now = self.tx.now().await?;
-        let filling = Filling {
-            job: self.job(bound, planned),
-            types: &types,
-            now: Some(&now),
-            inputs: &[],
-            only: None,
-        };
+        let filling =
+            Filling { job: self.job(bound, planned), types: &types, now: Some(&now), inputs: &[], only: None };
         Ok(Sql::of(query.clocked.as_ref().unwrap_or(&Vec::new()), filling)?.into_bound(&bound.result_formats))
     }
 
@@ -314,25 +315,29 @@ impl Session {
 /// Whether the node has work to do between the statement and its commit.
 fn needs_block(effects: &Effects) -> bool {
     let draws = effects.any_sequence || !effects.sequences.is_empty();
-    draws || sets_config(effects) || !effects.cluster_views.is_empty() || effects.watched || effects.admin
+    draws || sets_config(effects) || !effects.cluster_views.is_empty() || effects.admin
 }
 
 fn sets_config(effects: &Effects) -> bool {
-    effects.any_setting || !effects.settings.is_empty() || !effects.setting_parameters.is_empty()
+    effects.watched || effects.any_setting || !effects.settings.is_empty() || !effects.setting_parameters.is_empty()
 }
 
 /// The settings that a statement may give to `set_config`. A computed name is most likely one of its values.
 fn setting_names(job: Job<'_>) -> Vec<String> {
     let effects = &job.planned.plan.effects;
-    let mut values: Vec<Value> = effects.setting_parameters.iter().copied().map(Value::Parameter).collect();
-    if effects.any_setting {
-        values.extend((0..job.bound.values.len()).map(Value::Parameter));
-        values.extend((0..job.planned.literals.len()).map(|index| Value::Literal { index, negated: false }));
-    }
     let name = |value: &Value| match job.datum(value)? {
         Datum::Text(text, _) => String::from_utf8(text.to_ascii_lowercase()).ok(),
         Datum::Binary(text, _) => String::from_utf8(text.to_ascii_lowercase()).ok(),
         Datum::Null => None,
     };
-    values.iter().filter_map(name).filter(|name| !name.contains('\0')).chain(effects.settings.clone()).collect()
+    let mut names = effects.settings.clone();
+    names.extend(effects.setting_parameters.iter().filter_map(|index| name(&Value::Parameter(*index))));
+    if effects.any_setting || effects.watched {
+        let literals = (0..job.planned.literals.len()).map(|index| Value::Literal { index, negated: false });
+        let values = literals.chain((0..job.bound.values.len()).map(Value::Parameter));
+        // PostgreSQL lists the others itself.
+        names.extend(values.filter_map(|value| name(&value)).filter(|name| name.contains('.') && name.len() < 200));
+    }
+    names.retain(|name| !name.contains('\0'));
+    names
 }

@@ -56,6 +56,7 @@ impl Session {
                 Outcome::Complete(tag) => self.client.complete(&tag),
                 _ => self.client.signal(b'I'),
             }
+            self.client.flush_if_full().await?;
         }
         Ok(())
     }

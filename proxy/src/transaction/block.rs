@@ -1,6 +1,5 @@
 //! Transaction blocks: their modes, their savepoints, and what an error does to them.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -9,7 +8,7 @@ use kintsugi_planner::{Isolation, Modes};
 use kintsugi_shards::{Backend, wire};
 
 use super::Transaction;
-use crate::node::Schema;
+use super::catalog::OwnSchema;
 
 /// How long the rest of a failed statement may run on other shards before it is cancelled.
 const DRAIN_PATIENCE: Duration = Duration::from_millis(200);
@@ -27,7 +26,7 @@ pub(super) struct Savepoint {
     name: String,
     /// Where it stands in the script.
     position: usize,
-    schema: Option<Arc<Schema>>,
+    schema: Option<OwnSchema>,
     modes: Modes,
 }
 
@@ -110,6 +109,8 @@ impl Transaction {
     pub async fn release(&mut self, name: &str) -> Result<()> {
         let index = self.find_savepoint(name)?;
         self.on_begun(&format!("RELEASE {}", quote::identifier(name))).await?;
+        // A subtransaction's READ ONLY ends with it.
+        self.state.modes = self.state.savepoints[index].modes;
         for savepoint in self.state.savepoints.drain(index..).rev() {
             self.state.script.remove(savepoint.position);
         }

@@ -15,14 +15,15 @@ use kintsugi_shards::{Backend, Commits, Outcome, Service, Shard, ShardId, Side, 
 use tokio::task::JoinHandle;
 
 use super::{Block, Keeping, State, Transaction};
-use crate::schema::privileged::Caller;
 use crate::activity::Phase;
 use crate::node::Node;
+use crate::schema::privileged::Caller;
 
 /// A function may have turned the wait off until the end of the transaction.
 const COMMIT: &str = "SET LOCAL synchronous_commit = on; COMMIT";
 /// The body of a Parse message with no declared types.
 const DECIDE: Bytes = Bytes::from_static(b"SELECT kintsugi.decide($1, $2)\0\0\0");
+const CHECK_DEFERRED: &str = "SET CONSTRAINTS ALL IMMEDIATE";
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 impl Transaction {
@@ -70,7 +71,17 @@ impl Transaction {
     async fn commit_block(&mut self) -> Result<()> {
         let node = self.node.clone();
         let sequences = std::mem::take(&mut self.state.sequences);
+        if self.state.watched && self.schema().planner.catalog().has_deferrable {
+            let deferred = "SELECT kintsugi.watch(); SET CONSTRAINTS ALL IMMEDIATE; SELECT kintsugi.check_watch()";
+            let outcome = self.home().await?.batch(deferred).await?;
+            self.notices.extend(outcome.notices);
+        } else if self.state.any_sequence && self.schema().planner.catalog().has_deferrable {
+            // Deferred triggers must have drawn their values before the marks are raised.
+            let outcome = self.home().await?.batch(CHECK_DEFERRED).await?;
+            self.notices.extend(outcome.notices);
+        }
         if self.state.changed_schema {
+            self.evict_misrouted().await?;
             node.marks.mark_in_transaction(self).await?;
         } else if self.state.any_sequence || !sequences.is_empty() {
             let any = self.state.any_sequence;
@@ -181,9 +192,17 @@ impl Transaction {
         error
     }
 
-    /// Everything that can fail, on all writers at once. The decider's deferred checks run now, outside the gate.
+    /// Everything that can fail, on all writers at once.
     async fn prepare(&mut self, commit: &Commit, decider: ShardId, others: &[ShardId]) -> Result<()> {
         let node = self.node.clone();
+        let writers = [others, &[decider]].concat();
+        // A deferred check may wait for a lock. It must not do so inside the gate, nor once a part is prepared:
+        // a prepared part's locks belong to no session that the deadlock detector could find.
+        if self.schema().planner.catalog().has_deferrable {
+            for outcome in join_all(self.joined(&writers).into_iter().map(|one| one.batch(CHECK_DEFERRED))).await {
+                self.notices.extend(outcome?.notices);
+            }
+        }
         let prepare =
             format!("SET LOCAL synchronous_commit = on; PREPARE TRANSACTION {}", quote::literal(commit.gid()));
         self.joined(others).into_iter().for_each(|backend| backend.queue_query(&prepare));
@@ -191,8 +210,7 @@ impl Transaction {
         let statement = backend.queue_cached(&DECIDE, 0);
         backend.queue_bind("", &statement, &[Some(node.cluster.token()), Some(commit.gid())]);
         backend.queue_execute("", 0);
-        backend.queue_statement("SET CONSTRAINTS ALL IMMEDIATE", &[]);
-        let writers = [others, &[decider]].concat();
+        backend.queue_sync();
         let outcomes = join_all(self.joined(&writers).into_iter().map(Backend::outcome)).await;
         let outcomes: Vec<Outcome> = outcomes.into_iter().collect::<Result<_>>().map_err(Caller::hide)?;
         self.notices.extend(outcomes.into_iter().flat_map(|outcome| outcome.notices).filter(Caller::may_forward));

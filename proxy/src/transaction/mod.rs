@@ -5,6 +5,7 @@
 //! by `commit` or `rollback`, neither of which may be dropped.
 
 mod block;
+mod catalog;
 mod commit;
 pub mod settings;
 mod snapshot;
@@ -12,14 +13,15 @@ mod snapshot;
 use std::sync::Arc;
 
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_planner::{Isolation, Modes, catalog};
+use kintsugi_planner::{Isolation, Modes};
 use kintsugi_shards::{Backend, Borrowed, Claim, Pass, ShardId, Topology, wire::Frame};
 
 pub use self::block::Block;
 use self::block::Savepoint;
+use self::catalog::OwnSchema;
 use self::settings::Settings;
 use crate::activity::Activity;
-use crate::node::{Node, Schema};
+use crate::node::Node;
 
 pub struct Transaction {
     node: Arc<Node>,
@@ -75,10 +77,12 @@ struct State {
     /// The only shard that a SERIALIZABLE transaction may use.
     serial_shard: Option<ShardId>,
     /// The catalog with this transaction's own changes.
-    schema: Option<Arc<Schema>>,
+    schema: Option<OwnSchema>,
     changed_schema: bool,
     may_rewrite: bool,
     pinned: bool,
+    /// It has run code that the planner cannot see into, which may have left deferred triggers.
+    watched: bool,
     changed_roles: bool,
     sequences: Vec<String>,
     any_sequence: bool,
@@ -116,14 +120,6 @@ impl Transaction {
         &self.topology
     }
 
-    pub fn schema(&self) -> Arc<Schema> {
-        self.state.schema.clone().unwrap_or_else(|| self.node.schema())
-    }
-
-    pub fn has_own_schema(&self) -> bool {
-        self.state.schema.is_some()
-    }
-
     /// A name for a portal on the shards that no other of this session has.
     pub fn portal_name(&mut self) -> String {
         self.portals_named += 1;
@@ -141,7 +137,8 @@ impl Transaction {
             Some(then) => snapshot::still_writable(then, &present, claim)?,
             None => present,
         };
-        self.check_kept()
+        self.check_kept()?;
+        self.follow_schema().await
     }
 
     /// The statement has its snapshots, or has ended.
@@ -172,6 +169,9 @@ impl Transaction {
         if self.state.block != Block::None && !participant.begun {
             participant.begun = true;
             participant.backend.queue_prelude(&format!("BEGIN {}", block::modes_sql(self.state.modes)));
+            if self.settings.idle_limit.is_some() {
+                participant.backend.queue_prelude(settings::NO_IDLE_LIMIT);
+            }
             self.state.script.iter().for_each(|sql| participant.backend.queue_prelude(sql));
         }
         Ok(&mut participant.backend)
@@ -240,7 +240,8 @@ impl Transaction {
 
     /// The shard has changes or locks that must commit with the others'.
     pub fn wrote(&mut self, shard: ShardId) {
-        if self.state.modes.read_only != Some(true) {
+        // Even then, home has temporary tables and held cursors, whose commit may fail.
+        if self.state.modes.read_only != Some(true) || shard == self.topology.home {
             self.participants.iter_mut().filter(|one| one.shard == shard).for_each(|one| one.wrote = true);
         }
     }
@@ -325,23 +326,13 @@ impl Transaction {
         Ok(time)
     }
 
-    /// After a schema change: later statements are planned by the catalog as this transaction sees it.
-    pub async fn changed_schema(&mut self, temporary: bool) -> Result<()> {
-        if temporary {
-            self.keep_home(Keeping::Always);
-        } else {
-            self.state.changed_schema = true;
-            self.state.may_rewrite = true;
-            let outcome = self.home().await?.query(catalog::QUERY, &[]).await?;
-            self.state.schema = Some(self.node.schema_from(self.topology.home, outcome.value().unwrap_or_default())?);
-        }
-        self.settings.changed_relations();
-        Ok(())
-    }
-
     /// Roles or their default settings have changed, which only new backends will notice.
     pub fn changed_roles(&mut self) {
         self.state.changed_roles = true;
+    }
+
+    pub fn ran_opaque_code(&mut self) {
+        self.state.watched = true;
     }
 
     pub fn may_rewrite(&mut self) {

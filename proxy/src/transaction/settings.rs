@@ -6,21 +6,37 @@
 use std::collections::HashMap;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
+use std::time::Duration;
 
 use kintsugi_conf::{Error, Result, quote};
 use kintsugi_planner::{Isolation, Modes, Scope, Strategy};
 use kintsugi_shards::{Backend, Claim, Encoding, ShardId};
 
-use super::{Keeping, Transaction};
+use super::{Block, Keeping, Transaction};
 
 type Values = Arc<[(String, String)]>;
 
 /// Applied last and in this order, as they may take away the right to apply the others.
 const IDENTITY: [&str; 2] = ["session_authorization", "role"];
 const MODES: [&str; 3] = ["transaction_isolation", "transaction_read_only", "transaction_deferrable"];
+const IDLE_LIMIT: &str = "idle_in_transaction_session_timeout";
+/// A backend is idle while its transaction works on another shard, so the node keeps that time instead.
+pub(super) const NO_IDLE_LIMIT: &str = "SET LOCAL idle_in_transaction_session_timeout = 0";
+/// These decide what a constant means, which a prepared statement settles when it is parsed.
+const READ_BY_THE_PARSER: [&str; 8] = [
+    "timezone",
+    "datestyle",
+    "intervalstyle",
+    "timezone_abbreviations",
+    "lc_monetary",
+    "array_nulls",
+    "transform_null_equals",
+    "xmloption",
+];
 const SCOPE_QUERY: &str = "\
     SELECT 's', s.name::pg_catalog.text, NULL FROM pg_catalog.unnest(pg_catalog.current_schemas(true)) s (name)
     UNION ALL SELECT 'i', pg_catalog.current_setting('default_transaction_isolation'), NULL
+    UNION ALL SELECT 'l', pg_catalog.current_setting('idle_in_transaction_session_timeout'), NULL
     UNION ALL SELECT 't', relname, CASE WHEN relkind = 'v' THEN pg_catalog.pg_get_viewdef(oid) END
     FROM pg_catalog.pg_class
     WHERE pg_catalog.pg_my_temp_schema() <> 0 AND relnamespace = pg_catalog.pg_my_temp_schema()";
@@ -36,6 +52,8 @@ pub struct Settings {
     /// Whether the transaction made or dropped relations, which its end may undo.
     changed_relations: bool,
     pub default_isolation: Isolation,
+    /// How long the session may be idle inside a transaction.
+    pub idle_limit: Option<Duration>,
     pub scope: Scope,
     pub encoding: Encoding,
     /// The catalog generation that `scope` was read under.
@@ -145,12 +163,16 @@ impl Transaction {
         settings.scope.temporary = of_kind("t");
         settings.scope.temporary_views = rows.iter().filter_map(|row| row[1].clone().zip(row[2].clone())).collect();
         settings.default_isolation = isolation(&of_kind("i").concat());
+        if self.state.block == Block::None {
+            settings.idle_limit = duration(&of_kind("l").concat());
+        }
         settings.scope_generation = Some(generation);
         settings.refreshes += 1;
         let mut hasher = DefaultHasher::new();
         // A temporary table may have been made again with other columns.
         let private = (!settings.scope.temporary.is_empty()).then_some(settings.refreshes);
         (generation, &settings.scope, settings.strategy(), private).hash(&mut hasher);
+        READ_BY_THE_PARSER.map(|name| settings.value(name)).hash(&mut hasher);
         settings.context = hasher.finish();
         if private.is_some() {
             self.keep_home(Keeping::Always);
@@ -197,7 +219,12 @@ impl Transaction {
         if has(IDENTITY[0]) {
             names.push(IDENTITY[1].to_owned());
         }
-        self.with_home(async |settings, home| settings.read_back(home, &names).await).await
+        self.with_home(async |settings, home| settings.read_back(home, &names).await).await?;
+        if has(IDLE_LIMIT) || is_reset(IDLE_LIMIT) {
+            self.settings.idle_limit = self.settings.value(IDLE_LIMIT).map_or(self.settings.idle_limit, duration);
+            self.on_begun(NO_IDLE_LIMIT).await?;
+        }
+        Ok(())
     }
 
     /// After a statement on the home shard that may or may not have reached its `set_config` of `names`, or with
@@ -208,7 +235,7 @@ impl Transaction {
             .to_owned();
         if any {
             sql.push_str(" UNION SELECT pg_catalog.lower(name) FROM pg_catalog.pg_settings");
-            sql.push_str(" WHERE source = 'session' AND name NOT LIKE 'transaction%' UNION SELECT 'role'");
+            sql.push_str(" WHERE source = 'session' AND name !~ '^(idle_in_)?transaction_' UNION SELECT 'role'");
         }
         let home = self.joined_one(self.topology.home)?;
         let defined = home.query(&sql, &[Some(&quote::array(names))]).await?.rows.concat();
@@ -243,6 +270,16 @@ impl Transaction {
             self.settings.values = before;
             self.settings.scope_generation = None;
         }
+        if let (Some(_), Some(limit)) = (&self.settings.before, self.settings.value(IDLE_LIMIT)) {
+            self.settings.idle_limit = duration(limit);
+        }
+        if self.state.watched {
+            // It may have made custom settings, which cannot be listed.
+            self.participants
+                .iter_mut()
+                .filter(|_| self.keeping != Keeping::Always)
+                .for_each(|one| one.backend.settings = None);
+        }
         (self.settings.before, self.settings.source) = (None, None);
         self.settings.changed_relations = false;
     }
@@ -275,6 +312,13 @@ fn assignments<'a>(values: impl Iterator<Item = &'a (String, String)>) -> String
         format!("SELECT pg_catalog.set_config({}, {}, false);", quote::literal(name), quote::literal(value))
     };
     values.map(assign).collect()
+}
+
+/// As SHOW prints a setting in milliseconds; `None` for 0.
+fn duration(text: &str) -> Option<Duration> {
+    let (number, unit) = text.split_at(text.find(|letter: char| !letter.is_ascii_digit())?);
+    let units = [("ms", 1), ("s", 1000), ("min", 60_000), ("h", 3_600_000), ("d", 86_400_000)];
+    Some(Duration::from_millis(number.parse::<u64>().ok()? * units.iter().find(|(name, _)| *name == unit)?.1))
 }
 
 fn isolation(level: &str) -> Isolation {
