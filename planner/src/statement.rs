@@ -119,11 +119,16 @@ fn choose(
     if !usage.has_tables {
         return local_call(query, is_call, binder);
     }
-    let clocked = (effects.reads_clock && binder.views.is_empty()).then(|| sql![query].parts);
+    // The home shard does not check this text, and spelling out defaults hides a value that a column must not get.
+    let guards_columns = |write: &&Write| {
+        write.target.table().is_some_and(|table| table.columns.iter().any(|column| column.identity || column.generated))
+    };
+    let is_faithful = binder.views.is_empty() && !writes(&query).iter().any(guards_columns);
+    let clocked = (effects.reads_clock && is_faithful).then(|| sql![query].parts);
     simplify(&mut query);
     let facts = Facts::collect(&mut query);
-    let direct =
-        route::direct(&query, &facts).filter(|_| strategy == Strategy::Cheapest && !usage.flags.has(Flags::HOME));
+    let direct = route::direct(&query, &facts)
+        .filter(|_| strategy == Strategy::Cheapest && !usage.flags.has(Flags::HOME | Flags::REWRITTEN));
     let mut steps = Steps::new(binder, facts, strategy);
     steps.check_views(&query);
     steps.settle_ctes(&mut query);

@@ -21,6 +21,8 @@ pub(super) struct Entry {
     /// Those of `rels` that may have further columns.
     open: Vec<RelId>,
     has_records: bool,
+    /// A sharded table's key.
+    key: Option<String>,
     /// Its columns are reached through its name only, since a join above it shows them.
     qualified_only: bool,
 }
@@ -40,6 +42,7 @@ impl Entry {
             rels: vec![rel.id],
             open: if open { vec![rel.id] } else { Vec::new() },
             has_records: rel.fields.has_records(),
+            key: rel.key().map(|key| key.name),
             qualified_only: false,
         }
     }
@@ -228,6 +231,19 @@ impl Binder<'_> {
             entry.name.as_ref() == Some(name) && schemas.is_some_and(|((own, _), schema)| own == schema)
         };
         self.levels.iter().rev().flat_map(|level| &level.entries).find(is_meant).or_else(|| self.named(name))
+    }
+
+    /// What stands for the `ctid` of a sharded table, which by itself would name a row on every shard.
+    pub(super) fn row_id(&self, column: &ColumnRef) -> Option<Node> {
+        let slot = column.slot().filter(|slot| slot.name == "ctid")?;
+        let entry = self.levels.iter().flat_map(|level| &level.entries).find(|entry| entry.rels == [slot.rel])?;
+        let key = entry.find(entry.key.as_ref()?)?;
+        let partition = Call::to("kintsugi", "partition_of", vec![Node::Column(Box::new(key))]).into_node();
+        let arguments = vec![Node::Column(Box::new(column.clone())), Node::token(","), partition];
+        Some(
+            Call { name: "ctid".into(), flags: Flags::REWRITTEN, ..Call::to("kintsugi", "row_id", arguments) }
+                .into_node(),
+        )
     }
 
     fn under_star(&self, star: &ColumnRef) -> Vec<&Entry> {

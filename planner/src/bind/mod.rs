@@ -289,7 +289,13 @@ impl<'a> Binder<'a> {
     /// Returns whether its parts are still to be bound.
     fn node(&mut self, node: &mut Node) -> bool {
         match node {
-            Node::Column(column) => self.column(column),
+            Node::Column(column) => {
+                self.column(column);
+                if let Some(row_id) = self.row_id(column) {
+                    *node = row_id;
+                    return false;
+                }
+            }
             Node::Token(text) if !text.starts_with(|first: char| first.is_alphabetic()) => {
                 let flags = self.catalog.call(text).flags.without(Flags::USER | Flags::STABLE);
                 if flags != Flags::NONE {

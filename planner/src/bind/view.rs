@@ -50,7 +50,7 @@ fn replace(rel: &mut Rel, query: Query) -> Fields {
 fn placement_of(query: &Query, view: &Table) -> Option<Placement> {
     let usage = Usage::of(query);
     let special = Flags::HOME | Flags::VOLATILE | Flags::CLOCK | Flags::WRITES | Flags::UNSAFE | Flags::LOCAL;
-    if usage.flags.has(special) || query.is_limited() || !query.order.is_empty() {
+    if usage.flags.has(special | Flags::REWRITTEN) || query.is_limited() || !query.order.is_empty() {
         return None;
     }
     let mut is_alike = true;

@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 
 use super::merge::{is_exact_number, widen_limit};
-use super::{Steps, column_name};
+use super::{Steps, TABLE_OID, column_name};
 use crate::analysis::{Split, Usage, is_aggregated};
 use crate::bind::may_be_record;
 use crate::catalog::Flags;
@@ -63,6 +63,10 @@ fn late_exprs(query: &mut Query) -> Vec<&mut Expr> {
     items.chain(&mut select.having).chain(windows).chain(select.distinct.iter_mut().flatten()).collect()
 }
 
+fn is_table_oid(expr: &[Node]) -> bool {
+    as_slot(expr).is_some_and(|slot| slot.name == TABLE_OID)
+}
+
 impl Cut {
     fn alias(&self) -> String {
         format!("part_{}", self.id.0)
@@ -70,7 +74,13 @@ impl Cut {
 
     fn reference(&self, at: usize) -> Node {
         let slot = Slot { rel: self.id, name: column_name(at) };
-        Node::Column(Box::new(ColumnRef::new(&self.alias(), &column_name(at), Binding::Known(slot), Type::Unknown)))
+        let column = ColumnRef::new(&self.alias(), &column_name(at), Binding::Known(slot), Type::Unknown);
+        let column = Node::Column(Box::new(column));
+        if self.columns.get(at).is_some_and(|expr| is_table_oid(expr)) {
+            Node::Group(Bracket::Round, cast(vec![column], "oid"))
+        } else {
+            column
+        }
     }
 
     fn add(&mut self, expr: &[Node]) -> usize {
@@ -92,8 +102,9 @@ impl Cut {
     }
 
     fn items(&self) -> Vec<Item> {
+        let sent = |expr: &Expr| if is_table_oid(expr) { cast(expr.clone(), "regclass") } else { expr.clone() };
         let numbered = self.columns.iter().enumerate();
-        let items: Vec<Item> = numbered.map(|(at, expr)| Item::new(expr.clone(), column_name(at))).collect();
+        let items: Vec<Item> = numbered.map(|(at, expr)| Item::new(sent(expr), column_name(at))).collect();
         if items.is_empty() { vec![Item::new(vec![Node::token("true")], column_name(0))] } else { items }
     }
 
@@ -150,6 +161,7 @@ impl Cut {
             {
                 let at = self.share(std::slice::from_ref(node));
                 *node = self.reference(at);
+                return false;
             }
             true
         });
@@ -252,6 +264,7 @@ impl Cut {
                     && let Some(at) = self.find(std::slice::from_ref(node), keys)
                 {
                     *node = self.reference(at);
+                    return false;
                 }
                 true
             }),

@@ -2,7 +2,7 @@
 
 use kintsugi_conf::quote::qualified;
 
-use super::{Fragment, Steps};
+use super::{Fragment, Steps, TABLE_OID};
 use crate::analysis::Scan;
 use crate::catalog::Placement;
 use crate::plan::{Part, Strategy, Target};
@@ -44,8 +44,12 @@ impl Steps<'_, '_> {
 
     fn columns(&mut self, scan: &Scan) -> Sql {
         let alias = &scan.rel.alias;
+        let column = |name: &String| match name.as_str() {
+            TABLE_OID => format!("{}::regclass AS {name}", qualified(alias, name)),
+            _ => qualified(alias, name),
+        };
         if !scan.whole_row {
-            let columns = Sql::list(scan.columns.iter().map(|name| qualified(alias, name)), ", ");
+            let columns = Sql::list(scan.columns.iter().map(column), ", ");
             return if scan.columns.is_empty() { sql!["true AS kintsugi_row"] } else { columns };
         }
         if !scan.rel.fields.open && !scan.columns.iter().all(|name| scan.has_column(name)) {

@@ -21,6 +21,9 @@ use crate::plan::{Access, Part, Step, Strategy, Target};
 use crate::syntax::*;
 pub(crate) use exchange::needs_home;
 
+/// A table has another OID on each shard, so this column travels as the table's name.
+const TABLE_OID: &str = "tableoid";
+
 pub(crate) struct Steps<'a, 'b> {
     pub binder: &'b mut Binder<'a>,
     pub facts: Facts,

@@ -51,7 +51,7 @@ fn default(column: &Column, binder: &mut Binder) -> Result<Expr> {
 fn complete(insertion: &mut Insertion, table: &Table, binder: &mut Binder) -> Result<()> {
     let Insertion { columns, overriding, source } = insertion;
     if columns.is_empty() {
-        let width = if source.fields.open { table.columns.len() } else { source.fields.list.len() };
+        let width = width(source).unwrap_or(table.columns.len());
         *columns = table.columns.iter().take(width).map(|column| Destination::new(&column.name)).collect();
     }
     let ignores_identities = overriding.as_deref() == Some("user");
@@ -98,6 +98,23 @@ fn complete(insertion: &mut Insertion, table: &Table, binder: &mut Binder) -> Re
     // The home shard has judged the client's own text, so each identity value here is allowed or is a default.
     *overriding = table.columns.iter().any(|column| column.identity).then(|| "system".into());
     Ok(())
+}
+
+/// How many columns a query has, if that is known. Bulk inserts often read `* FROM unnest(a::int[], b::text[])`.
+fn width(source: &Query) -> Option<usize> {
+    const SCALARS: &str = "smallint int integer bigint int2 int4 int8 numeric real double float4 float8 text varchar \
+        character bool boolean uuid date timestamp timestamptz interval json jsonb bytea";
+    if !source.fields.open {
+        return Some(source.fields.list.len());
+    }
+    let select =
+        source.select().filter(|select| select.items.len() == 1 && as_column(&select.items[0].expr).is_some())?;
+    let [From::Rel(rel)] = select.from.as_slice() else { return None };
+    let Source::Function { call, .. } = &rel.source else { return None };
+    let [Node::Call(call)] = call.as_slice() else { return None };
+    let is_scalar =
+        |array: &[Node]| matches!(array, [_, Node::Cast(name)] if SCALARS.split(' ').any(|scalar| name[0].is(scalar)));
+    (call.name == "unnest" && members(&call.arguments).all(is_scalar)).then(|| members(&call.arguments).count())
 }
 
 /// A query for the kept columns of another, and then more values.

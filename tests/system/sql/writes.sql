@@ -61,7 +61,14 @@ insert into notes (body) select name from readers order by id limit 5 returning 
 update notes set serial = default where id < 4;
 update notes set made = default;
 select count(distinct serial), max(serial), count(distinct made), min(made) = now(), lastval() from notes;
+savepoint before;
 insert into notes (id) values (70), (71);
+rollback to before;
+insert into notes (id, serial) values (1001, 1);
+rollback to before;
+insert into notes (id, serial) values (1002, 1);
+rollback to before;
+insert into notes (id, serial) values (1003, 1);
 rollback;
 
 begin;
@@ -253,4 +260,30 @@ insert into flags select g % 3 from generate_series(1, 7) g;
 update flags set marks[1] = (select count(*) from loans where days = flags.n) where n > 0 returning *;
 delete from flags using genres where id = n + 1 and parent is null;
 select n, marks, count(*) from flags, books group by 1, 2;
+rollback;
+
+begin;
+delete from visits where ctid in (select ctid from visits where minutes = 3);
+with batch as (select ctid from visits order by reader, branch, minutes limit 9) delete from visits v using batch where v.ctid = batch.ctid;
+update visits set minutes = 0 where ctid = any (array(select ctid from visits where reader = 9));
+insert into visits select * from visits where minutes < 5;
+delete from visits where ctid not in (select min(ctid) from visits group by reader, branch, minutes);
+insert into visits select * from visits where minutes < 5;
+delete from visits a using visits b where a.ctid < b.ctid and a.reader = b.reader and a.branch = b.branch and a.minutes = b.minutes;
+insert into visits select * from unnest('{1,2}'::int[], '{a,b}'::text[]);
+select count(distinct ctid), count(*) from visits;
+table visits;
+rollback;
+
+begin;
+create temp table shifts_oids ();
+create table days (k int, day date) partition by range (day);
+create table old_days partition of days for values from (minvalue) to ('2021-01-01');
+create table new_days partition of days default;
+-- @shard days k
+insert into days select g, date '2020-12-01' + g from generate_series(1, 60) g;
+update days set k = k + 1, day = day + 10;
+select tableoid::regclass, count(*), sum(k) from days group by tableoid order by 2;
+select tableoid::regclass, rank() over (order by k) from days;
+select count(*) from old_days join readers on id = k;
 rollback;
