@@ -2,6 +2,7 @@
 # make test     lints and runs every test; TEST picks tests by name
 # make test-18  runs a short pass on PostgreSQL 18, as `make test` does at its end
 # make quick    lints and runs the tests that need no Cassandra and no cluster
+# make bench    measures a release build; TEST picks parts by name
 # Each first installs whatever it needs and does not find.
 
 # Where scripts/install unpacks packages for a user who cannot become root.
@@ -15,7 +16,7 @@ PASS_ON_18 := $(addsuffix ::embedded,no_fault_loses_an_acknowledged_transfer tpc
 	awkward_rows_survive_moves_and_rebuilds every_kind_of_table_moves a_transaction_outlives_its_owner \
 	a_dead_coordinator_leaves_all_or_nothing each_row_comes_once_through_moves_and_a_crash) clients::psycopg
 
-.PHONY: run test test-18 quick lint
+.PHONY: run test test-18 quick bench lint
 
 run:
 	@scripts/install rust postgres
@@ -35,6 +36,12 @@ test-18:
 quick: lint
 	@scripts/install postgres
 	cargo test --locked --workspace --lib --bins --test seeded -- $(TEST)
+
+bench:
+	@scripts/install rust postgres java maven
+	cargo build --locked --release --bin kintsugi
+	KINTSUGI=$(CURDIR)/target/release/kintsugi tests/cassandra/with \
+		cargo bench --locked --workspace --profile dev --bench figures -- $(TEST)
 
 lint:
 	@scripts/install rust rustfmt clippy shellcheck
