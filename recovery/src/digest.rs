@@ -38,7 +38,7 @@ pub struct Mark {
 pub struct Table {
     pub schema: String,
     pub name: String,
-    /// Without generated columns.
+    /// With generated columns only if the server logs them, as PostgreSQL 18 does.
     pub columns: Vec<String>,
     /// The columns that tell its rows apart. `None`: it takes the whole row, and rows may repeat.
     pub key: Option<Vec<u16>>,

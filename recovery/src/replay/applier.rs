@@ -187,7 +187,7 @@ impl Applier {
                     return Err(mismatch(&name, net.deleted.len(), found));
                 }
             }
-            let rows = Bytes::from(net.copy_text());
+            let rows = Bytes::from(net.copy_text(&self.statements(&net.table).await?.is_copied));
             if !rows.is_empty() {
                 self.load(&net.table, stream::iter([Ok(rows)])).await?;
             }

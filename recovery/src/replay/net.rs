@@ -53,11 +53,11 @@ impl Net {
         }
     }
 
-    /// The rows to insert, in the text format of COPY.
-    pub fn copy_text(&self) -> Vec<u8> {
+    /// The rows to insert, in the text format of COPY, with the columns for which `is_copied` holds.
+    pub fn copy_text(&self, is_copied: &[bool]) -> Vec<u8> {
         let mut text = Vec::new();
         for row in self.inserted.iter().flatten() {
-            for (index, value) in row.iter().enumerate() {
+            for (index, (value, _)) in row.iter().zip(is_copied).filter(|(_, is_copied)| **is_copied).enumerate() {
                 if index > 0 {
                     text.push(b'\t');
                 }

@@ -20,7 +20,8 @@ select c.oid,
                select from regexp_matches(conbin::text, 'funcid (\d+)', 'g') as called(id)
                join pg_proc p on p.oid = called.id[1]::oid
                where p.provolatile <> 'i' or p.oid >= 16384))
-        limit 1)
+        limit 1),
+       array(select attname::text from pg_attribute where attrelid = c.oid and attgenerated <> '')
 from pg_class c where c.oid = $1::regclass";
 
 /// Types whose `=` is cheap and may have an index, to narrow the search in a table with no key.
@@ -32,6 +33,8 @@ pub struct Statements {
     oid: u32,
     /// The quoted name and the type of each column that the rows have.
     columns: Vec<(String, String)>,
+    /// For each of those, whether COPY takes it. PostgreSQL 18 logs generated columns, and it does not take them.
+    pub is_copied: Vec<bool>,
     key: Option<Vec<u16>>,
     /// How many checks it has, if they must not be applied.
     unreliable_checks: Option<i16>,
@@ -48,11 +51,21 @@ impl Statements {
             None => Err(Error::new(sqlstate::DATA_CORRUPTED, format!("table {name} has no column {column}"))),
         };
         let columns = table.columns.iter().map(column).collect::<Result<_>>()?;
-        Ok(Self { name, oid: found.get(0), columns, key: table.key.clone(), unreliable_checks: found.get(3) })
+        let generated: Vec<String> = found.get(4);
+        let is_copied = table.columns.iter().map(|column| !generated.contains(column)).collect();
+        Ok(Self {
+            name,
+            oid: found.get(0),
+            columns,
+            is_copied,
+            key: table.key.clone(),
+            unreliable_checks: found.get(3),
+        })
     }
 
     pub fn copy_in(&self) -> String {
-        let names: Vec<&str> = self.columns.iter().map(|(name, _)| name.as_str()).collect();
+        let copied = self.columns.iter().zip(&self.is_copied).filter(|(_, is_copied)| **is_copied);
+        let names: Vec<&str> = copied.map(|((name, _), _)| name.as_str()).collect();
         let list = if names.is_empty() { String::new() } else { format!("({})", names.join(", ")) };
         format!("copy {} {list} from stdin", self.name)
     }

@@ -307,7 +307,8 @@ impl Owner {
 
     async fn assume_role(&self, leader: &Leader, restore_sequences: bool) -> Result<()> {
         let (topology, id) = (leader.traffic().topology(), self.shard.id);
-        let client = self.stream()?.connect().await?;
+        let client = self.shard.control(Commits::Local).await?;
+        self.stream()?.ping().await?;
         schema::set_ownership(&client, &topology.owned_by(id)).await?;
         schema::set_sequence_role(&client, id, topology.home == id).await?;
         if restore_sequences && topology.home == id {
