@@ -192,7 +192,11 @@ impl Generator {
                     .map(|at| if at == 0 { self.number(&scope, 0) } else { self.aggregate(&scope) })
                     .collect();
                 tail = match self.rng.random_range(0..4) {
-                    0 => format!(" group by rollup ({})", items[0]),
+                    0 => {
+                        // PostgreSQL 15 takes a column that equals a constant for constant under ROLLUP too.
+                        items[0] = format!("({}) + 0", items[0]);
+                        format!(" group by rollup ({})", items[0])
+                    }
                     1 => format!(" group by {}, {}", items[0], self.column(&scope)),
                     _ => " group by 1".into(),
                 };
@@ -227,7 +231,10 @@ impl Generator {
             let keys: Vec<String> =
                 (1..=width).map(|at| format!("{}{at}{}", self.pick(&["", "c"]), self.pick(&directions))).collect();
             query += &format!(" order by {}", keys.join(", "));
-            query += self.pick(&["", " limit 9", " limit 20 offset 3", " offset 2", " fetch first 4 rows with ties"]);
+            // PostgreSQL 15 lets WITH TIES into its index plan for min and max, and fails.
+            let has_extreme = query.contains("min(") || query.contains("max(");
+            let ties = if has_extreme { " limit 4" } else { " fetch first 4 rows with ties" };
+            query += self.pick(&["", " limit 9", " limit 20 offset 3", " offset 2", ties]);
         }
         query
     }
