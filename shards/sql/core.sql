@@ -9,6 +9,14 @@ grant usage on schema kintsugi to public;
 
 create publication kintsugi for all tables;
 
+-- PostgreSQL 18 otherwise refuses to update a table that has a generated column and no key.
+do $$
+begin
+    if current_setting('server_version_num')::int >= 180000 then
+        execute 'alter publication kintsugi set (publish_generated_columns = stored)';
+    end if;
+end $$;
+
 -- Replay makes the next three again from the log. Row changes in this schema's other tables are not shipped.
 
 create table kintsugi.decisions (gid text primary key, committed boolean not null);
@@ -138,7 +146,8 @@ create function kintsugi.reads_old_snapshot() returns boolean language sql stabl
 return current_setting('transaction_isolation') in ('repeatable read', 'serializable');
 
 -- Whether a table has rows of its own on this shard.
-create function kintsugi.has_rows(relation regclass) returns boolean language plpgsql as $$
+create function kintsugi.has_rows(relation regclass) returns boolean language plpgsql
+set search_path = pg_catalog, public, pg_temp as $$
 declare
     answer boolean;
 begin

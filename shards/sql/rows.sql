@@ -1,6 +1,7 @@
 -- Carrying a table's rows as text, in bounded chunks: from shard to shard, and through the journal.
 --
--- A chunk is the text of an array of the table's row type.
+-- A chunk is the text of an array of the table's row type. Users' functions in indexes and generated columns often
+-- count on the schema public, and PostgreSQL looks into them even to plan a read, so it is on the search path.
 
 create function kintsugi.stored_columns(relation oid) returns text[] language sql stable as $$
     select array(select attname::text from pg_attribute
@@ -9,7 +10,7 @@ $$;
 
 -- Opens a cursor over a table's own rows that pass `condition`, each with the value of `label`. Both are SQL.
 create function kintsugi.open_rows(relation regclass, label text default '0', condition text default 'true')
-returns refcursor language plpgsql as $$
+returns refcursor language plpgsql set search_path = pg_catalog, public, pg_temp as $$
 declare
     source refcursor;
 begin
@@ -49,7 +50,6 @@ set search_path = pg_catalog, pg_temp as $$
     where oid = relation and checks.total > 0
 $$;
 
--- Users' functions in indexes and generated columns often count on public.
 create function kintsugi.run_write(statement text) returns void language plpgsql
 set search_path = pg_catalog, public, pg_temp as $$
 begin
@@ -73,7 +73,7 @@ end $$;
 create function kintsugi.delete_rows(relation regclass, condition text default 'true') returns void language plpgsql
 set session_replication_role = replica set search_path = pg_catalog, pg_temp as $$
 begin
-    execute format('delete from only %s t where %s', relation, condition);
+    perform kintsugi.run_write(format('delete from only %s t where %s', relation, condition));
 end $$;
 
 create function kintsugi.journal_rows(relation regclass) returns void language plpgsql as $$

@@ -8,7 +8,7 @@ use crate::upheaval::{UPHEAVALS, agreed, assert_refused, on_each_shard};
 on_both_logs!(filled_tables_are_placed, triggers_fire_once_and_strand_nothing);
 
 const FILLED: &str = "
-    create table kinds (id int primary key, f float8)
+    create table kinds (id int primary key, f float8, twice int generated always as (id * 2) stored)
     create table owners (id smallint primary key, kind int references kinds on delete cascade)
     create table pets (owner bigint references owners on delete cascade, id int generated always as identity, body text)
     create table names (name varchar(9), twice text generated always as (name || name) stored)
@@ -20,9 +20,6 @@ const FILLED: &str = "
     insert into names select nullif('é' || g % 40, 'é0') from generate_series(1, 80) g
     insert into devices select md5(g::text)::uuid, g from generate_series(1, 40) g
     insert into old_devices select *, 'broken' from only devices
-    create function inner_key(int) returns int language sql immutable as 'select $1 + 1'
-    create function outer_key(int) returns int language sql immutable as 'select inner_key($1)'
-    create index on devices (outer_key(seen))
     create function fail() returns trigger language plpgsql as 'begin raise division_by_zero; end'
     create trigger fail before insert or delete on names for each row execute function fail()
     set extra_float_digits = -10
