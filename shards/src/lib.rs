@@ -19,7 +19,6 @@ mod topology;
 mod traffic;
 pub mod wire;
 
-
 pub use backend::{Backend, Outcome, statement_body};
 pub use control::Commits;
 pub use encoding::Encoding;
