@@ -128,3 +128,33 @@ async fn an_external_standby_takes_over_and_the_old_primary_is_left_out() {
     first.start_empty(SHARD_SETTINGS);
     cluster.wait_for(&state_of("far"), &["serving|1|following"]).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_primary_that_returns_after_its_standby_has_answered_for_it_is_not_taken_back() {
+    let (first, second) = (External::start(SHARD_SETTINGS), External::start(SHARD_SETTINGS));
+    let mut cluster = Cluster::start(Log::Embedded).await;
+    let mut db = cluster.connect().await;
+    db.run(&format!("select kintsugi.add_shard('far', '{}')", first.url())).await;
+    db.run(&format!("select kintsugi.add_standby('far', '{}')", second.url())).await;
+    let held = cluster.hold("rebuild-replayed");
+    first.kill();
+    held.reached().await;
+    cluster.crash();
+    held.release();
+    first.restart(SHARD_SETTINGS);
+    cluster.restart().await;
+    cluster.wait_for(&state_of("far"), &["serving|1|down"]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_server_that_dies_while_it_joins_holds_nothing_up() {
+    let (server, cluster) = (External::start(SHARD_SETTINGS), Cluster::start(Log::Embedded).await);
+    let held = cluster.hold("move-copied");
+    let adding = cluster.connect().await.spawn(&format!("select kintsugi.add_shard('far', '{}')", server.url()));
+    held.reached().await;
+    server.kill();
+    held.release();
+    assert!(adding.await.unwrap().is_err());
+    cluster.connect().await.run("create table t ()").await;
+    assert_eq!(cluster.read("select name from kintsugi.shards").await, ["s1", "s2"]);
+}

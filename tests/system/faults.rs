@@ -42,6 +42,7 @@ enum Fault {
 #[derive(Default)]
 struct History {
     acknowledged: BTreeSet<i64>,
+    latest: Option<i64>,
     refused: BTreeSet<i64>,
     violations: Vec<String>,
     done: BTreeMap<Work, usize>,
@@ -86,6 +87,7 @@ impl Client {
         self.run(&format!("insert into transfers values ({id}, default, {source}, {target}, {amount})")).await?;
         let outcome = self.run("commit").await;
         let mut history = self.history.lock();
+        history.latest = outcome.is_ok().then_some(id).or(history.latest);
         match &outcome {
             Ok(_) => history.acknowledged.insert(id),
             Err(error) if error.code() == "08007" || error.is_fatal() || has_no_answer(error) => false,
@@ -95,7 +97,7 @@ impl Client {
     }
 
     async fn audit(&mut self) -> Result<()> {
-        let latest = self.history.lock().acknowledged.iter().nth_back(0).copied();
+        let latest = self.history.lock().latest;
         let totals = self.run("select count(*), sum(balance) from accounts").await?;
         self.expect(totals == [format!("{ACCOUNTS}|0")], || format!("a torn read: {totals:?}"));
         if let Some(id) = latest {
@@ -234,7 +236,7 @@ async fn no_fault_breaks_a_promise() {
     nodes[0].restart().await;
     let ids = nodes[0].read("select id from transfers").await;
     let stored = BTreeSet::from_iter(ids.iter().map(|id| id.parse::<i64>().unwrap()));
-    let History { acknowledged, refused, violations, done } = std::mem::take(&mut *history.lock());
+    let History { acknowledged, refused, violations, done, .. } = std::mem::take(&mut *history.lock());
     eprintln!("{} faults, {} refused commits, {done:?}", faults.len(), refused.len());
     assert_eq!((violations, ids.len()), (Vec::new(), stored.len()));
     assert_eq!(Vec::from_iter(acknowledged.difference(&stored)), [&0; 0], "acknowledged and lost");

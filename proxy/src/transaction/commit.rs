@@ -154,8 +154,11 @@ impl Transaction {
             commit.settle().await
         });
         match decision {
-            // A participant that could not be told serves nobody until it has been.
-            Ok(()) => Ok(()),
+            // A participant that still serves must show it before the client is told. One that is down will.
+            Ok(()) => match tokio::time::timeout(node.limits().commit_timeout, settled).await {
+                Ok(Ok(Ok(_))) => Ok(()),
+                _ => Err(unknown(Error::new(sqlstate::CONNECTION_FAILURE, "a shard has not answered"))),
+            },
             Err(error) if error.code() == sqlstate::TRANSACTION_RESOLUTION_UNKNOWN => Err(error),
             Err(error) => match tokio::time::timeout(node.limits().commit_timeout, settled).await {
                 Ok(Ok(Ok(true))) => Ok(()),

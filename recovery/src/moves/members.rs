@@ -38,7 +38,7 @@ pub async fn dismiss(leader: &Leader, shard: ShardId) -> Result<()> {
 
 /// Takes a shard that could not join out again, and frees its name.
 pub async fn withdraw(leader: &Leader, shard: ShardId) -> Result<()> {
-    let owner = leader.owner(shard)?;
+    let Ok(owner) = leader.owner(shard) else { return Ok(()) };
     retire(leader, &owner).await
 }
 

@@ -99,7 +99,7 @@ pub async fn carry(leader: &Leader, mut batch: Batch, note: &(dyn Fn(String) + S
     let moved = async {
         // Statements of older topologies do not filter, and would count what is about to be copied.
         unless_in_the_way(leader, Order::Outlive).await?;
-        let (hold, rows) = Transfer::new(leader, &batch, &from, &to).run().await?;
+        let (hold, rows) = to.unless_ended(Transfer::new(leader, &batch, &from, &to).run()).await?;
         failpoint::reach("move-before-hand-over").await;
         leader.publish(&format!("move {what}"), |topology| batch.hand_over(topology)).await;
         failpoint::reach("move-handed-over").await;

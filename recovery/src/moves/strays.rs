@@ -4,9 +4,11 @@ use kintsugi_conf::{Result, quote};
 use kintsugi_shards::schema::{self, Placement};
 use kintsugi_shards::{Member, Membership, Topology, control};
 
+use super::withdraw;
 use crate::failpoint;
 use crate::leader::Leader;
 use crate::retry::Backoff;
+use crate::shipping::Stream;
 
 /// Returns when no shard has strays and the topology says so. The caller keeps schema changes out, and has outlived
 /// the statements that read those rows as their own.
@@ -20,6 +22,11 @@ pub async fn delete_strays(leader: &Leader) {
     let clean = async |member: &Member| {
         let mut backoff = Backoff::default();
         while let Err(error) = delete_from(leader, &topology, member).await {
+            // One that is joining has nothing that the cluster needs, and must not hold up schema changes for ever.
+            let is_failing = leader.owner(member.id).is_ok_and(|owner| owner.status().is_failing());
+            if member.membership == Membership::Joining && is_failing && withdraw(leader, member.id).await.is_ok() {
+                return;
+            }
             tracing::warn!(shard = member.name, %error, "could not delete strays; trying again");
             backoff.pause().await;
         }
@@ -32,6 +39,13 @@ pub async fn delete_strays(leader: &Leader) {
 async fn delete_from(leader: &Leader, topology: &Topology, member: &Member) -> Result<()> {
     let owner = leader.owner(member.id)?;
     let stream = owner.serving().await?;
+    stream.unless_ended(delete_rows(&stream, topology, member)).await?;
+    // A hand-over of the home role that did not happen leaves the target's sequences running.
+    owner.update_role(leader).await;
+    stream.barrier().await.map(drop)
+}
+
+async fn delete_rows(stream: &Stream, topology: &Topology, member: &Member) -> Result<()> {
     let client = stream.connect().await?;
     let owned = topology.owned_by(member.id);
     for table in schema::tables(&client).await? {
@@ -57,7 +71,5 @@ async fn delete_from(leader: &Leader, topology: &Topology, member: &Member) -> R
         );
         client.batch_execute(&logged).await.map_err(control::error)?;
     }
-    // A hand-over of the home role that did not happen leaves the target's sequences running.
-    owner.update_role(leader).await;
-    stream.barrier().await.map(drop)
+    Ok(())
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures::TryStreamExt;
+use futures::{TryFutureExt, TryStreamExt};
 use kintsugi_conf::{Result, quote};
 use kintsugi_shards::schema::{self, KeyKind, Placement};
 use kintsugi_shards::{Commits, Partition, PartitionSet, control};
@@ -148,9 +148,11 @@ impl<'a> Transfer<'a> {
             };
             let (columns, name) = (columns.join(", "), table.quoted_name());
             let sql = format!("copy (select {columns} from only {name} where {condition}) to stdout");
-            let text = reader.copy_out(&sql).await.map_err(control::error)?.map_err(control::error);
+            let text = self.from.unless_ended(reader.copy_out(&sql).map_err(control::error)).await?;
             let schema::Table { schema, name, columns, .. } = table.clone();
-            rows += applier.load(&Arc::new(digest::Table { schema, name, columns, key: None }), text).await?;
+            let table = Arc::new(digest::Table { schema, name, columns, key: None });
+            // Only the load is cut short. A commit that is given up could land after the strays are deleted.
+            rows += self.from.unless_ended(applier.load(&table, text.map_err(control::error))).await?;
             applier.commit().await?;
         }
         Ok(rows)

@@ -174,7 +174,9 @@ async fn lead(leader: &Arc<Leader>, follower: &Arc<Follower>, line: Line) {
 /// Repeats `work` until it succeeds or the shard is down. One that comes back evicts and settles everything.
 async fn while_up<F: Future<Output = Result<()>>>(owner: &Owner, work: impl Fn() -> F) {
     let mut backoff = Backoff::default();
-    while owner.stream().is_ok() && work().await.is_err() {
+    while let Ok(stream) = owner.stream()
+        && stream.unless_ended(work()).await.is_err()
+    {
         backoff.pause().await;
     }
 }

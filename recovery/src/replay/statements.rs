@@ -21,7 +21,16 @@ select c.oid,
                join pg_proc p on p.oid = called.id[1]::oid
                where p.provolatile <> 'i' or p.oid >= 16384))
         limit 1),
-       array(select attname::text from pg_attribute where attrelid = c.oid and attgenerated <> '')
+       array(select attname::text from pg_attribute where attrelid = c.oid and attgenerated <> ''),
+       array(select coalesce((
+                 select format('operator(%s.%s)', oprnamespace::regnamespace, oprname)
+                 from pg_opclass join pg_am am on am.oid = opcmethod and amname = 'btree'
+                 join pg_amop on (amopfamily, amoplefttype, amoprighttype, amopstrategy)
+                     = (opcfamily, opcintype, opcintype, 3)
+                 join pg_operator o on o.oid = amopopr
+                 where opcdefault and opcintype in (t.oid, t.typbasetype) limit 1), '=')
+             from pg_attribute left join pg_type t on t.oid = atttypid
+             where attrelid = c.oid and attnum > 0 order by attnum)
 from pg_class c where c.oid = $1::regclass";
 
 /// Types whose `=` is cheap and may have an index, to narrow the search in a table with no key.
@@ -35,6 +44,8 @@ pub struct Statements {
     columns: Vec<(String, String)>,
     /// For each of those, whether COPY takes it. PostgreSQL 18 logs generated columns, and it does not take them.
     pub is_copied: Vec<bool>,
+    /// For each of those, its `=`, which an extension may have put in any schema.
+    equals: Vec<String>,
     key: Option<Vec<u16>>,
     /// How many checks it has, if they must not be applied.
     unreliable_checks: Option<i16>,
@@ -51,6 +62,9 @@ impl Statements {
             None => Err(Error::new(sqlstate::DATA_CORRUPTED, format!("table {name} has no column {column}"))),
         };
         let columns = table.columns.iter().map(column).collect::<Result<_>>()?;
+        let operators: Vec<String> = found.get(5);
+        let equals = table.columns.iter().filter_map(|column| names.iter().position(|name| name == column));
+        let equals = equals.map(|index| operators[index].clone()).collect();
         let generated: Vec<String> = found.get(4);
         let is_copied = table.columns.iter().map(|column| !generated.contains(column)).collect();
         Ok(Self {
@@ -58,6 +72,7 @@ impl Statements {
             oid: found.get(0),
             columns,
             is_copied,
+            equals,
             key: table.key.clone(),
             unreliable_checks: found.get(3),
         })
@@ -121,8 +136,11 @@ impl Statements {
     }
 
     fn key_matches(&self, value: impl Fn(usize) -> String) -> String {
-        let key = self.key.iter().flatten().map(|column| &self.columns[usize::from(*column)]);
-        join(key.enumerate().map(|(index, (column, kind))| format!("t.{column} = {}::{kind}", value(index))), " and ")
+        let matches = |(index, column): (usize, &u16)| {
+            let ((name, kind), equals) = (&self.columns[usize::from(*column)], &self.equals[usize::from(*column)]);
+            format!("t.{name} {equals} {}::{kind}", value(index))
+        };
+        join(self.key.iter().flatten().enumerate().map(matches), " and ")
     }
 }
 

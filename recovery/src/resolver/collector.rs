@@ -8,7 +8,7 @@ use std::collections::{HashMap, HashSet};
 use std::time::{Duration, SystemTime};
 
 use kintsugi_conf::Result;
-use kintsugi_shards::{Commits, Membership, ShardId, control};
+use kintsugi_shards::{Commits, Member, Membership, ShardId, control};
 
 use crate::failpoint;
 use crate::leader::Leader;
@@ -36,7 +36,7 @@ pub async fn collect_decisions(leader: &Leader) {
 async fn collect(leader: &Leader, sightings: &mut HashMap<ShardId, Sighting>) -> Result<()> {
     let mut candidates = Vec::new();
     for stream in streams(leader)? {
-        let gids = unneeded(leader, &stream, sightings).await?;
+        let gids = stream.unless_ended(unneeded(leader, &stream, sightings)).await?;
         candidates.extend((!gids.is_empty()).then_some((stream, gids)));
     }
     if candidates.is_empty() {
@@ -45,7 +45,7 @@ async fn collect(leader: &Leader, sightings: &mut HashMap<ShardId, Sighting>) ->
     let mut prepared = HashSet::new();
     // Listed again, as a shard that has joined since may be a participant.
     for stream in streams(leader)? {
-        prepared.extend(super::prepared(&stream.shard).await?);
+        prepared.extend(stream.unless_ended(super::prepared(&stream.shard)).await?);
         stream.barrier().await?;
     }
     failpoint::reach("resolver-before-collect").await;
@@ -60,9 +60,12 @@ async fn collect(leader: &Leader, sightings: &mut HashMap<ShardId, Sighting>) ->
 /// Of every shard that can take part in a transaction.
 fn streams(leader: &Leader) -> Result<Vec<Stream>> {
     let topology = leader.traffic().topology();
-    let takes_part = |membership| matches!(membership, Membership::Active | Membership::Leaving);
-    let members = topology.members.iter().filter(|member| takes_part(member.membership));
-    members.map(|member| leader.owner(member.id)?.stream()).collect()
+    let stream = |member: &Member| match (member.membership, leader.owner(member.id).and_then(|owner| owner.stream())) {
+        // What a drained shard has prepared matters to nobody, so one that is switched off holds nothing up.
+        (Membership::Active, stream) | (Membership::Leaving, stream @ Ok(_)) => Some(stream),
+        _ => None,
+    };
+    topology.members.iter().filter_map(stream).collect()
 }
 
 /// The decisions on one shard that neither a session nor that shard itself still needs.

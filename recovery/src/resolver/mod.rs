@@ -12,7 +12,7 @@ use std::convert::Infallible;
 use std::time::Duration;
 
 use kintsugi_conf::{Result, quote, sqlstate};
-use kintsugi_shards::{Commits, Service, Shard, ShardId, control};
+use kintsugi_shards::{Commits, Shard, ShardId, control};
 use tokio_postgres::types::Type;
 
 pub use self::collector::collect_decisions;
@@ -62,18 +62,21 @@ async fn ask(decider: &Owner, gid: &str) -> Result<bool> {
     let mut status = decider.watch();
     if matches!(status.borrow_and_update().phase, Phase::Replayed) {
         // The server that could have decided is gone and its log is sealed, so there is nothing to forbid.
-        let committed = read().await?;
-        if status.has_changed().is_ok_and(|changed| !changed) {
-            return Ok(committed);
+        tokio::select! {
+            biased;
+            _ = status.changed() => {}
+            committed = read() => return committed,
         }
     }
     let stream = decider.stream()?;
     let forbid = "insert into kintsugi.decisions values ($1, false) on conflict do nothing";
     // From the pool that may wait, so that the barriers which end the wait have connections left.
-    let client = decider.shard.control(Commits::AwaitLog).await?;
-    client.execute_typed(forbid, &[(&gid, Type::TEXT)]).await.map_err(control::error)?;
-    drop(client);
-    let committed = read().await?;
+    let forbid = async {
+        let client = decider.shard.control(Commits::AwaitLog).await?;
+        client.execute_typed(forbid, &[(&gid, Type::TEXT)]).await.map_err(control::error)
+    };
+    stream.unless_ended(forbid).await?;
+    let committed = stream.unless_ended(read()).await?;
     // A commit whose wait was cancelled is visible before it is logged.
     stream.barrier().await?;
     failpoint::reach("resolver-decided").await;
@@ -89,9 +92,10 @@ pub async fn conclude(leader: &Leader, gid: &str, participants: &[ShardId]) -> b
 
 async fn finish_when_up(leader: &Leader, participant: ShardId, gid: &str, committed: bool) {
     let mut backoff = Backoff::up_to(LONGEST_PAUSE);
-    while let Ok(owner) = leader.owner(participant) {
+    loop {
         // One that is down settles for itself before it serves again.
-        if owner.shard.service() != Service::Serving || finish(&owner.shard, gid, committed).await.is_ok() {
+        let Ok(stream) = leader.serving_now(participant) else { return };
+        if stream.unless_ended(finish(&stream.shard, gid, committed)).await.is_ok() {
             return;
         }
         backoff.pause().await;

@@ -14,8 +14,8 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use bytes::BufMut;
-use futures::FutureExt;
 use futures::future::{Fuse, FusedFuture};
+use futures::{FutureExt, TryFutureExt};
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::wire::{self, Frame};
 use kintsugi_shards::{Backend, Commits, Endpoint, Shard, control};
@@ -27,7 +27,7 @@ use tokio_postgres::Client;
 pub use self::queue::Queue;
 use self::queue::{Diverged, Group};
 use self::staging::{Staged, Staging};
-use crate::digest::{Lsn, Xid};
+use crate::digest::{Digest, Ending, Lsn, Xid};
 use crate::failpoint;
 use crate::history::{Position, Writer};
 
@@ -76,17 +76,31 @@ impl Stream {
         *self.progress.borrow()
     }
 
+    /// Drops `work` if the stream ends first. A server that has fallen silent may never answer it.
+    pub async fn unless_ended<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let mut progress = self.progress.clone();
+        tokio::select! {
+            biased;
+            done = Box::pin(work) => done,
+            _ = progress.wait_for(|_| false).map(drop) => Err(self.ended()),
+        }
+    }
+
+    fn ended(&self) -> Error {
+        Error::new(sqlstate::CONNECTION_FAILURE, format!("shard \"{}\" went down", self.shard.name))
+    }
+
     /// When each backend of the server began, by process id. It shows what [`Stream::ping`] does.
     pub async fn backends(&self) -> Result<HashMap<i32, SystemTime>> {
         let sql = "select pid, backend_start from pg_stat_activity where backend_start is not null";
-        let rows = self.sentinel.query_typed(sql, &[]).await.map_err(control::error)?;
+        let rows = self.unless_ended(self.sentinel.query_typed(sql, &[]).map_err(control::error)).await?;
         Ok(rows.iter().map(|row| (row.get(0), row.get(1))).collect())
     }
 
     /// Shows that this node still owned the server just now, so that whoever takes over will evict every connection
     /// that was made before.
     pub async fn ping(&self) -> Result<()> {
-        self.sentinel.batch_execute("").await.map_err(control::error)
+        self.unless_ended(self.sentinel.batch_execute("").map_err(control::error)).await
     }
 
     /// A connection for work that only the shard's owner may do: it ends before another owner serves. Its commits do
@@ -100,15 +114,14 @@ impl Stream {
     pub async fn barrier(&self) -> Result<Position> {
         // A commit of our own, since the server ships only WAL that has been flushed in whole records.
         let sql = "select (pg_logical_emit_message(true, 'kintsugi', '') - '0/0')::int8";
-        let row = self.shard.control(Commits::Local).await?.query_typed(sql, &[]).await.map_err(control::error)?;
+        let commit =
+            async { self.shard.control(Commits::Local).await?.query_typed(sql, &[]).await.map_err(control::error) };
+        let row = self.unless_ended(commit).await?;
         let goal = Lsn(row[0].get::<_, i64>(0) as u64);
         let mut progress = self.progress.clone();
         let reached = progress.wait_for(|progress| progress.confirmed > goal).await.map(|reached| reached.position);
         // After its end, the goal may have come from another server.
-        reached
-            .ok()
-            .filter(|_| progress.has_changed().is_ok())
-            .ok_or_else(|| Error::new(sqlstate::CONNECTION_FAILURE, format!("shard \"{}\" went down", self.shard.name)))
+        reached.ok().filter(|_| progress.has_changed().is_ok()).ok_or_else(|| self.ended())
     }
 }
 
@@ -217,9 +230,18 @@ impl Shipper {
             None => Ok(()),
             Some(Staged::Reached(position)) => self.queue.reach(position),
             Some(Staged::Digest(digest)) => self.queue.push(digest),
-            Some(Staged::Unchecked(mut digest, subtransactions)) => {
-                digest.aborted.extend(aborted_among(&self.endpoint, &subtransactions).await?);
-                self.queue.push(digest)
+            Some(Staged::Unchecked { mut last, subtransactions, has_own_changes }) => {
+                let aborted = aborted_among(&self.endpoint, &subtransactions).await?;
+                let is_empty = !has_own_changes && aborted.len() == subtransactions.len();
+                last.aborted.extend(aborted);
+                match last.mark.filter(|_| is_empty && last.ending == Ending::Commit) {
+                    // It must not become the log's tail, since the server would not send it again.
+                    Some(mark) => {
+                        let forget = Digest::without_changes(last.xid, Ending::Abort, None);
+                        self.queue.push(forget).and_then(|()| self.queue.reach(mark.end))
+                    }
+                    None => self.queue.push(last),
+                }
             }
         };
         queued.map_err(|Diverged| Stopped::Diverged)

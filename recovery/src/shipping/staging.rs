@@ -22,7 +22,11 @@ pub enum Staged {
     Digest(Digest),
     /// The last part of a streamed transaction, with subtransactions that the server must be asked about. It does
     /// not report the abort of one whose changes it had spilled to disk before it streamed them.
-    Unchecked(Digest, Vec<Xid>),
+    Unchecked {
+        last: Digest,
+        subtransactions: Vec<Xid>,
+        has_own_changes: bool,
+    },
     /// The WAL up to here holds nothing more for the log.
     Reached(Lsn),
 }
@@ -36,6 +40,8 @@ enum Relation {
 #[derive(Default)]
 struct Transaction {
     parts: u32,
+    /// Outside any subtransaction.
+    has_own_changes: bool,
     /// Those that have changes, and are not known to have aborted.
     subtransactions: HashSet<Xid>,
     aborted: Vec<Xid>,
@@ -178,6 +184,7 @@ impl Staging {
             }
             other => return Err(Error::protocol(format!("unexpected replication message {other:?}"))),
         };
+        transaction.has_own_changes |= by == self.current;
         if by != self.current {
             transaction.subtransactions.insert(by);
         }
@@ -196,15 +203,16 @@ impl Staging {
 
     fn finish(&mut self, ending: Ending, mark: Mark) -> Staged {
         let StagingTable { tables, changes, .. } = std::mem::take(&mut self.open);
-        let Transaction { parts, subtransactions, aborted, .. } = self.running.remove(&mark.xid).unwrap_or_default();
+        let Transaction { parts, has_own_changes, subtransactions, aborted, .. } =
+            self.running.remove(&mark.xid).unwrap_or_default();
         if ending == Ending::Commit && parts == 0 && changes.is_empty() {
             return Staged::Reached(mark.end);
         }
         let digest = Digest { xid: mark.xid, part: parts, tables, changes, aborted, ending, mark: Some(mark) };
-        if subtransactions.is_empty() {
+        if subtransactions.is_empty() && (has_own_changes || parts == 0) {
             return Staged::Digest(digest);
         }
-        Staged::Unchecked(digest, subtransactions.into_iter().collect())
+        Staged::Unchecked { last: digest, subtransactions: subtransactions.into_iter().collect(), has_own_changes }
     }
 
     fn abort(&mut self, xid: Xid, subtransaction: Xid) -> Option<Staged> {

@@ -67,7 +67,7 @@ pub struct Status {
 
 impl Status {
     /// Whether waiting for it is no longer worth while. A server that is set up wrongly does not mend by itself.
-    fn is_failing(&self) -> bool {
+    pub fn is_failing(&self) -> bool {
         let is_refused = self.starts == 0 && self.last_error.as_ref().is_some_and(is_refusal);
         self.failures >= ATTEMPTS_BEFORE_REPORT || is_refused
     }
@@ -306,9 +306,14 @@ impl Owner {
     }
 
     async fn assume_role(&self, leader: &Leader, restore_sequences: bool) -> Result<()> {
+        let stream = self.stream()?;
+        stream.unless_ended(self.tell_role(leader, &stream, restore_sequences)).await
+    }
+
+    async fn tell_role(&self, leader: &Leader, stream: &Stream, restore_sequences: bool) -> Result<()> {
         let (topology, id) = (leader.traffic().topology(), self.shard.id);
         let client = self.shard.control(Commits::Local).await?;
-        self.stream()?.ping().await?;
+        stream.ping().await?;
         schema::set_ownership(&client, &topology.owned_by(id)).await?;
         schema::set_sequence_role(&client, id, topology.home == id).await?;
         if restore_sequences && topology.home == id {

@@ -66,6 +66,8 @@ impl Site<'_> {
         if bookmark.is_none() {
             self.require_locale(&client).await?;
         }
+        // After connecting, since a later leader that promotes this server evicts that connection first.
+        self.lease.check().await?;
         inspect::evict_others(&client).await?;
         schema::install(&client, self.leader.node.identity.partitions, self.leader.token()).await?;
         let bookmark = match bookmark {
@@ -130,7 +132,7 @@ impl Site<'_> {
 
 fn taken(how: &str) -> Error {
     Error::new(sqlstate::CONFIG_FILE_ERROR, format!("its database {how}"))
-        .with_hint("Nothing there was changed. Put an empty database at its URL, and the node fills it from the log.")
+        .with_hint("Nothing there was changed. Put an empty server at its URL, with none of the cluster's roles.")
 }
 
 impl Replica {

@@ -12,7 +12,7 @@ use tokio_postgres::Client;
 
 use super::place::{Place, Places, Server};
 use super::replica::{Replica, Site};
-use super::{Memory, Owner, Phase, inspect};
+use super::{Memory, Owner, Phase, Standby, inspect};
 use crate::digest::Lsn;
 use crate::failpoint;
 use crate::history::{End, Lease, Position, Slot, Writer};
@@ -22,6 +22,8 @@ use crate::leader::Leader;
 pub const FAILURES_BEFORE_WIPE: u32 = 3;
 /// How long an external server may be away before its standby takes over.
 const FAILOVER_WAIT: Duration = Duration::from_secs(2);
+/// The same, for a standby that has not caught up yet.
+const FILL_WAIT: Duration = Duration::from_secs(60);
 
 /// A server that is ready to be shipped from.
 pub struct Provided {
@@ -35,7 +37,7 @@ pub struct Provided {
 
 impl Owner {
     pub(super) async fn provide_server(&self, leader: &Leader, lease: &Lease, memory: &mut Memory) -> Result<Provided> {
-        let end = lease.seal().await?;
+        let mut end = lease.seal().await?;
         let objection = match end.server {
             None => "it has no server",
             Some(_) if std::mem::take(&mut memory.has_diverged) => "its server lacks commits that the log has",
@@ -64,13 +66,20 @@ impl Owner {
         memory.failed_replays += 1;
         replica.advance(end.position()).await?;
         memory.failed_replays = 0;
+        if end.server.is_some() {
+            // The old server may hold a decision that it never shipped. The log must disown that server for good
+            // before anyone is told that there was none.
+            lease.extend(end, None).await?;
+            end = lease.seal().await?;
+            replica.advance(end.position()).await?;
+        }
         self.route_to(replica.id.slot)?;
         // From here it answers for its own decisions, which the shards that it is about to ask may be waiting for.
         self.enter(Phase::Replayed);
         failpoint::reach("rebuild-replayed").await;
         let (server, sentinel) = (replica.server.clone(), inspect::connect(&replica.server.endpoint()).await?);
         let (writer, confirmed) = replica.promote(leader, lease, end).await?;
-        memory.failed_starts = 0;
+        (memory.failed_starts, memory.away_since) = (0, None);
         Ok(Provided { server, sentinel, writer, confirmed })
     }
 
@@ -99,7 +108,8 @@ impl Owner {
         let client = match inspect::connect(&server.endpoint()).await {
             Ok(client) => client,
             Err(error) if server.local().is_none() && away_since.elapsed() >= FAILOVER_WAIT => {
-                let has_standby = self.server(leader, slot.other()).await?.is_some();
+                let is_behind = matches!(self.status().standby, Standby::Filling) && away_since.elapsed() < FILL_WAIT;
+                let has_standby = !is_behind && self.server(leader, slot.other()).await?.is_some();
                 return if has_standby { Ok(Err("its server is away")) } else { Err(error) };
             }
             Err(error) => return Err(error),

@@ -186,3 +186,31 @@ async fn a_rollback_to_a_savepoint_counts_even_if_the_server_does_not_report_it(
     assert_same_rows(&bench.contents(S1).await, &["t (1,)".into(), "t (3,)".into()]);
     bench.cluster.shutdown().await;
 }
+
+#[tokio::test]
+async fn a_key_may_have_its_operator_in_any_schema() {
+    let bench = Bench::start(1).await;
+    let schema = "create schema ext \n create extension ltree schema ext \n create table t (k ext.ltree primary key)";
+    bench.define(schema).await;
+    run(&bench.connect(S1).await, "insert into t values ('a.b'), ('c')").await;
+    bench.define("alter table t add n int").await;
+    run(&bench.connect(S1).await, "update t set n = 1").await;
+    bench.lose(&[S1]).await;
+    assert_eq!(bench.contents(S1).await, ["t (a.b,1)", "t (c,1)"]);
+    bench.cluster.shutdown().await;
+}
+
+#[tokio::test]
+async fn a_streamed_commit_that_keeps_nothing_does_not_become_the_tail() {
+    let bench = Bench::start(1).await;
+    bench.define("create table t (pad text)").await;
+    let client = bench.connect(S1).await;
+    run(&client, "begin; savepoint s; insert into t select repeat('p', 900) from generate_series(1, 6000)").await;
+    bench.cluster.barrier(S1).await.unwrap();
+    let xid = run(&client, "rollback to s; select pg_current_xact_id(); commit").await;
+    bench.crash(S1).await;
+    let segments = bench.leader().owner(S1).unwrap().chain.segments().await.unwrap();
+    assert_ne!(segments.last().unwrap().value.base.unwrap().xid.0.to_string(), xid[0]);
+    assert_eq!((bench.contents(S1).await, bench.rebuilds(S1)), (vec![], 0));
+    bench.cluster.shutdown().await;
+}
