@@ -145,12 +145,20 @@ create function kintsugi.is_recent(row_xmin xid) returns boolean language sql st
 create function kintsugi.reads_old_snapshot() returns boolean language sql stable
 return current_setting('transaction_isolation') in ('repeatable read', 'serializable');
 
+-- A search path for reading and writing users' rows. A function in an index or a generated column may name
+-- another without its schema, as its author's search path allowed.
+create function kintsugi.lenient_path() returns text language sql stable
+return concat_ws(', ', 'pg_catalog, public', (
+    select string_agg(quote_ident(nspname), ', ' order by nspname) from pg_namespace
+    where nspname !~ '^pg_' and nspname not in ('public', 'information_schema', 'kintsugi')), 'pg_temp');
+
 -- Whether a table has rows of its own on this shard.
 create function kintsugi.has_rows(relation regclass) returns boolean language plpgsql
-set search_path = pg_catalog, public, pg_temp as $$
+set search_path = pg_catalog, pg_temp as $$
 declare
     answer boolean;
 begin
+    perform set_config('search_path', kintsugi.lenient_path(), true);
     execute format('select exists (select from only %s)', relation) into answer;
     return answer;
 end $$;

@@ -10,10 +10,11 @@ $$;
 
 -- Opens a cursor over a table's own rows that pass `condition`, each with the value of `label`. Both are SQL.
 create function kintsugi.open_rows(relation regclass, label text default '0', condition text default 'true')
-returns refcursor language plpgsql set search_path = pg_catalog, public, pg_temp as $$
+returns refcursor language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
     source refcursor;
 begin
+    perform set_config('search_path', kintsugi.lenient_path(), true);
     open source no scroll for execute
         format('select %s, textin(record_out(t.*)) from only %s t where %s', label, relation, condition);
     return source;
@@ -51,8 +52,9 @@ set search_path = pg_catalog, pg_temp as $$
 $$;
 
 create function kintsugi.run_write(statement text) returns void language plpgsql
-set search_path = pg_catalog, public, pg_temp as $$
+set search_path = pg_catalog, pg_temp as $$
 begin
+    perform set_config('search_path', kintsugi.lenient_path(), true);
     execute statement;
 end $$;
 

@@ -14,6 +14,9 @@ pub const OPTIONS: &str = "-c search_path=pg_catalog -c datestyle=ISO,MDY -c int
     -c idle_in_transaction_session_timeout=0 -c default_transaction_read_only=off -c row_security=off \
     -c default_transaction_isolation=read\\ committed -c client_min_messages=warning";
 
+/// For a connection that is about to read or write users' rows, until `RESET search_path`.
+pub const LENIENT_PATH: &str = "select pg_catalog.set_config('search_path', kintsugi.lenient_path(), false)";
+
 /// Whether a connection's commits wait until they are in the log. They reach it either way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Commits {

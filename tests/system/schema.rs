@@ -248,3 +248,28 @@ async fn concurrent_changes_all_arrive() {
         assert_eq!(agreed(&cluster, columns).await, order);
     }
 }
+
+#[tokio::test]
+async fn an_index_that_counts_on_its_authors_search_path_survives_moves_and_rebuilds() {
+    let mut cluster = Cluster::start(Log::Embedded).await;
+    cluster
+        .connect()
+        .await
+        .script(
+            "
+        create schema app
+        alter role postgres set search_path = app
+        set search_path = app
+        create function inner_part(int) returns int language sql immutable as 'select $1 % 7'
+        create function outer_part(int) returns int language sql immutable as 'select inner_part($1) + 1'
+        create table item (k int primary key, part int generated always as (outer_part(k)) stored)
+        create index on item (outer_part(k))
+        insert into item select generate_series(1, 50)
+        select kintsugi.shard_table('item', 'k')
+        delete from item where k < 5
+        select kintsugi.drain_shard('s1')
+    ",
+        )
+        .await;
+    assert_logged(&mut cluster, &["app.item"]).await;
+}

@@ -48,7 +48,9 @@ async fn delete_from(leader: &Leader, topology: &Topology, member: &Member) -> R
 async fn delete_rows(stream: &Stream, topology: &Topology, member: &Member) -> Result<()> {
     let client = stream.connect().await?;
     let owned = topology.owned_by(member.id);
-    for table in schema::tables(&client).await? {
+    let tables = schema::tables(&client).await?;
+    client.batch_execute(control::LENIENT_PATH).await.map_err(control::error)?;
+    for table in tables {
         let condition = match &table.placement {
             Placement::Sharded { key_column, .. } => {
                 format!("not {}", owned.condition(&quote::identifier(key_column), topology.partitions()))

@@ -138,6 +138,7 @@ impl<'a> Transfer<'a> {
 
     async fn copy(&self, reader: &Client, applier: &mut Applier, tables: &[schema::Table]) -> Result<u64> {
         let mut rows = 0;
+        reader.batch_execute(control::LENIENT_PATH).await.map_err(control::error)?;
         for table in tables {
             let columns: Vec<String> = table.columns.iter().map(|column| quote::identifier(column)).collect();
             let condition = match (&self.batch.cargo, &table.placement) {
@@ -155,6 +156,7 @@ impl<'a> Transfer<'a> {
             rows += self.from.unless_ended(applier.load(&table, text.map_err(control::error))).await?;
             applier.commit().await?;
         }
+        reader.batch_execute("reset search_path").await.map_err(control::error)?;
         Ok(rows)
     }
 

@@ -21,9 +21,8 @@ use crate::digest::{Change, Row, Table, Value};
 const PENDING_BYTES: usize = if cfg!(test) { 256 << 10 } else { 16 << 20 };
 /// What a value takes in memory besides its text.
 const VALUE_BYTES: usize = 64;
-/// Users' functions in indexes and generated columns often count on `public`, as do extensions' operators.
 const SETTINGS: &str = "reset session authorization; reset role; reset all;
-    set session_replication_role = replica; set search_path = pg_catalog, public; set jit = off";
+    set session_replication_role = replica; set jit = off";
 
 /// A table of a digest, with its name quoted once for all its changes.
 pub struct Named {
@@ -209,7 +208,7 @@ impl Applier {
 
     async fn begin(&mut self) -> Result<()> {
         if std::mem::take(&mut self.settings_unknown) {
-            self.execute(SETTINGS).await?;
+            self.execute(&format!("{SETTINGS}; {}", control::LENIENT_PATH)).await?;
         }
         if !std::mem::replace(&mut self.in_transaction, true) {
             self.execute("begin").await?;
