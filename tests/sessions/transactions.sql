@@ -13,6 +13,7 @@ update acct set n = n + 1; commit; selec
 select sum(n) from acct
 ;
 select 1; savepoint a
+select count(*) from acct where n = $1
 
 commit
 rollback

@@ -101,9 +101,14 @@ impl CancelKey {
 
 impl Db {
     pub async fn log_in(stream: impl Stream + 'static, parameters: &[(&str, &str)]) -> Result<Self> {
+        Self::log_in_with(0, stream, parameters).await
+    }
+
+    /// By version 3.`minor` of the protocol.
+    pub async fn log_in_with(minor: i32, stream: impl Stream + 'static, parameters: &[(&str, &str)]) -> Result<Self> {
         let mut db = Self { stream: Box::new(stream), unread: BytesMut::new(), cancel_key: CancelKey::default() };
         let pairs: String = parameters.iter().map(|(name, value)| format!("{name}\0{value}\0")).collect();
-        db.send_bytes(&sized(&[&PROTOCOL.to_be_bytes(), pairs.as_bytes(), &[0]].concat())).await?;
+        db.send_bytes(&sized(&[&(PROTOCOL + minor).to_be_bytes(), pairs.as_bytes(), &[0]].concat())).await?;
         for frame in db.receive_through(b'Z').await? {
             if frame.tag == b'K' {
                 db.cancel_key = CancelKey(frame.body);

@@ -81,6 +81,19 @@ async fn state_stays_with_its_client() {
 }
 
 #[tokio::test]
+async fn newer_versions_of_the_protocol_log_in_and_cancel() {
+    let cluster = Cluster::start(Log::Embedded).await;
+    for minor in [2, 9999] {
+        let stream = TcpStream::connect(("127.0.0.1", cluster.port())).await.unwrap();
+        let db = Db::log_in_with(minor, stream, &[("user", "postgres"), ("_pq_.unknown", "1")]).await.unwrap();
+        let (key, sleeping) = (db.cancel_key(), db.spawn("select pg_sleep(1000)"));
+        cluster.wait_on_shard("s1", "select count(*) from pg_stat_activity where wait_event = 'PgSleep'", "1").await;
+        key.cancel(cluster.port()).await;
+        assert_eq!(sleeping.await.unwrap().unwrap_err().code(), "57014");
+    }
+}
+
+#[tokio::test]
 async fn a_listener_hears_of_commits_while_idle() {
     let (cluster, one, two) = with_acct(Log::Embedded).await;
     let (mut listener, mut writer) = (cluster.connect().await, cluster.connect().await);

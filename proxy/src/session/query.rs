@@ -281,6 +281,11 @@ impl Session {
     }
 
     async fn in_steps(&mut self, bound: &Bound, planned: &Planned, ask: Ask) -> Result<Outcome> {
+        // A Query message binds no values.
+        if ask.simple && bound.values.is_empty() && !bound.statement.describe(&mut self.tx).await?.parameters.is_empty()
+        {
+            return Err(Error::new("42P02", "there is no parameter $1"));
+        }
         let answer = self.answer(bound, planned).await?;
         ask.put_description(&mut self.client, answer.fields.as_deref(), &bound.result_formats);
         let outcome = self.send(Box::new(answer), ask.max_rows).await?;
