@@ -1,6 +1,5 @@
 //! The SQLSTATEs that the node raises itself, under PostgreSQL's names for them.
 
-pub const WARNING: &str = "01000";
 pub const CONNECTION_FAILURE: &str = "08006";
 pub const TRANSACTION_RESOLUTION_UNKNOWN: &str = "08007";
 pub const PROTOCOL_VIOLATION: &str = "08P01";
@@ -9,7 +8,6 @@ pub const CHARACTER_NOT_IN_REPERTOIRE: &str = "22021";
 pub const INVALID_PARAMETER_VALUE: &str = "22023";
 pub const BAD_COPY_FILE_FORMAT: &str = "22P04";
 pub const ACTIVE_SQL_TRANSACTION: &str = "25001";
-pub const READ_ONLY_SQL_TRANSACTION: &str = "25006";
 pub const NO_ACTIVE_SQL_TRANSACTION: &str = "25P01";
 pub const IN_FAILED_SQL_TRANSACTION: &str = "25P02";
 pub const INVALID_SQL_STATEMENT_NAME: &str = "26000";

@@ -170,11 +170,6 @@ impl Backend {
         self.unanswered += 1;
     }
 
-    /// The server ignored a Sync, as it does during COPY FROM STDIN.
-    pub fn forget_sync(&mut self) {
-        self.unanswered = self.unanswered.saturating_sub(1);
-    }
-
     /// Parses `sql` as the unnamed statement.
     pub fn queue_parse(&mut self, sql: &str, types: &[u32]) {
         wire::put(&mut self.out, b'P', |out| {
