@@ -18,7 +18,7 @@ use crate::node::{self, Node};
 use crate::peers::{self, Answer, Ask, Busy, Held, News, Order};
 use crate::resolver::{Commit, Running};
 use crate::roles::{self, Role};
-use crate::tasks::{Request, TaskHandle};
+use crate::tasks::{self, Tasks};
 use crate::topologies::Topologies;
 
 /// What the cluster needs from the part of a node that has the clients.
@@ -46,6 +46,7 @@ pub struct Cluster {
     pub(crate) log: Arc<dyn LogStore>,
     pub(crate) node: Node,
     pub(crate) topologies: Topologies,
+    pub(crate) tasks: Tasks,
     pub(crate) commits: Running,
     pub(crate) role: RwLock<Option<Role>>,
     /// Whether the node has ever admitted statements.
@@ -71,6 +72,7 @@ impl Cluster {
             this: this.clone(),
             gate: Arc::default(),
             topologies: Topologies::new(log.clone()),
+            tasks: Tasks::new(log.clone()),
             log,
             node,
             commits: Running::default(),
@@ -80,7 +82,10 @@ impl Cluster {
         });
         let playing = cluster.clone();
         tokio::spawn(async move {
+            let worker = tokio::spawn(tasks::serve(playing.clone()));
             let (outcome, ended) = (roles::play(&playing).await, playing.ended.clone());
+            worker.abort();
+            let _ = worker.await;
             playing.directory_lock.lock().take();
             drop(playing);
             ended.send_replace(Some(outcome));
@@ -184,14 +189,6 @@ impl Cluster {
     /// `participants` are the shards that will prepare.
     pub fn begin_commit(self: &Arc<Self>, decider: ShardId, participants: &[ShardId]) -> Commit {
         Commit::begin(self.clone(), decider, participants)
-    }
-
-    /// Queues a task, which runs to its end whatever becomes of the handle or of this node.
-    pub async fn submit(&self, request: Request) -> Result<TaskHandle> {
-        match self.role()? {
-            Role::Leading(leader) => leader.submit(request).await,
-            Role::Following(peer) => Ok(peers::submit(&peer, request)),
-        }
     }
 
     /// The rows of one of the cluster's views, as an array of objects.

@@ -19,8 +19,7 @@ use crate::roles::{Part, Role};
 use crate::seat::{self, Seat};
 use crate::shipping::Stream;
 use crate::supervisor::Owner;
-use crate::tasks::{self, Queue, Tasks};
-use crate::{Cluster, moves, registers, resolver};
+use crate::{Cluster, moves, registers, resolver, tasks};
 
 /// How long a leader that is stopping gives the other nodes' open transactions.
 const HAND_OVER_WAIT: Duration = Duration::from_secs(5);
@@ -36,7 +35,6 @@ pub struct Leader {
     failure: OnceLock<Error>,
     pub term: Term,
     pub hub: Hub,
-    pub tasks: Tasks,
     pub ending: CancellationToken,
 }
 
@@ -51,14 +49,13 @@ impl Deref for Leader {
 impl Leader {
     /// Leads until the node stops or the term fails. It must not be dropped.
     pub async fn serve_term(cluster: &Arc<Cluster>, seat: Seat) -> Result<()> {
-        let (tasks, queue) = Tasks::new();
         let (owners, publishing, background, failure, hub, ending) = Default::default();
         let (cluster, term) = (cluster.clone(), seat.value.term);
-        let leader = Arc::new(Self { cluster, owners, publishing, background, failure, term, hub, tasks, ending });
+        let leader = Arc::new(Self { cluster, owners, publishing, background, failure, term, hub, ending });
         let part = Part::begin(&leader, Role::Leading(leader.clone()));
         leader.spawn(|leader| async move { leader.resign(&seat::keep(&*leader.log, seat).await) });
         leader.spawn(|leader| async move {
-            if let Err(error) = leader.begin(queue).await {
+            if let Err(error) = leader.begin().await {
                 leader.resign(&error);
             }
         });
@@ -80,10 +77,9 @@ impl Leader {
         failure.map_or(Ok(()), Err)
     }
 
-    async fn begin(self: &Arc<Self>, queue: Queue) -> Result<()> {
+    async fn begin(self: &Arc<Self>) -> Result<()> {
         let is_first_role = !*self.has_joined.borrow();
         self.route_by(self.topologies.begin_term(&self.node.identity).await?);
-        self.tasks.resume(&*self.log).await?;
         let topology = self.traffic().topology();
         // All are known before any runs, since a decider that is not known counts as retired.
         let members = topology.members.iter().filter(|member| member.membership != Membership::Retired);
@@ -111,7 +107,8 @@ impl Leader {
         self.spawn(|leader| async move { resolver::collect_decisions(&leader).await });
         moves::delete_strays(self).await;
         drop(reshaping.take_output());
-        tasks::run(self, queue).await
+        tasks::lead(self).await;
+        Ok(())
     }
 
     /// In a new cluster on external servers, logs what the first one had, and gives its schema to the others.

@@ -8,7 +8,7 @@ use kintsugi_shards::Topology;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use crate::history;
+use crate::history::{self, Frontier};
 use crate::log::LogStore;
 use crate::node::Identity;
 use crate::registers;
@@ -21,6 +21,10 @@ pub struct Published {
     pub topology: Arc<Topology>,
     pub reason: String,
     pub published_millis: u64,
+    /// Read just before, if this version changes which shards a statement goes to. A restore must be on the same side
+    /// of it on every shard.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub frontier: Option<Frontier>,
 }
 
 pub struct Topologies {
@@ -43,7 +47,7 @@ impl Topologies {
                 Some(last) => (last.successor(), "a node takes the lead"),
             };
             let next = Arc::new(next);
-            if write(&*self.log, &next, reason).await? {
+            if write(&*self.log, &next, reason, None).await? {
                 return Ok(next);
             }
             latest = Some(read(&*self.log, next.version).await?);
@@ -52,7 +56,11 @@ impl Topologies {
 
     /// Fails if another leader has written that version.
     pub async fn publish(&self, next: &Arc<Topology>, reason: &str) -> Result<()> {
-        if !write(&*self.log, next, reason).await? {
+        let last = self.at(next.version - 1).await?;
+        let roster = |topology: &Topology| topology.members.iter().map(|it| it.membership).collect::<Vec<_>>();
+        let is_alike = (&last.owners, last.home, roster(&last)) == (&next.owners, next.home, roster(next));
+        let frontier = if is_alike { None } else { Some(Frontier::read(&self.log, &last).await?) };
+        if !write(&*self.log, next, reason, frontier).await? {
             return Err(history::lease_lost());
         }
         tracing::info!(version = next.version, reason, "published a topology");
@@ -84,8 +92,8 @@ async fn read(log: &dyn LogStore, version: u64) -> Result<Arc<Topology>> {
         .ok_or_else(|| Error::new(sqlstate::INVALID_PARAMETER_VALUE, format!("topology {version} does not exist")))
 }
 
-async fn write(log: &dyn LogStore, topology: &Arc<Topology>, reason: &str) -> Result<bool> {
-    let published =
-        Published { topology: topology.clone(), reason: reason.to_owned(), published_millis: registers::unix_millis() };
+async fn write(log: &dyn LogStore, topology: &Arc<Topology>, reason: &str, frontier: Option<Frontier>) -> Result<bool> {
+    let published_millis = registers::unix_millis();
+    let published = Published { topology: topology.clone(), reason: reason.to_owned(), published_millis, frontier };
     Ok(registers::swap(log, KIND, &registers::numbered(topology.version), None, &published).await?.is_some())
 }

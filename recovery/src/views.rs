@@ -8,7 +8,6 @@ use crate::history::Chain;
 use crate::leader::Leader;
 use crate::node::Card;
 use crate::supervisor::{Phase, Place, Standby};
-use crate::tasks::{self, Record, Request, State};
 use crate::topologies::Published;
 
 pub async fn rows(leader: &Leader, view: &str) -> Result<Vec<Value>> {
@@ -38,7 +37,7 @@ pub async fn rows(leader: &Leader, view: &str) -> Result<Vec<Value>> {
             }
             rows
         }
-        "tasks" => tasks::list(&*leader.log).await?.iter().map(|record| task(leader, &record.value)).collect(),
+        "tasks" => leader.tasks.rows().await?,
         _ => return Err(Error::new(sqlstate::UNDEFINED_OBJECT, format!("the cluster has no view \"{view}\""))),
     })
 }
@@ -84,7 +83,7 @@ fn shard(leader: &Leader, topology: &Topology, member: &Member) -> Option<Value>
     }))
 }
 
-fn published(Published { topology, reason, published_millis }: &Published) -> Value {
+fn published(Published { topology, reason, published_millis, .. }: &Published) -> Value {
     let count = |shard| (name(topology, shard).to_owned(), topology.owned_by(shard).len().into());
     json!({
         "version": topology.version,
@@ -117,36 +116,8 @@ async fn segments(leader: &Leader, member: &Member) -> Result<Vec<Value>> {
     Ok(rows.collect())
 }
 
-fn task(leader: &Leader, record: &Record) -> Value {
-    let (kind, shard, partitions) = match &record.request {
-        Request::AddStandby { shard, .. } => ("add_standby", Some(shard), None),
-        Request::AddShard { name, .. } => ("add_shard", Some(name), None),
-        Request::Move { partitions, shard } => ("move_partitions", Some(shard), Some(partitions)),
-        Request::Rebalance => ("rebalance", None, None),
-        Request::Drain { shard } => ("drain_shard", Some(shard), None),
-    };
-    let (state, error) = match &record.state {
-        State::Queued => ("queued", None),
-        State::Running => ("running", None),
-        State::Done => ("done", None),
-        State::Failed { code, message } => ("failed", Some(format!("{message} ({code})"))),
-    };
-    let note = leader.tasks.last_note.lock().clone().filter(|(id, _)| *id == record.id).map(|(_, note)| note);
-    json!({
-        "id": record.id,
-        "kind": kind,
-        "shard": shard,
-        "partitions": partitions,
-        "state": state,
-        "progress": note,
-        "error": error,
-        "submitted_at": timestamp(record.submitted_millis),
-        "finished_at": record.finished_millis.map(timestamp),
-    })
-}
-
 /// In RFC 3339.
-fn timestamp(unix_millis: u64) -> String {
+pub fn timestamp(unix_millis: u64) -> String {
     let (seconds, millis) = (unix_millis / 1000, unix_millis % 1000);
     let is_leap = |year: u64| year.is_multiple_of(4) && (!year.is_multiple_of(100) || year.is_multiple_of(400));
     let (mut year, mut month, mut day) = (1970, 1, seconds / 86_400);

@@ -35,7 +35,8 @@ SELECT * FROM json_to_recordset(kintsugi.view_rows('redo_history')) AS (
 CREATE VIEW kintsugi.tasks AS
 SELECT * FROM json_to_recordset(kintsugi.view_rows('tasks')) AS (
     id int8, kind text, shard text, partitions int[], state text, progress text, error text,
-    submitted_at timestamptz, finished_at timestamptz);
+    submitted_at timestamptz, finished_at timestamptz, started_at timestamptz, scope text[], priority int,
+    executor uuid, attempts int);
 
 CREATE VIEW kintsugi.transactions AS
 SELECT session, role, to_timestamp(began) AS began_at, phase, shards

@@ -27,4 +27,5 @@ mod session;
 mod shipping;
 mod sql;
 mod survival;
+mod tasks;
 mod upheaval;

@@ -25,6 +25,7 @@ enum Call {
     AddStandby { shard: String, url: Option<String> },
     MovePartitions { partitions: Vec<i32>, shard: String },
     Rebalance,
+    CancelTask { id: u64 },
     DrainShard { shard: String },
 }
 
@@ -41,6 +42,10 @@ impl Session {
                 Call::AddShard { name, url } => tasks.push(Request::AddShard { name, url }),
                 Call::AddStandby { shard, url } => tasks.push(Request::AddStandby { shard, url }),
                 Call::MovePartitions { partitions, shard } => tasks.push(Request::Move { partitions, shard }),
+                Call::CancelTask { id } => {
+                    self.require_superuser().await?;
+                    self.tx.node().cluster.cancel_task(id).await?;
+                }
                 Call::Rebalance => tasks.push(Request::Rebalance),
                 Call::DrainShard { shard } => tasks.push(Request::Drain { shard }),
             }
@@ -62,10 +67,15 @@ impl Session {
         self.tx.changed_schema(false).await
     }
 
-    async fn run_tasks(&mut self, requests: Vec<Request>, is_last: bool) -> Result<()> {
+    async fn require_superuser(&mut self) -> Result<()> {
         if self.tx.home().await?.batch("SHOW is_superuser").await?.value() != Some("on") {
             return Err(Error::new(sqlstate::INSUFFICIENT_PRIVILEGE, "must be superuser to change the cluster"));
         }
+        Ok(())
+    }
+
+    async fn run_tasks(&mut self, requests: Vec<Request>, is_last: bool) -> Result<()> {
+        self.require_superuser().await?;
         if is_last && self.tx.block() == Block::Implicit {
             self.tx.commit().await?;
         }

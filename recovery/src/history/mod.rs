@@ -5,6 +5,7 @@
 //! lease before it reads the tail. So either the successor sees the row or the owner sees the successor, and what
 //! lies past a seal was never acknowledged.
 
+mod frontier;
 mod reader;
 #[cfg(test)]
 mod tests;
@@ -17,6 +18,7 @@ use kintsugi_shards::ShardId;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+pub use self::frontier::Frontier;
 pub use self::reader::Redo;
 pub use self::writer::Writer;
 use crate::digest::{Mark, RedoRow};
@@ -57,7 +59,7 @@ pub struct ServerId {
 }
 
 /// A place between two redo rows of one shard: before row `counter` of segment number `segment`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Position {
     pub segment: u32,
     pub counter: u64,

@@ -11,10 +11,9 @@ use tokio::net::TcpStream;
 use tokio::sync::{Notify, mpsc};
 
 use super::peer::{Call, Peer, SILENCE, Served};
-use super::{Answer, Ask, Held, Order, ShardState, obey};
+use super::{Answer, Held, Order, ShardState, obey};
 use crate::Cluster;
 use crate::roles::{Part, Role};
-use crate::tasks::{self, Request, TaskHandle};
 
 /// Serves under the leader at `address` for as long as the link lasts. It fails only if it never could.
 pub async fn follow(cluster: &Arc<Cluster>, address: SocketAddr) -> Result<()> {
@@ -31,7 +30,7 @@ pub async fn follow(cluster: &Arc<Cluster>, address: SocketAddr) -> Result<()> {
     let mut served = Served::default();
     let _part = Part::begin(cluster, Role::Following(peer.clone()));
     let (welcome, (failure, mut failures), mut starts) = (Notify::new(), mpsc::channel(1), HashMap::new());
-    let serve = |call, _| {
+    let serve = |call| {
         let Call::Order(order) = call else { return async { Err(Error::protocol("this node does not lead")) }.boxed() };
         match &order {
             Order::Mirror(state) => drop(mirror(cluster, state, &mut starts).map_err(|error| failure.try_send(error))),
@@ -75,16 +74,4 @@ fn mirror(cluster: &Cluster, state: &ShardState, starts: &mut HashMap<ShardId, u
     shard.relocate(place.server(&shard.name, *slot)?.endpoint());
     shard.set_service(Service::Serving);
     Ok(())
-}
-
-pub fn submit(leader: &Arc<Peer>, request: Request) -> TaskHandle {
-    let (handle, notes, outcome) = TaskHandle::new();
-    let mut ticket = leader.call(Call::Ask(Ask::Submit(request)), Some(notes.clone()));
-    tokio::spawn(async move {
-        let answer = ticket.answer().await.map(drop);
-        let _ = outcome
-            .send(answer.map_err(|error| if error == super::leader_lost() { tasks::interrupted() } else { error }));
-        drop(notes);
-    });
-    handle
 }

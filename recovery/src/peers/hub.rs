@@ -13,7 +13,7 @@ use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 
-use super::peer::{Call, Line, Notes, Peer, SILENCE, Served, Ticket};
+use super::peer::{Call, Line, Peer, SILENCE, Served, Ticket};
 use super::{Answer, Ask, Held, News, Order, grant, leader_lost};
 use crate::history::NodeId;
 use crate::leader::Leader;
@@ -21,7 +21,6 @@ use crate::node::Card;
 use crate::resolver;
 use crate::retry::Backoff;
 use crate::supervisor::Owner;
-use crate::tasks::Progress;
 
 const HANDSHAKES_AT_ONCE: usize = 64;
 const POLL: Duration = Duration::from_millis(10);
@@ -92,7 +91,7 @@ impl Hub {
             state.standing.insert(id, (order.clone(), spared, Vec::new()));
         }
         let followers = state.followers.values().filter(|follower| Some(follower.card.id) != spared);
-        let call = |follower: &Arc<Follower>| (follower.clone(), follower.peer.call(Call::Order(order.clone()), None));
+        let call = |follower: &Arc<Follower>| (follower.clone(), follower.peer.call(Call::Order(order.clone())));
         Standing { state: self.0.clone(), id, calls: followers.map(call).collect() }
     }
 
@@ -111,7 +110,7 @@ impl Hub {
         peer.tell(Order::Route(leader.traffic().topology()));
         leader.owners().iter().for_each(|owner| peer.tell(Order::Mirror(owner.state())));
         for (order, _, late) in state.standing.values_mut().filter(|(_, spared, _)| *spared != Some(card.id)) {
-            late.push(peer.call(Call::Order(order.clone()), None));
+            late.push(peer.call(Call::Order(order.clone())));
         }
         peer.tell(Order::Welcome);
         let backends = Mutex::new(Some(HashMap::new()));
@@ -151,7 +150,7 @@ async fn lead(leader: &Arc<Leader>, follower: &Arc<Follower>, line: Line) {
     let node = follower.card.id;
     tracing::info!(node = %node.0, "a node has joined");
     let mut served = Served::default();
-    let serve = |call, notes| serve(leader.clone(), follower.clone(), call, notes).boxed();
+    let serve = |call| serve(leader.clone(), follower.clone(), call).boxed();
     let error = follower.peer.run(line, &mut served, serve).await;
     tracing::info!(node = %node.0, %error, "cutting a node off from the shards");
 
@@ -196,19 +195,10 @@ async fn end_backends(owner: &Owner, backends: &Backends) -> Result<()> {
     owner.stream()?.barrier().await.map(drop)
 }
 
-async fn serve(leader: Arc<Leader>, follower: Arc<Follower>, call: Call, notes: Notes) -> Result<(Answer, Held)> {
+async fn serve(leader: Arc<Leader>, follower: Arc<Follower>, call: Call) -> Result<(Answer, Held)> {
     match call {
         Call::Order(_) => return Err(Error::protocol("a follower gives no orders")),
         Call::Ask(Ask::Vouch(shard, pid)) => vouch(&leader, &follower, shard, pid).await?,
-        Call::Ask(Ask::Submit(request)) => {
-            let mut task = leader.submit(request).await?;
-            loop {
-                match task.next().await {
-                    Progress::Note(note) => notes.send(note),
-                    Progress::Done(outcome) => break outcome?,
-                }
-            }
-        }
         Call::Ask(ask) => return grant(&leader, follower.card.id, ask).await,
     }
     Ok((Answer::Done, Held::default()))

@@ -21,14 +21,13 @@ use kintsugi_shards::{Claim, ShardId, Side, Topology};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-pub use self::follower::{follow, submit};
+pub use self::follower::follow;
 pub use self::hub::{Hub, accept_followers};
 pub use self::peer::Peer;
 use crate::history::{NodeId, Slot};
 use crate::leader::Leader;
 use crate::roles::Role;
 use crate::supervisor::Place;
-use crate::tasks::Request;
 use crate::{Cluster, resolver, views};
 
 /// How long a paused node waits for backends that are in use outside any transaction.
@@ -109,7 +108,6 @@ pub enum Ask {
     Vouch(ShardId, i32),
     Barrier(ShardId),
     Settle(String, Vec<ShardId>),
-    Submit(Request),
     View(String),
     /// Gives an order to every node but the one that asks.
     Relay(Order),
@@ -227,7 +225,6 @@ async fn grant(leader: &Arc<Leader>, asker: NodeId, ask: Ask) -> Result<(Answer,
         Ask::View(name) => {
             Answer::Text(serde_json::Value::from(Box::pin(views::rows(leader, &name)).await?).to_string())
         }
-        Ask::Submit(_) => return Err(Error::internal("a task is submitted with a way to hear its notes")),
     };
     Ok((answer, Held::default()))
 }

@@ -34,17 +34,13 @@ pub enum Call {
 #[derive(Serialize, Deserialize)]
 enum Message {
     Call(u64, Call),
-    Note(u64, String),
     /// With whether the call has taken something. An error is in PostgreSQL's wire format.
     Reply(u64, Result<(Answer, bool), Vec<u8>>),
     Release(u64),
     Beat,
 }
 
-struct Caller {
-    reply: oneshot::Sender<Result<(Answer, bool)>>,
-    notes: Option<mpsc::Sender<String>>,
-}
+type Caller = oneshot::Sender<Result<(Answer, bool)>>;
 
 pub struct Peer {
     /// It holds at most a few messages for each call that is open, and the link does not outlast a reader that stalls.
@@ -64,15 +60,6 @@ pub struct Line {
 /// The calls from the other side that are running or have taken something. Dropping it ends them.
 #[derive(Default)]
 pub struct Served(HashMap<u64, AbortOnDropHandle<()>>);
-
-/// Sends notes to the caller of one call.
-pub struct Notes(Arc<Peer>, u64);
-
-impl Notes {
-    pub fn send(&self, note: String) {
-        self.0.send(Message::Note(self.1, note));
-    }
-}
 
 /// A call that has been made. Dropping it cancels the call, or gives back what that took.
 pub struct Ticket {
@@ -114,10 +101,10 @@ impl Peer {
         Ok((Arc::new(peer), Line { receiver, sender, queued }, theirs))
     }
 
-    pub fn call(self: &Arc<Self>, call: Call, notes: Option<mpsc::Sender<String>>) -> Ticket {
+    pub fn call(self: &Arc<Self>, call: Call) -> Ticket {
         let (id, (reply, awaited)) = (self.calls.fetch_add(1, Ordering::Relaxed), oneshot::channel());
         if let Some(callers) = &mut *self.callers.lock() {
-            callers.insert(id, Caller { reply, notes });
+            callers.insert(id, reply);
         }
         self.send(Message::Call(id, call));
         Ticket { peer: self.clone(), id, reply: Some(awaited), needs_release: true }
@@ -129,7 +116,7 @@ impl Peer {
     }
 
     pub async fn ask(self: &Arc<Self>, ask: Ask) -> Result<(Answer, Held)> {
-        let mut ticket = self.call(Call::Ask(ask), None);
+        let mut ticket = self.call(Call::Ask(ask));
         Ok((ticket.answer().await?, Held::new(ticket)))
     }
 
@@ -143,7 +130,7 @@ impl Peer {
         self: &Arc<Self>,
         Line { mut receiver, mut sender, mut queued }: Line,
         served: &mut Served,
-        mut serve: impl FnMut(Call, Notes) -> BoxFuture<'static, Result<(Answer, Held)>>,
+        mut serve: impl FnMut(Call) -> BoxFuture<'static, Result<(Answer, Held)>>,
     ) -> Error {
         struct Closing<'a>(&'a Peer);
         impl Drop for Closing<'_> {
@@ -166,7 +153,7 @@ impl Peer {
             loop {
                 match tokio::time::timeout(SILENCE, receiver.receive::<Message>()).await.map_err(|_| silent())?? {
                     Message::Call(id, call) => {
-                        let mut work = Box::pin(self.clone().reply(id, serve(call, Notes(self.clone(), id))));
+                        let mut work = Box::pin(self.clone().reply(id, serve(call)));
                         // Begun here and now, so that it is in force before the next one is looked at.
                         if futures::poll!(&mut work).is_pending() {
                             if served.0.len() == served.0.capacity() {
@@ -178,13 +165,8 @@ impl Peer {
                     Message::Release(id) => drop(served.0.remove(&id)),
                     Message::Reply(id, reply) => {
                         if let Some(caller) = self.callers.lock().as_mut().and_then(|callers| callers.remove(&id)) {
-                            let _ = caller.reply.send(reply.map_err(|error| Error::from_wire(&error)));
+                            let _ = caller.send(reply.map_err(|error| Error::from_wire(&error)));
                         }
-                    }
-                    Message::Note(id, note) => {
-                        let callers = self.callers.lock();
-                        let notes = callers.as_ref().and_then(|callers| callers.get(&id)?.notes.as_ref());
-                        let _ = notes.map(|notes| notes.try_send(note));
                     }
                     Message::Beat => {}
                 }

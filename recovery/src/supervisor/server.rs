@@ -17,6 +17,7 @@ use crate::digest::Lsn;
 use crate::failpoint;
 use crate::history::{End, Lease, Position, Slot, Writer};
 use crate::leader::Leader;
+use crate::tasks::{self, Hold, Request};
 
 /// A local server is taken for damaged after this many failures in a row, to start or to be replayed onto.
 pub const FAILURES_BEFORE_WIPE: u32 = 3;
@@ -52,20 +53,34 @@ impl Owner {
         self.enter(Phase::Rebuilding);
         // Held until the new segment says which server is the primary.
         let mut standby = self.standby.lock().await;
-        let mut replica = match standby.take() {
-            Some(replica) => replica,
-            None => {
-                self.find_replica(leader, lease, end.position(), memory.failed_replays != FAILURES_BEFORE_WIPE).await?
-            }
+        let attendance = match end.segments {
+            0 => None,
+            _ => Some(tasks::attend(leader, Request::Rebuild { shard: self.shard.name.clone() }).await?),
         };
-        if end.segments > 0 {
-            tracing::warn!(shard = self.shard.name, "rebuilding a shard from the log: {objection}");
-            metrics::counter!("kintsugi_shard_rebuilds_total").increment(1);
-            self.status.send_modify(|status| status.rebuilds += 1);
-        }
-        memory.failed_replays += 1;
-        replica.advance(end.position()).await?;
-        memory.failed_replays = 0;
+        let run = attendance.as_ref().map(Hold::run);
+        let rebuild = async {
+            let mut replica = match standby.take() {
+                Some(replica) => replica,
+                None => {
+                    let may_resume = memory.failed_replays != FAILURES_BEFORE_WIPE;
+                    self.find_replica(leader, lease, end.position(), may_resume).await?
+                }
+            };
+            if let Some(run) = run {
+                tracing::warn!(shard = self.shard.name, "rebuilding a shard from the log: {objection}");
+                metrics::counter!("kintsugi_shard_rebuilds_total").increment(1);
+                self.status.send_modify(|status| status.rebuilds += 1);
+                run.note(format!("replaying the log, as {objection}"));
+            }
+            memory.failed_replays += 1;
+            replica.advance(end.position()).await?;
+            memory.failed_replays = 0;
+            Ok(replica)
+        };
+        let mut replica = match &attendance {
+            Some(task) => task.carry_out(rebuild).await?,
+            None => rebuild.await?,
+        };
         if end.server.is_some() {
             // The old server may hold a decision that it never shipped. The log must disown that server for good
             // before anyone is told that there was none.

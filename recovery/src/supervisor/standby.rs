@@ -14,6 +14,7 @@ use super::{ATTEMPTS_BEFORE_REPORT, LONGEST_PAUSE, Owner, Status, is_refusal};
 use crate::history::Slot;
 use crate::leader::Leader;
 use crate::retry::Backoff;
+use crate::tasks::{self, Run};
 
 const ROUND: Duration = Duration::from_millis(100);
 
@@ -29,10 +30,10 @@ pub enum Standby {
 
 impl Owner {
     /// Returns when the standby has caught up. It takes the place of one that does not work.
-    pub async fn add_standby(&self, leader: &Leader, url: Option<String>, is_resumed: bool) -> Result<()> {
+    pub async fn add_standby(&self, leader: &Leader, url: Option<String>, run: &Run) -> Result<()> {
         self.serving().await?;
         let Status { primary, standby, .. } = self.status();
-        if !is_resumed && matches!(standby, Standby::Following | Standby::Filling) {
+        if !run.is_resumed && matches!(standby, Standby::Following | Standby::Filling) {
             let message = format!("shard \"{}\" has a standby already", self.shard.name);
             return Err(Error::new(sqlstate::DUPLICATE_OBJECT, message));
         }
@@ -42,7 +43,11 @@ impl Owner {
             Standby::Down(failures, error) => *failures >= ATTEMPTS_BEFORE_REPORT || is_refusal(error),
             other => matches!(other, Standby::Following),
         };
-        let known = self.watch().wait_for(is_known).await.map(|status| status.standby.clone());
+        let known = async { self.watch().wait_for(is_known).await.map(|status| status.standby.clone()) };
+        let Some(known) = run.cancelling.run_until_cancelled(known).await else {
+            self.place_standby(leader, slot, None).await?;
+            return Err(tasks::cancelled());
+        };
         let Ok(Standby::Down(_, error)) = known else { return Ok(()) };
         self.place_standby(leader, slot, before).await?;
         let message = format!("cannot make a standby of shard \"{}\": {}", self.shard.name, error.message());

@@ -1,48 +1,39 @@
-//! Durable tasks that change the topology. They run one at a time, in the order of their submission.
+//! Durable tasks: whatever long work the cluster does, in one table that every node reads and writes.
 //!
-//! A task's record holds only its request and its state. Each step is worked out afresh from the request and the
-//! published topology, so a task resumes after a crash simply by running again.
+//! A task's record holds its request and how it has fared, and no plan. Each kind works out what is left to do from
+//! the state of the cluster, so a task resumes after a crash simply by running again. Scopes keep tasks out of each
+//! other's way, but safety does not rest on them: an executor that was taken for dead may go on for a moment, so
+//! whatever a task publishes goes by compare-and-set.
 
+mod request;
+mod reshape;
 mod steps;
+mod store;
+mod table;
+mod worker;
 
+use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 
 use kintsugi_conf::{Error, Result, sqlstate};
-use serde::{Deserialize, Serialize};
-use tokio::sync::{Mutex, mpsc, oneshot};
+use serde_json::{Value, json};
+use tokio::sync::watch;
+use tokio_util::sync::CancellationToken;
+use uuid::Uuid;
 
-pub use self::steps::Request;
-use self::steps::Step;
-use crate::history::lease_lost;
-use crate::leader::Leader;
+pub use self::request::Request;
+use self::store::Store;
+pub use self::table::cancelled;
+use self::table::{Record, State, Table};
+pub use self::worker::{Hold, Run, attend, lead, serve};
+use crate::Cluster;
 use crate::log::LogStore;
-use crate::registers::{self, Stored};
-use crate::retry::Backoff;
-use crate::{failpoint, moves};
+use crate::views::timestamp;
 
-const KIND: &str = "task";
-const QUEUED_TASKS: usize = 64;
-const UNREAD_NOTES: usize = 64;
-/// Failures of one step after which a task gives up: of those that a restart or a quieter moment can cure, and of
-/// any other kind.
-const PASSING_FAILURES: u32 = 100;
-const OTHER_FAILURES: u32 = 3;
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum State {
-    Queued,
-    Running,
-    Done,
-    Failed { code: String, message: String },
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Record {
-    pub id: u64,
-    pub request: Request,
-    pub state: State,
-    pub submitted_millis: u64,
-    pub finished_millis: Option<u64>,
+pub struct Tasks {
+    store: Arc<Store>,
+    /// The ids of those that this node is executing.
+    running: parking_lot::Mutex<HashSet<u64>>,
 }
 
 #[derive(Debug)]
@@ -51,176 +42,125 @@ pub enum Progress {
     Done(Result<()>),
 }
 
+/// Follows a task, wherever it runs and however often it is taken over.
 pub struct TaskHandle {
-    notes: mpsc::Receiver<String>,
-    outcome: Option<oneshot::Receiver<Result<()>>>,
-}
-
-impl TaskHandle {
-    /// With the ends that feed it. The outcome must be sent before the last sender of notes is dropped.
-    pub(crate) fn new() -> (Self, mpsc::Sender<String>, oneshot::Sender<Result<()>>) {
-        let ((notes, unread), (outcome, awaited)) = (mpsc::channel(UNREAD_NOTES), oneshot::channel());
-        (Self { notes: unread, outcome: Some(awaited) }, notes, outcome)
-    }
-
-    /// May be dropped. Notes are lost if many go unread.
-    pub async fn next(&mut self) -> Progress {
-        if let Some(note) = self.notes.recv().await {
-            return Progress::Note(note);
-        }
-        let outcome = self.outcome.take().and_then(|mut outcome| outcome.try_recv().ok());
-        Progress::Done(outcome.unwrap_or_else(|| Err(interrupted())))
-    }
-}
-
-pub struct Task {
-    record: Stored<Record>,
-    outcome: oneshot::Sender<Result<()>>,
-    notes: mpsc::Sender<String>,
-}
-
-impl Task {
-    fn new(record: Stored<Record>) -> (Self, TaskHandle) {
-        let (handle, notes, outcome) = TaskHandle::new();
-        (Self { record, outcome, notes }, handle)
-    }
-
-    fn note(&self, leader: &Leader, text: String) {
-        tracing::info!(task = self.record.value.id, "{text}");
-        *leader.tasks.last_note.lock() = Some((self.record.value.id, text.clone()));
-        let _ = self.notes.try_send(text);
-    }
-
-    async fn enter(&mut self, leader: &Leader, state: State) -> Result<()> {
-        let Stored { version, value: record } = &mut self.record;
-        record.finished_millis = (state != State::Running).then(registers::unix_millis);
-        record.state = state;
-        let key = registers::numbered(record.id);
-        *version = registers::swap(&*leader.log, KIND, &key, Some(*version), record).await?.ok_or_else(lease_lost)?;
-        Ok(())
-    }
-}
-
-pub type Queue = mpsc::Receiver<Task>;
-
-pub struct Tasks {
-    queue: mpsc::Sender<Task>,
-    last_id: Mutex<u64>,
-    /// Of the task that is running, with its id.
-    pub last_note: parking_lot::Mutex<Option<(u64, String)>>,
+    id: u64,
+    store: Arc<Store>,
+    table: watch::Receiver<Table>,
+    stopping: CancellationToken,
+    notes_read: u64,
+    unread: VecDeque<String>,
+    finished: Option<Record>,
 }
 
 impl Tasks {
-    /// Also gives the queue for [`run`].
-    pub fn new() -> (Self, Queue) {
-        // One more, for the task that was running when a full queue's leader went.
-        let (queue, receiver) = mpsc::channel(QUEUED_TASKS + 1);
-        (Self { queue, last_id: Mutex::new(0), last_note: Default::default() }, receiver)
+    pub fn new(log: Arc<dyn LogStore>) -> Self {
+        Self { store: Arc::new(Store::new(log)), running: Default::default() }
     }
 
-    /// Queues what earlier leaders left unfinished. It comes before any submission.
-    pub async fn resume(&self, log: &dyn LogStore) -> Result<()> {
-        let records = list(log).await?;
-        *self.last_id.lock().await = records.last().map_or(0, |record| record.value.id);
-        for record in records.into_iter().filter(|record| record.value.finished_millis.is_none()) {
-            self.queue.try_send(Task::new(record).0).map_err(|_| Error::internal("too many tasks are unfinished"))?;
+    /// Queues a task that no user has asked for, unless an equal one is unfinished.
+    #[allow(dead_code)]
+    pub async fn ensure(&self, request: Request) -> Result<()> {
+        let ticket = Uuid::new_v4();
+        self.store.update(|table| table.submit(&request, ticket, true)).await?.map(drop)
+    }
+
+    /// Of `kintsugi.tasks`.
+    pub async fn rows(&self) -> Result<Vec<Value>> {
+        Ok(self.store.list().await?.iter().map(row).collect())
+    }
+}
+
+impl Cluster {
+    /// Queues a task, which runs to its end whatever becomes of the handle or of this node.
+    pub async fn submit(&self, request: Request) -> Result<TaskHandle> {
+        // A node that is out of touch may know an old topology.
+        self.role()?;
+        request.check(self.settings(), &self.traffic().topology())?;
+        let (store, ticket) = (self.tasks.store.clone(), Uuid::new_v4());
+        let submitted = store.update(|table| table.submit(&request, ticket, false));
+        let id = self.within_timeout(sqlstate::TRANSACTION_RESOLUTION_UNKNOWN, submitted).await??;
+        let (table, stopping) = (store.watch(), self.stopping.clone());
+        Ok(TaskHandle { id, store, table, stopping, notes_read: 0, unread: VecDeque::new(), finished: None })
+    }
+
+    /// Returns at once. A task that is running stops at the next point where it safely can.
+    pub async fn cancel_task(&self, id: u64) -> Result<()> {
+        let cancelled = self.tasks.store.update(|table| table.cancel(id));
+        self.within_timeout(sqlstate::TRANSACTION_RESOLUTION_UNKNOWN, cancelled).await?
+    }
+}
+
+impl TaskHandle {
+    /// May be dropped. Notes are lost if many go unread.
+    pub async fn next(&mut self) -> Progress {
+        loop {
+            if let Some(note) = self.unread.pop_front() {
+                return Progress::Note(note);
+            }
+            if let Some(outcome) = self.finished.as_ref().and_then(Record::outcome) {
+                return Progress::Done(outcome);
+            }
+            let news = self.stopping.clone().run_until_cancelled_owned(self.read_news()).await;
+            if let Err(error) = news.unwrap_or_else(|| Err(interrupted())) {
+                return Progress::Done(Err(error));
+            }
         }
+    }
+
+    /// What the task gave to [`Run::set_output`], once it is done.
+    pub fn output(&self) -> &Value {
+        self.finished.as_ref().map_or(&Value::Null, |record| &record.course.report.output)
+    }
+
+    async fn read_news(&mut self) -> Result<()> {
+        let (id, read) = (self.id, self.notes_read);
+        let is_quiet = |task: &Record| !task.is_finished() && task.course.report.note_count <= read;
+        let changed = self.table.wait_for(|table| !table.get(id).is_some_and(is_quiet)).await;
+        let present = changed.map(|table| table.get(id).cloned()).map_err(|_| interrupted())?;
+        let record = match present {
+            Some(record) => record,
+            None => self.store.finished(id).await?.filter(Record::is_finished).ok_or_else(interrupted)?,
+        };
+        let report = &record.course.report;
+        let known = report.notes.len().saturating_sub(report.note_count.saturating_sub(read) as usize);
+        self.unread.extend(report.notes[known..].iter().cloned());
+        self.notes_read = report.note_count;
+        self.finished = record.is_finished().then_some(record);
         Ok(())
     }
-
-    async fn submit(&self, leader: &Leader, request: Request) -> Result<TaskHandle> {
-        request.check(leader.settings(), &leader.traffic().topology())?;
-        let place = self.queue.try_reserve().ok().filter(|_| self.queue.capacity() > 0).ok_or_else(|| {
-            Error::new(sqlstate::CONFIGURATION_LIMIT_EXCEEDED, "too many tasks are waiting")
-                .with_hint("See kintsugi.tasks, and try again when some have finished.")
-        })?;
-        let mut id = self.last_id.lock().await;
-        let submitted_millis = registers::unix_millis();
-        *id += 1;
-        let value = Record { id: *id, request, state: State::Queued, submitted_millis, finished_millis: None };
-        let version = registers::write(&*leader.log, KIND, &registers::numbered(*id), None, &value).await?;
-        let (task, handle) = Task::new(Stored { version, value });
-        place.send(task);
-        Ok(handle)
-    }
 }
 
-impl Leader {
-    pub async fn submit(self: &Arc<Self>, request: Request) -> Result<TaskHandle> {
-        // Spawned, so that a task which reaches the log also reaches the queue.
-        let submitted = self.spawn(|leader| async move { leader.tasks.submit(&leader, request).await });
-        let answer = async { submitted.await.ok().flatten().unwrap_or_else(|| Err(interrupted())) };
-        self.within_timeout(sqlstate::TRANSACTION_RESOLUTION_UNKNOWN, answer).await
-    }
+fn interrupted() -> Error {
+    Error::new(sqlstate::ADMIN_SHUTDOWN, "this node can no longer follow the task")
+        .with_detail("The task goes on; kintsugi.tasks shows it.")
 }
 
-pub async fn list(log: &dyn LogStore) -> Result<Vec<Stored<Record>>> {
-    registers::list(log, KIND).await
-}
-
-pub fn interrupted() -> Error {
-    Error::new(sqlstate::ADMIN_SHUTDOWN, "the node that ran the task no longer leads")
-        .with_detail("If kintsugi.tasks shows the task, it goes on under the next leader.")
-}
-
-/// Runs tasks for as long as the term lasts.
-pub async fn run(leader: &Arc<Leader>, mut queue: Queue) -> Result<()> {
-    while let Some(mut task) = queue.recv().await {
-        let outcome = perform(leader, &mut task).await;
-        if leader.ending.is_cancelled() {
-            // It may have failed for that reason alone, and the next leader goes on with it.
-            break;
-        }
-        let state = match &outcome {
-            Ok(()) => State::Done,
-            Err(error) => State::Failed { code: error.code().to_owned(), message: error.message().to_owned() },
-        };
-        failpoint::reach("task-before-done").await;
-        task.enter(leader, state).await?;
-        let _ = task.outcome.send(outcome);
-    }
-    Ok(())
-}
-
-async fn perform(leader: &Arc<Leader>, task: &mut Task) -> Result<()> {
-    let is_resumed = task.record.value.state == State::Running;
-    if !is_resumed {
-        // Again, as the tasks before it may have changed what it names.
-        task.record.value.request.check(leader.settings(), &leader.traffic().topology())?;
-        task.enter(leader, State::Running).await.inspect_err(|error| leader.resign(error))?;
-    }
-    let task = &*task;
-    let note = |text| task.note(leader, text);
-    let (mut failures, mut backoff) = (0, Backoff::default());
-    while let Some(step) = task.record.value.request.next_step(&leader.traffic().topology())? {
-        let outcome = match &step {
-            Step::AddStandby { shard, url } => {
-                return leader.owner(*shard)?.add_standby(leader, url.clone(), is_resumed).await;
-            }
-            Step::Enlist { name, url } => moves::enlist(leader, name, url.clone()).await,
-            Step::Move(batch) => moves::carry(leader, batch.clone(), &note).await,
-            Step::Dismiss(shard) => moves::dismiss(leader, *shard).await,
-        };
-        let Err(error) = outcome else {
-            (failures, backoff) = (0, Backoff::default());
-            continue;
-        };
-        failures += 1;
-        let may_pass = matches!(error.code().get(..2), Some("08" | "40" | "57"));
-        let joining = match step {
-            Step::Move(moves::Batch { cargo: moves::Cargo::Reference, target, .. }) => Some(target),
-            _ => None,
-        };
-        // A new shard that has never served is more likely a wrong URL than a passing fault.
-        let never_served = joining.is_some_and(|shard| leader.owner(shard).is_ok_and(|owner| owner.has_given_up()));
-        if never_served || failures >= if may_pass { PASSING_FAILURES } else { OTHER_FAILURES } {
-            if let Some(shard) = joining {
-                moves::withdraw(leader, shard).await?;
-            }
-            return Err(error);
-        }
-        note(format!("trying again: {}", error.message()));
-        backoff.pause().await;
-    }
-    Ok(())
+fn row(record: &Record) -> Value {
+    let Record { request, course, .. } = record;
+    let traits = request.traits();
+    let (state, error) = match &record.state {
+        State::Queued => ("queued", None),
+        State::Running if course.is_cancelling => ("cancelling", None),
+        State::Running => ("running", None),
+        State::Done => ("done", None),
+        State::Cancelled => ("cancelled", None),
+        State::Failed { code, message } => ("failed", Some(format!("{message} ({code})"))),
+    };
+    json!({
+        "id": record.id,
+        "kind": traits.kind,
+        "shard": request.shard(),
+        "partitions": if let Request::Move { partitions, .. } = request { Some(partitions) } else { None },
+        "state": state,
+        "progress": course.report.notes.last(),
+        "error": error,
+        "submitted_at": timestamp(record.submitted_millis),
+        "finished_at": record.finished_millis.map(timestamp),
+        "started_at": course.started_millis.map(timestamp),
+        "scope": traits.scopes.iter().map(ToString::to_string).collect::<Vec<_>>(),
+        "priority": traits.priority,
+        "executor": course.executor.map(|executor| executor.node.0),
+        "attempts": course.attempts,
+    })
 }

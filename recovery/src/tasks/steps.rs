@@ -5,19 +5,9 @@ use std::cmp::Reverse;
 use kintsugi_conf::{Error, Result, Settings, sqlstate};
 use kintsugi_shards::local::LocalServer;
 use kintsugi_shards::{Endpoint, Membership, Partition, PartitionSet, ShardId, Topology};
-use serde::{Deserialize, Serialize};
 
+use super::Request;
 use crate::moves::{Batch, Cargo};
-
-/// It has no `Debug`, as a URL may hold a password. With no URL, a server is local.
-#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Request {
-    AddShard { name: String, url: Option<String> },
-    Move { partitions: Vec<i32>, shard: String },
-    Rebalance,
-    Drain { shard: String },
-    AddStandby { shard: String, url: Option<String> },
-}
 
 pub enum Step {
     Enlist {
@@ -55,8 +45,8 @@ impl Request {
                 partition_set(partitions, topology)?;
                 active(shard, topology).map(drop)
             }
-            Self::Rebalance => Ok(()),
             Self::Drain { shard } => active(shard, topology).and_then(|id| others(id, topology)).map(drop),
+            _ => Ok(()),
         }
     }
 
@@ -86,6 +76,7 @@ impl Request {
                 Ok(source) => Some(drain(source, topology)?),
                 Err(_) => None,
             },
+            _ => None,
         })
     }
 }

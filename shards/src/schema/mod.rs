@@ -17,7 +17,7 @@ use crate::{PartitionSet, ShardId};
 /// Of the tables and functions in `shards/sql/`, and so of what the journal asks replay to run.
 pub const VERSION: i32 = 1;
 
-const SCRIPTS: [&str; 16] = [
+const SCRIPTS: [&str; 17] = [
     include_str!("../../sql/core.sql"),
     include_str!("../../sql/watch.sql"),
     include_str!("../../sql/rows.sql"),
@@ -31,6 +31,7 @@ const SCRIPTS: [&str; 16] = [
     include_str!("../../sql/placement.sql"),
     include_str!("../../sql/adoption.sql"),
     include_str!("../../sql/requests.sql"),
+    include_str!("../../sql/tasks.sql"),
     include_str!("../../sql/planner.sql"),
     include_str!("../../sql/views.sql"),
     include_str!("../../sql/hiding.sql"),
