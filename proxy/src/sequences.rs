@@ -60,7 +60,7 @@ impl Marks {
         // A transaction that never reached the home shard drew nothing there.
         let Ok(backend) = tx.joined_one(home) else { return Ok(()) };
         let read = "SELECT * FROM kintsugi.read_sequences($1, $2, $3)";
-        let outcome = caller.call(backend, read, &[Some(&quote::array(names)), Some(&any.to_string())]).await?;
+        let outcome = caller.ask(backend, read, &[Some(&quote::array(names)), Some(&any.to_string())]).await?;
         for row in &outcome.rows {
             let reading = Reading::parse(home, row).ok_or_else(|| Error::internal("cannot read a sequence"))?;
             let known = self.ceilings.lock().get(&reading.sequence).copied();
@@ -101,7 +101,7 @@ impl Marks {
     /// sequences, so its marks must commit with it.
     pub async fn mark_in_transaction(&self, tx: &mut Transaction) -> Result<()> {
         let caller = Caller::of(tx);
-        caller.call(tx.home().await?, "SELECT kintsugi.mark_sequences($1)", &[]).await?;
+        caller.ask(tx.home().await?, "SELECT kintsugi.mark_sequences($1)", &[]).await?;
         tx.wrote(tx.topology().home);
         Ok(())
     }

@@ -1,7 +1,7 @@
 -- Taking an existing database as the home shard: all that it has becomes the first schema change, and its rows
 -- follow in the journal, so that it can be rebuilt and other shards can get its schema.
 
-create function kintsugi.awaits_adoption() returns boolean language sql stable set search_path = pg_catalog, pg_temp as $$
+create or replace function kintsugi.awaits_adoption() returns boolean language sql stable set search_path = pg_catalog, pg_temp as $$
     with objects (id, namespace) as (
         select oid, relnamespace from pg_class where relpersistence <> 't' and relkind not in ('t', 'i')
         union all select oid, pronamespace from pg_proc
@@ -15,7 +15,7 @@ create function kintsugi.awaits_adoption() returns boolean language sql stable s
 $$;
 
 -- Every server has superusers of its own already, which keep their passwords.
-create function kintsugi.ensure_role(role_name name, options text, settings text[]) returns void language plpgsql
+create or replace function kintsugi.ensure_role(role_name name, options text, settings text[]) returns void language plpgsql
 set search_path = pg_catalog, pg_temp as $$
 begin
     if not exists (select from pg_authid where rolname = role_name) then
@@ -28,23 +28,23 @@ begin
 end $$;
 
 -- Straight into the catalog, as SET would quote each list setting's value as one item.
-create function kintsugi.store_settings(database oid, role oid, settings text[]) returns void language sql
+create or replace function kintsugi.store_settings(database oid, role oid, settings text[]) returns void language sql
 set search_path = pg_catalog, pg_temp as $$
     delete from pg_db_role_setting where (setdatabase, setrole) = (database, role);
     insert into pg_db_role_setting select database, role, settings where settings is not null;
 $$;
 
-create function kintsugi.database_oid() returns oid language sql stable
+create or replace function kintsugi.database_oid() returns oid language sql stable
 return (select oid from pg_database where datname = current_database());
 
 -- `statement` has %I for the database, whose name may differ from shard to shard.
-create function kintsugi.on_database(statement text, role_sql text) returns void language plpgsql as $$
+create or replace function kintsugi.on_database(statement text, role_sql text) returns void language plpgsql as $$
 begin
     execute format(statement, current_database(), role_sql);
 end $$;
 
 -- What pg_dump leaves out: roles, memberships, and the database's own owner, privileges and settings.
-create function kintsugi.dump_roles() returns text language sql stable as $$
+create or replace function kintsugi.dump_roles() returns text language sql stable as $$
     with statements (stage, statement) as (
         select 1, format('select kintsugi.ensure_role(%L, %L, %L)', rolname, concat(
                 case when not rolsuper then 'no' end, 'superuser ', case when not rolinherit then 'no' end, 'inherit ',
@@ -78,7 +78,7 @@ create function kintsugi.dump_roles() returns text language sql stable as $$
 $$;
 
 -- `dump` is the schema, as pg_dump prints it.
-create function kintsugi.adopt(dump text) returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
+create or replace function kintsugi.adopt(dump text) returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
     change jsonb := kintsugi.new_change(kintsugi.dump_roles() || dump, '[]');
     target regclass;

@@ -5,7 +5,7 @@
 -- wrote, unmute, an order to make the change, and the rows of the tables that it rewrote.
 
 -- `change` is NULL on the home shard, and `settings` on the others.
-create function kintsugi.begin_change(token text, settings jsonb, is_code boolean, change jsonb) returns void
+create or replace function kintsugi.begin_change(token text, settings jsonb, is_code boolean, change jsonb) returns void
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.authorize(token);
@@ -20,7 +20,7 @@ begin
     end if;
 end $$;
 
-create function kintsugi.close_change() returns kintsugi.open_changes language plpgsql as $$
+create or replace function kintsugi.close_change() returns kintsugi.open_changes language plpgsql as $$
 declare
     state kintsugi.open_changes;
 begin
@@ -32,26 +32,26 @@ begin
 end $$;
 
 -- NULL for a relation that the change made.
-create function kintsugi.old_name(state kintsugi.open_changes, relation oid) returns text language sql stable
+create or replace function kintsugi.old_name(state kintsugi.open_changes, relation oid) returns text language sql stable
 return case when state.is_code then state.old_names ->> relation::text
     when state.old_widths ? relation::text then relation::regclass::text end;
 
 -- The columns that the change added to tables that were there before. The test of the transaction leaves out one
 -- that another added while this one waited for its lock.
-create function kintsugi.new_columns(state kintsugi.open_changes) returns setof pg_attribute language sql as $$
+create or replace function kintsugi.new_columns(state kintsugi.open_changes) returns setof pg_attribute language sql as $$
     select a.* from kintsugi.user_tables t join pg_attribute a on a.attrelid = t.relation
     where t.has_storage and t.relation in (select kintsugi.family(root) from unnest(state.tables || state.rewritten) root)
         and not a.attisdropped and case when a.attnum > (state.old_widths ->> t.relation::text)::int then 'in progress' =
             pg_xact_status((state.transaction::text::bigint + age(state.transaction::xid) - age(a.xmin))::text::xid8) end
 $$;
 
-create function kintsugi.default_functions(relation oid, column_number int2) returns setof pg_proc language sql as $$
+create or replace function kintsugi.default_functions(relation oid, column_number int2) returns setof pg_proc language sql as $$
     select f.* from pg_attrdef, regexp_matches(adbin::text, 'funcid ([0-9]+)', 'g') m join pg_proc f on f.oid = m[1]::oid
     where (adrelid, adnum) = (relation, column_number)
 $$;
 
 -- Each shard has its own now(), so the home shard says what a default that is not volatile came to.
-create function kintsugi.first_values(state kintsugi.open_changes) returns jsonb language sql as $$
+create or replace function kintsugi.first_values(state kintsugi.open_changes) returns jsonb language sql as $$
     select jsonb_agg(jsonb_build_object('relation', attrelid::regclass, 'name', attname, 'value', value))
         filter (where value is not null)
     from (select attrelid, attname, kintsugi.first_value(attrelid, attnum) as value from kintsugi.new_columns(state)
@@ -64,7 +64,7 @@ $$;
 
 -- The tables that replay must empty before the change and fill after it: those rewritten, and those whose foreign
 -- keys to them PostgreSQL checks again.
-create function kintsugi.reloaded_tables(state kintsugi.open_changes) returns oid[] language sql as $$
+create or replace function kintsugi.reloaded_tables(state kintsugi.open_changes) returns oid[] language sql as $$
     with recursive reloaded (relation) as (
         select unnest(state.rewritten)
         union
@@ -73,7 +73,7 @@ create function kintsugi.reloaded_tables(state kintsugi.open_changes) returns oi
         where has_storage and not is_unlogged order by 1)
 $$;
 
-create function kintsugi.check_rows(state kintsugi.open_changes, adopted oid[]) returns void language plpgsql as $$
+create or replace function kintsugi.check_rows(state kintsugi.open_changes, adopted oid[]) returns void language plpgsql as $$
 declare
     t record;
 begin
@@ -97,7 +97,7 @@ begin
     end if;
 end $$;
 
-create function kintsugi.log_change(state kintsugi.open_changes, change jsonb) returns void language plpgsql as $$
+create or replace function kintsugi.log_change(state kintsugi.open_changes, change jsonb) returns void language plpgsql as $$
 declare
     reloaded oid[];
 begin
@@ -115,7 +115,7 @@ end $$;
 
 -- The statement as other shards and replay can run it. They have neither this session's temporary tables nor its
 -- prepared statements.
-create function kintsugi.portable_statement(state kintsugi.open_changes, statement text) returns text
+create or replace function kintsugi.portable_statement(state kintsugi.open_changes, statement text) returns text
 language plpgsql as $$
 declare
     words text[] := kintsugi.words(statement);
@@ -137,14 +137,34 @@ begin
     return statement;
 end $$;
 
-create function kintsugi.journal_views(state kintsugi.open_changes) returns void language sql as $$
+create or replace function kintsugi.journal_views(state kintsugi.open_changes) returns void language sql as $$
     select kintsugi.journal_view(oid) from pg_class where oid = any (state.tables) and relkind = 'm'
         and ('REFRESH MATERIALIZED VIEW' = any (state.tags) or 'CREATE MATERIALIZED VIEW' = any (state.tags) and relispopulated)
 $$;
 
+-- Replay confines the changes of other roles than superusers, and some things cannot be done there.
+create or replace function kintsugi.check_confinable(state kintsugi.open_changes, statement text) returns void
+language plpgsql set standard_conforming_strings = on as $$
+begin
+    if (select rolsuper from pg_authid where rolname = session_user) or kintsugi.needs_no_confining(statement) then
+        return;
+    elsif 'DROP OWNED' = any (state.tags) or state.is_code and statement ~* '\mreassign\s+owned\M' then
+        perform kintsugi.refuse('only a superuser can drop or reassign what a role owns from here',
+            'Send it as a statement of its own, with no comment before it.');
+    elsif state.is_code and statement ~* ('\m(set|reset)\s+((local|session)\s+)?(role|session\s+authorization)\M'
+            || '|\mset_config\s*\(\s*''(role|session_authorization)''')
+        or state.tags && '{CREATE FUNCTION, ALTER FUNCTION, CREATE PROCEDURE, ALTER PROCEDURE, ALTER ROUTINE}'
+        and exists (select from pg_proc f, unnest(proconfig) setting
+            where kintsugi.is_recent(f.xmin) and setting ~ '^(role|session_authorization)=')
+    then
+        perform kintsugi.refuse('only a superuser can set a role inside a schema change',
+            'Send SET ROLE as a statement of its own, or make the function SECURITY DEFINER.');
+    end if;
+end $$;
+
 -- Returns the change for the other shards, or a string if there is nothing for them: "temporary" if it
 -- touched only temporary objects, "skipped" if what it was to create exists, and "refreshed" after a REFRESH.
-create function kintsugi.lead_change(token text, statement text) returns jsonb language plpgsql
+create or replace function kintsugi.lead_change(token text, statement text) returns jsonb language plpgsql
 security definer set search_path = pg_catalog, pg_temp as $$
 declare
     state kintsugi.open_changes;
@@ -175,6 +195,7 @@ begin
         perform kintsugi.refuse('a DO block cannot set a password',
             'Set it with an ALTER ROLE of its own, so that it stays out of the log.');
     end if;
+    perform kintsugi.check_confinable(state, statement);
     change := kintsugi.new_change(kintsugi.portable_statement(state, statement), state.settings) || jsonb_strip_nulls(
         jsonb_build_object(
             'sequences', (select jsonb_object_agg(name, (kintsugi.sequence_state(sequence)).last_value)
@@ -189,14 +210,14 @@ begin
 end $$;
 
 -- Before the node replaces the rows of `copies`, which would trip a DO block's watch.
-create function kintsugi.pause_change(token text) returns void language plpgsql
+create or replace function kintsugi.pause_change(token text) returns void language plpgsql
 security definer set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.authorize(token);
     perform kintsugi.end_code_watch();
 end $$;
 
-create function kintsugi.follow_change(token text, change jsonb) returns void language plpgsql
+create or replace function kintsugi.follow_change(token text, change jsonb) returns void language plpgsql
 security definer set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.authorize(token);

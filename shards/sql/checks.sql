@@ -2,7 +2,7 @@
 -- read the catalog after a change has run, so they hold however it was spelled.
 
 -- The unique and exclusion constraints of a table under which rows with different values of a column can conflict.
-create function kintsugi.indexes_without(relation oid, key_column int2) returns setof name language sql stable as $$
+create or replace function kintsugi.indexes_without(relation oid, key_column int2) returns setof name language sql stable as $$
     select c.relname from pg_index i join pg_class c on c.oid = i.indexrelid
     left join pg_constraint x on x.conindid = i.indexrelid and x.contype = 'x'
     where i.indrelid = relation and (i.indisunique or i.indisexclusion) and not exists (
@@ -16,7 +16,7 @@ create function kintsugi.indexes_without(relation oid, key_column int2) returns 
     order by 1
 $$;
 
-create function kintsugi.check_tables() returns void language plpgsql as $$
+create or replace function kintsugi.check_tables() returns void language plpgsql as $$
 declare
     t record;
 begin
@@ -58,7 +58,7 @@ begin
     end loop;
 end $$;
 
-create function kintsugi.check_inheritance() returns void language plpgsql as $$
+create or replace function kintsugi.check_inheritance() returns void language plpgsql as $$
 declare
     t record;
 begin
@@ -76,7 +76,7 @@ end $$;
 
 -- A plain table may refer to a sharded one while it waits to be sharded itself, as that is the natural order of
 -- calls. Hidden triggers refuse the writes that the foreign key would have to check meanwhile.
-create function kintsugi.check_foreign_keys(is_placing boolean) returns void language plpgsql as $$
+create or replace function kintsugi.check_foreign_keys(is_placing boolean) returns void language plpgsql as $$
 declare
     k record;
     hint text;
@@ -104,7 +104,7 @@ begin
 end $$;
 
 -- Code that PostgreSQL runs unasked, where the node cannot route it or replay would run it a second time.
-create function kintsugi.check_code() returns void language plpgsql as $$
+create or replace function kintsugi.check_code() returns void language plpgsql as $$
 declare
     t record;
 begin
@@ -139,7 +139,7 @@ begin
 end $$;
 
 -- What the node itself relies on.
-create function kintsugi.check_machinery() returns void language plpgsql as $$
+create or replace function kintsugi.check_machinery() returns void language plpgsql as $$
 begin
     if (select array_agg(evtname::text || evtenabled::text order by evtname) from pg_event_trigger)
         is distinct from '{kintsugi_dropA, kintsugi_endA, kintsugi_rewriteA, kintsugi_startA}'
@@ -157,7 +157,7 @@ begin
     end if;
 end $$;
 
-create function kintsugi.check_schema(is_placing boolean) returns void language plpgsql as $$
+create or replace function kintsugi.check_schema(is_placing boolean) returns void language plpgsql as $$
 begin
     perform kintsugi.check_machinery();
     perform kintsugi.check_tables();

@@ -1,17 +1,20 @@
 -- The schema kintsugi: its tables, the partition hash, and what lets the node act through a client's backend.
 --
--- The installer runs these files in one transaction and puts in the number of partitions. A function that takes a
--- token runs as the superuser for whoever knows it. Functions without a search_path of their own expect that of
--- their caller to be pg_catalog alone, under which a regclass prints quoted and qualified.
+-- The installer runs these files in one transaction and puts in the number of partitions. It upgrades a shard by
+-- running them again, so each statement must allow that, and a view can gain columns only at its end.
+--
+-- A function that takes a token runs as the superuser for whoever knows it. Functions without a search_path of their
+-- own expect that of their caller to be pg_catalog alone, under which a regclass prints quoted and qualified.
 
-create schema kintsugi;
+create schema if not exists kintsugi;
 grant usage on schema kintsugi to public;
 
-create publication kintsugi for all tables;
-
--- PostgreSQL 18 otherwise refuses to update a table that has a generated column and no key.
 do $$
 begin
+    if not exists (select from pg_publication where pubname = 'kintsugi') then
+        create publication kintsugi for all tables;
+    end if;
+    -- PostgreSQL 18 otherwise refuses to update a table that has a generated column and no key.
     if current_setting('server_version_num')::int >= 180000 then
         execute 'alter publication kintsugi set (publish_generated_columns = stored)';
     end if;
@@ -19,24 +22,26 @@ end $$;
 
 -- Replay makes the next three again from the log. Row changes in this schema's other tables are not shipped.
 
-create table kintsugi.decisions (gid text primary key, committed boolean not null);
+create table if not exists kintsugi.decisions (gid text primary key, committed boolean not null);
 
-create table kintsugi.sequence_marks (sequence text primary key, ceiling bigint not null);
+create table if not exists kintsugi.sequence_marks (sequence text primary key, ceiling bigint not null);
 
 -- The key keeps the statement out of the WAL record that deletes it.
-create table kintsugi.journal (action text not null, statement text, id uuid primary key default gen_random_uuid());
+create table if not exists kintsugi.journal (action text not null, statement text, id uuid primary key default gen_random_uuid());
 
 -- One row. The shard's id and role are NULL until the node says what they are.
-create table kintsugi.installation (version int primary key, partitions int not null, shard int, is_home boolean);
+create table if not exists kintsugi.installation (
+    version int primary key, partitions int not null, shard int, is_home boolean);
+alter table kintsugi.installation add if not exists scripts_checksum bigint;
 
 -- On a server that replay fills: which shard it is for, and how much of that shard's log it has.
-create table kintsugi.replica (
+create table if not exists kintsugi.replica (
     is_only boolean primary key default true check (is_only),
     shard int not null,
     bookmark bigint[] not null
 );
 
-create table kintsugi.placements (
+create table if not exists kintsugi.placements (
     relation oid primary key,
     kind "char" not null check (kind in ('s', 'r')),
     key_column int2 check ((key_column is not null) = (kind = 's'))
@@ -44,7 +49,7 @@ create table kintsugi.placements (
 grant select on kintsugi.placements to public;
 
 -- Every table of the users that is not temporary. A plain table has the kind p.
-create view kintsugi.user_tables as
+create or replace view kintsugi.user_tables as
 select c.oid as relation, c.relnamespace as namespace, c.relname as name, coalesce(p.kind, 'p') as kind, p.key_column,
     c.relkind = 'r' as has_storage, c.relpersistence = 'u' as is_unlogged
 from pg_class c left join kintsugi.placements p on p.relation = c.oid
@@ -52,16 +57,16 @@ where c.oid >= 16384 and c.relkind in ('r', 'p') and c.relpersistence <> 't'
     and c.relnamespace <> 'kintsugi'::regnamespace;
 grant select on kintsugi.user_tables to public;
 
-create function kintsugi.partition_of(key bigint) returns int language sql immutable parallel safe
+create or replace function kintsugi.partition_of(key bigint) returns int language sql immutable parallel safe
 return coalesce(((hashint8extended(key, 0) & 9223372036854775807) % :partitions)::int, 0);
 
-create function kintsugi.partition_of(key text) returns int language sql immutable parallel safe
+create or replace function kintsugi.partition_of(key text) returns int language sql immutable parallel safe
 return coalesce(((hashtextextended(key collate "C", 0) & 9223372036854775807) % :partitions)::int, 0);
 
-create function kintsugi.partition_of(key uuid) returns int language sql immutable parallel safe
+create or replace function kintsugi.partition_of(key uuid) returns int language sql immutable parallel safe
 return coalesce(((uuid_hash_extended(key, 0) & 9223372036854775807) % :partitions)::int, 0);
 
-create function kintsugi.refuse(message text, hint text, detail text default null) returns void language plpgsql as $$
+create or replace function kintsugi.refuse(message text, hint text, detail text default null) returns void language plpgsql as $$
 begin
     if detail is null then
         raise feature_not_supported using message = message, hint = hint;
@@ -70,23 +75,39 @@ begin
 end $$;
 
 -- For what the node can do again after a crash, and may have to do before anything ships the shard's commits.
-create function kintsugi.commit_locally() returns void language sql
+create or replace function kintsugi.commit_locally() returns void language sql
 as $$ select set_config('synchronous_commit', 'local', true) $$;
 
 -- Runs the node's own DDL, which users' triggers and our event triggers let pass. Only a superuser can call it.
-create function kintsugi.run_internal(statement text) returns void language plpgsql
+create or replace function kintsugi.run_internal(statement text) returns void language plpgsql
 set session_replication_role = replica set kintsugi.internal = on as $$
 begin
     execute statement;
 end $$;
 
+-- Drops functions that an earlier version had. No order in a log may name them.
+create or replace function kintsugi.retire(routines text[]) returns void language plpgsql as $$
+declare
+    routine regprocedure;
+begin
+    for routine in select id from unnest(routines) name, to_regprocedure('kintsugi.' || name) id
+        where id is not null
+    loop
+        execute format('alter extension plpgsql drop function %1$s; drop function %1$s', routine);
+    end loop;
+end $$;
+
 -- The next two keep their facts in a function's body: reading one costs nothing, and no snapshot sees an old one.
 
-create function kintsugi.token_digest() returns bytea language sql stable return null::bytea;
+do $$
+begin
+    if not exists (select from kintsugi.installation) then
+        create function kintsugi.token_digest() returns bytea language sql stable return null::bytea;
+        create function kintsugi.owns(partition_id int) returns boolean language sql stable parallel safe return false;
+    end if;
+end $$;
 
-create function kintsugi.owns(partition_id int) returns boolean language sql stable parallel safe return false;
-
-create function kintsugi.set_token(token text) returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
+create or replace function kintsugi.set_token(token text) returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.commit_locally();
     if kintsugi.token_digest() is distinct from sha256(textsend(token)) then
@@ -96,7 +117,7 @@ begin
     end if;
 end $$;
 
-create function kintsugi.set_ownership(owned int[]) returns void language plpgsql
+create or replace function kintsugi.set_ownership(owned int[]) returns void language plpgsql
 set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.commit_locally();
@@ -107,10 +128,10 @@ begin
     from generate_series(0, :partitions - 1) id;
 end $$;
 
-create function kintsugi.is_token(token text) returns boolean language sql stable
+create or replace function kintsugi.is_token(token text) returns boolean language sql stable
 return coalesce(sha256(textsend(token)) = kintsugi.token_digest(), false);
 
-create function kintsugi.authorize(token text) returns void language plpgsql as $$
+create or replace function kintsugi.authorize(token text) returns void language plpgsql as $$
 begin
     if not kintsugi.is_token(token) then
         raise insufficient_privilege using message = 'only the node may call this function';
@@ -118,7 +139,7 @@ begin
 end $$;
 
 -- Commits, with the caller's transaction, the transaction that other shards have prepared under this name.
-create function kintsugi.decide(token text, gid text) returns void language plpgsql
+create or replace function kintsugi.decide(token text, gid text) returns void language plpgsql
 security definer set search_path = pg_catalog, pg_temp as $$
 begin
     if not kintsugi.is_token(token) then
@@ -128,7 +149,7 @@ begin
 end $$;
 
 -- Gives replay an order: run, mute or unmute. Only the insert matters, so the table stays empty.
-create function kintsugi.order_replay(action text, statement text default null) returns void language plpgsql as $$
+create or replace function kintsugi.order_replay(action text, statement text default null) returns void language plpgsql as $$
 declare
     entry tid;
 begin
@@ -136,46 +157,28 @@ begin
     delete from kintsugi.journal where ctid = entry;
 end $$;
 
-create function kintsugi.is_home() returns boolean language sql stable
+create or replace function kintsugi.is_home() returns boolean language sql stable
 as $$ select is_home is not false from kintsugi.installation $$;
 
 -- Whether a catalog row is this transaction's work. It also holds for that of a transaction that began later.
-create function kintsugi.is_recent(row_xmin xid) returns boolean language sql stable return age(row_xmin) <= 0;
+create or replace function kintsugi.is_recent(row_xmin xid) returns boolean language sql stable return age(row_xmin) <= 0;
 
-create function kintsugi.reads_old_snapshot() returns boolean language sql stable
+create or replace function kintsugi.reads_old_snapshot() returns boolean language sql stable
 return current_setting('transaction_isolation') in ('repeatable read', 'serializable');
 
--- A search path for reading and writing users' rows. A function in an index or a generated column may name
--- another without its schema, as its author's search path allowed.
-create function kintsugi.lenient_path() returns text language sql stable
-return concat_ws(', ', 'pg_catalog, public', (
-    select string_agg(quote_ident(nspname), ', ' order by nspname) from pg_namespace
-    where nspname !~ '^pg_' and nspname not in ('public', 'information_schema', 'kintsugi')), 'pg_temp');
-
--- Whether a table has rows of its own on this shard.
-create function kintsugi.has_rows(relation regclass) returns boolean language plpgsql
-set search_path = pg_catalog, pg_temp as $$
-declare
-    answer boolean;
-begin
-    perform set_config('search_path', kintsugi.lenient_path(), true);
-    execute format('select exists (select from only %s)', relation) into answer;
-    return answer;
-end $$;
-
 -- A table and all that inherit from it.
-create function kintsugi.family(root oid) returns setof oid language sql stable as $$
+create or replace function kintsugi.family(root oid) returns setof oid language sql stable as $$
     with recursive family (relation) as (
         select root union select inhrelid from pg_inherits join family on inhparent = relation)
     select relation from family
 $$;
 
 -- The words of some SQL, in lower case: every name that it could mention, unless the name needs quotes for more.
-create function kintsugi.words(source text) returns text[] language sql immutable
+create or replace function kintsugi.words(source text) returns text[] language sql immutable
 return regexp_split_to_array(lower(source), '[^[:alnum:]_]+');
 
 -- Whether an expression may come out differently on two shards, judging by its words.
-create function kintsugi.may_vary(expression text) returns boolean language sql stable
+create or replace function kintsugi.may_vary(expression text) returns boolean language sql stable
 return kintsugi.words(expression) && '{now, transaction_timestamp, statement_timestamp, current_timestamp, current_date,
         current_time, localtime, localtimestamp, pg_backend_pid}'
     or exists (select from pg_proc where provolatile = 'v' and proname = any (kintsugi.words(expression)::name[]));

@@ -1,7 +1,7 @@
 -- Event triggers: they refuse DDL that does not come from the node, and note what the node's DDL does.
 
 -- A row for the change that a transaction is making now. Unlike a setting, a client cannot forge it.
-create unlogged table kintsugi.open_changes (
+create unlogged table if not exists kintsugi.open_changes (
     transaction xid8 primary key,
     settings jsonb,
     is_code boolean not null,
@@ -18,16 +18,16 @@ create unlogged table kintsugi.open_changes (
     rewritten oid[] not null default '{}'
 );
 
-create function kintsugi.is_internal() returns boolean language sql
+create or replace function kintsugi.is_internal() returns boolean language sql
 return current_setting('session_replication_role') = 'replica'
     and current_setting('kintsugi.internal', true) is not distinct from 'on';
 
 -- A DO block that changes the schema runs on every shard and on replay, so only its DDL may touch rows.
 
-create function kintsugi.start_code_watch() returns void language sql
+create or replace function kintsugi.start_code_watch() returns void language sql
 as $$ select kintsugi.start_watch('code', kintsugi.fingerprint('{p,r,s}', '{p,r,s}')::text) $$;
 
-create function kintsugi.end_code_watch(touched_rows boolean default false) returns void language plpgsql as $$
+create or replace function kintsugi.end_code_watch(touched_rows boolean default false) returns void language plpgsql as $$
 begin
     if touched_rows or not kintsugi.end_watch('code', kintsugi.fingerprint('{p,r,s}', '{p,r,s}')::text) then
         perform kintsugi.refuse('a DO block that changes the schema cannot also read or write rows',
@@ -37,14 +37,14 @@ end $$;
 
 -- For a command that runs a query on this shard alone: what that query must leave as it is. NULL for any other.
 -- The log has none of the rows that a refresh's functions might write.
-create function kintsugi.query_fingerprint(tag text) returns text language sql
+create or replace function kintsugi.query_fingerprint(tag text) returns text language sql
 return case
     when tag = 'REFRESH MATERIALIZED VIEW' then
         kintsugi.fingerprint(case when kintsugi.is_redirecting() then '{}' else '{s}' end::"char"[], '{p,r,s}')
     when tag in ('CREATE MATERIALIZED VIEW', 'CREATE TABLE AS', 'SELECT INTO') then kintsugi.fingerprint('{s}', '{}')
 end::text;
 
-create function kintsugi.note_objects(temporary boolean, permanent boolean, ours boolean, touched oid[]) returns void
+create or replace function kintsugi.note_objects(temporary boolean, permanent boolean, ours boolean, touched oid[]) returns void
 language plpgsql as $$
 begin
     if ours then
@@ -60,7 +60,7 @@ begin
     end if;
 end $$;
 
-create function kintsugi.on_command_start() returns event_trigger language plpgsql
+create or replace function kintsugi.on_command_start() returns event_trigger language plpgsql
 security definer set search_path = pg_catalog, pg_temp as $$
 declare
     change kintsugi.open_changes;
@@ -80,7 +80,7 @@ begin
     end if;
 end $$;
 
-create function kintsugi.on_command_end() returns event_trigger language plpgsql
+create or replace function kintsugi.on_command_end() returns event_trigger language plpgsql
 security definer set search_path = pg_catalog, pg_temp as $$
 declare
     change kintsugi.open_changes;
@@ -109,7 +109,7 @@ begin
     end if;
 end $$;
 
-create function kintsugi.on_drop() returns event_trigger language plpgsql
+create or replace function kintsugi.on_drop() returns event_trigger language plpgsql
 security definer set search_path = pg_catalog, pg_temp as $$
 begin
     -- What other commands drop is a part of an object that they list themselves.
@@ -121,18 +121,23 @@ begin
     end if;
 end $$;
 
-create function kintsugi.on_rewrite() returns event_trigger language plpgsql
+create or replace function kintsugi.on_rewrite() returns event_trigger language plpgsql
 security definer set search_path = pg_catalog, pg_temp as $$
 begin
     update kintsugi.open_changes set rewritten = rewritten || pg_event_trigger_table_rewrite_oid()
     where transaction = pg_current_xact_id_if_assigned();
 end $$;
 
-create event trigger kintsugi_start on ddl_command_start execute function kintsugi.on_command_start();
-create event trigger kintsugi_end on ddl_command_end execute function kintsugi.on_command_end();
-create event trigger kintsugi_drop on sql_drop execute function kintsugi.on_drop();
-create event trigger kintsugi_rewrite on table_rewrite execute function kintsugi.on_rewrite();
-alter event trigger kintsugi_rewrite enable always;
-alter event trigger kintsugi_drop enable always;
-alter event trigger kintsugi_end enable always;
-alter event trigger kintsugi_start enable always;
+do $$
+declare
+    t record;
+begin
+    for t in select * from (values
+        ('kintsugi_start', 'ddl_command_start', 'on_command_start'), ('kintsugi_end', 'ddl_command_end', 'on_command_end'),
+        ('kintsugi_drop', 'sql_drop', 'on_drop'), ('kintsugi_rewrite', 'table_rewrite', 'on_rewrite')
+    ) wanted (name, event, handler) where name not in (select evtname from pg_event_trigger)
+    loop
+        execute format('create event trigger %I on %I execute function kintsugi.%I()', t.name, t.event, t.handler);
+        execute format('alter event trigger %I enable always', t.name);
+    end loop;
+end $$;

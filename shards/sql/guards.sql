@@ -3,12 +3,12 @@
 -- replay, after each schema change.
 
 -- Not in SQL, which PostgreSQL would inline anew for every statement, whether or not it gets as far as the call.
-create function kintsugi.is_stray(key anyelement) returns boolean language plpgsql stable as $$
+create or replace function kintsugi.is_stray(key anyelement) returns boolean language plpgsql stable as $$
 begin
     return not kintsugi.owns(kintsugi.partition_of(key));
 end $$;
 
-create function kintsugi.refuse_stray() returns trigger language plpgsql set search_path = pg_catalog, pg_temp as $$
+create or replace function kintsugi.refuse_stray() returns trigger language plpgsql set search_path = pg_catalog, pg_temp as $$
 begin
     if tg_op = 'UPDATE' then
         perform kintsugi.refuse(format('cannot move a row of %s to another shard here', tg_relid::regclass),
@@ -19,7 +19,7 @@ begin
         'A trigger made the row, or its key changed after the node had chosen the shard.');
 end $$;
 
-create function kintsugi.refuse_waiting() returns trigger language plpgsql set search_path = pg_catalog, pg_temp as $$
+create or replace function kintsugi.refuse_waiting() returns trigger language plpgsql set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.refuse(format('cannot change %s while a foreign key spans shards', tg_relid::regclass),
         format('Call kintsugi.shard_table(%L, %L), or drop the foreign key.', tg_argv[0], tg_argv[1]),
@@ -27,7 +27,7 @@ begin
 end $$;
 
 -- `child_key` is the referring column that matches the parent's shard key, if it has one.
-create view kintsugi.foreign_keys as
+create or replace view kintsugi.foreign_keys as
 select k.oid as id, k.conname as name, k.conrelid::regclass as child, k.confrelid::regclass as parent,
     coalesce(c.kind, 'p') as child_kind, coalesce(p.kind, 'p') as parent_kind, c.key_column as child_shard_key,
     k.conkey[array_position(k.confkey, p.key_column)] as child_key, k.confkey as parent_columns
@@ -38,7 +38,7 @@ where k.contype = 'f';
 
 -- The users' triggers on sharded and reference tables. `reaches_out` holds unless the function's text names no
 -- table and no other function of the users. `is_local` is its owner's promise to use only rows with its own key.
-create view kintsugi.user_triggers as
+create or replace view kintsugi.user_triggers as
 select t.tgrelid as relation, t.tgname as name, t.tgtype & 1 <> 0 as is_row, t.tgtype & 2 <> 0 as is_before,
     t.tgtype & 4 <> 0 as on_insert, t.tgtype & 16 <> 0 as on_update, t.tgtype & 60 as events,
     t.tgdeferrable as is_deferrable,
@@ -58,7 +58,7 @@ where not t.tgisinternal and t.tgenabled <> 'D';
 
 -- Each hidden trigger that should exist: the start of its name, which decides when it fires, and its definition
 -- before and after ON table.
-create function kintsugi.wanted_guards() returns table (relation oid, prefix text, event text, action text)
+create or replace function kintsugi.wanted_guards() returns table (relation oid, prefix text, event text, action text)
 language sql stable as $$
     with triggers as materialized (select * from kintsugi.user_triggers),
     keys as (
@@ -116,7 +116,7 @@ language sql stable as $$
     from kintsugi.placements
 $$;
 
-create function kintsugi.adapt_guards() returns void language plpgsql as $$
+create or replace function kintsugi.adapt_guards() returns void language plpgsql as $$
 declare
     guard record;
     made oid;
@@ -147,7 +147,7 @@ begin
 end $$;
 
 -- Children take their parent's placement. Returns those that had none.
-create function kintsugi.adapt_children() returns oid[] language plpgsql as $$
+create or replace function kintsugi.adapt_children() returns oid[] language plpgsql as $$
 declare
     adopted oid[];
 begin
@@ -168,7 +168,7 @@ begin
 end $$;
 
 -- Indexes that can identify a row in the log. Decoding may leave out generated columns, so a key with one cannot.
-create view kintsugi.usable_keys as
+create or replace view kintsugi.usable_keys as
 select indrelid, bool_or(indisprimary) as has_key, bool_or(indisreplident) as has_chosen,
     bool_or(indisprimary and kintsugi.is_recent(i.xmin)) as has_new_key
 from pg_index i
@@ -177,7 +177,7 @@ where indrelid >= 16384 and (indisprimary or indisreplident) and indimmediate an
 group by indrelid;
 
 -- Without a replica identity PostgreSQL refuses to update or delete in a published table.
-create function kintsugi.adapt_identities() returns void language plpgsql as $$
+create or replace function kintsugi.adapt_identities() returns void language plpgsql as $$
 declare
     t record;
 begin
@@ -194,7 +194,7 @@ begin
     end loop;
 end $$;
 
-create function kintsugi.adapt() returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
+create or replace function kintsugi.adapt() returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.adapt_children();
     perform kintsugi.adapt_identities();

@@ -14,10 +14,12 @@ begin
             union all select 'pg_proc', oid from pg_proc where pronamespace = 'kintsugi'::regnamespace
             union all select 'pg_event_trigger', oid from pg_event_trigger where starts_with(evtname, 'kintsugi_')
         ) ours (class, id), pg_identify_object(class, id, 0) o
+        where not exists (select from pg_depend where (classid, objid, deptype) = (class, id, 'e'))
     loop
         execute format('alter extension plpgsql add %s %s', member.type, member.identity);
     end loop;
     -- ALTER EXTENSION does not take a publication.
     insert into pg_depend select 'pg_publication'::regclass, p.oid, 0, 'pg_extension'::regclass, e.oid, 0, 'e'
-    from pg_publication p, pg_extension e where pubname = 'kintsugi' and extname = 'plpgsql';
+    from pg_publication p, pg_extension e where pubname = 'kintsugi' and extname = 'plpgsql'
+        and not exists (select from pg_depend where (classid, objid, deptype) = (p.tableoid, p.oid, 'e'));
 end $$

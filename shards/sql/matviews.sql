@@ -4,27 +4,46 @@
 -- to give a view rows from elsewhere we exchange its query, for the length of one REFRESH, with that of a
 -- stand-in that reads them: from a cursor that the node has opened, or from chunks.
 
-create unlogged table kintsugi.staged_chunks (backend int not null, place bigint not null, chunk text not null,
+create unlogged table if not exists kintsugi.staged_chunks (backend int not null, place bigint not null, chunk text not null,
     primary key (backend, place));
 
-create function kintsugi.stage_chunk(chunk text) returns void language sql set search_path = pg_catalog, pg_temp as $$
+create or replace function kintsugi.stage_chunk(chunk text) returns void language sql set search_path = pg_catalog, pg_temp as $$
     insert into kintsugi.staged_chunks select pg_backend_pid(), coalesce(max(place), 0) + 1, stage_chunk.chunk
     from kintsugi.staged_chunks where backend = pg_backend_pid()
 $$;
 
-create function kintsugi.drop_staged_chunks() returns void language sql
+create or replace function kintsugi.drop_staged_chunks() returns void language sql
 as $$ delete from kintsugi.staged_chunks where backend = pg_backend_pid() $$;
 
-create function kintsugi.staged_rows(shape anyelement) returns setof anyelement language plpgsql security definer as $$
-declare
-    staged text;
+create or replace function kintsugi.staged_chunk(wanted bigint) returns text language plpgsql
+security definer set search_path = pg_catalog, pg_temp as $$
 begin
-    for staged in select chunk from kintsugi.staged_chunks where backend = pg_backend_pid() order by place loop
-        return query execute format('select * from unnest(%L::%s[])', staged, pg_typeof(shape));
+    if not kintsugi.is_redirecting() then
+        raise insufficient_privilege using message = 'only the node may call this function';
+    end if;
+    return (select chunk from kintsugi.staged_chunks where (backend, place) = (pg_backend_pid(), wanted));
+end $$;
+
+-- It has the rights of the view's owner, as a domain's check runs when a row is read from text.
+create or replace function kintsugi.staged_rows(shape anyelement) returns setof anyelement language plpgsql as $$
+declare
+    place bigint := 1;
+    chunk text;
+    line text;
+    item alias for $0;
+begin
+    loop
+        chunk := kintsugi.staged_chunk(place);
+        exit when chunk is null;
+        foreach line in array chunk::text[] loop
+            item := line;
+            return next item;
+        end loop;
+        place := place + 1;
     end loop;
 end $$;
 
-create function kintsugi.cursor_rows(shape anyelement) returns setof anyelement language plpgsql as $$
+create or replace function kintsugi.cursor_rows(shape anyelement) returns setof anyelement language plpgsql as $$
 declare
     source pg_catalog.refcursor := 'kintsugi_view';
     item alias for $0;
@@ -36,9 +55,9 @@ begin
     end loop;
 end $$;
 
-create function kintsugi.stand_in() returns text language sql return 'kintsugi.stand_in_' || pg_backend_pid();
+create or replace function kintsugi.stand_in() returns text language sql return 'kintsugi.stand_in_' || pg_backend_pid();
 
-create function kintsugi.exchange_queries(target regclass) returns void language plpgsql as $$
+create or replace function kintsugi.exchange_queries(target regclass) returns void language plpgsql as $$
 declare
     pair oid[] := array[target, kintsugi.stand_in()::regclass];
 begin
@@ -49,7 +68,7 @@ begin
     update pg_class set relhasrules = true where oid = any (pair);
 end $$;
 
-create function kintsugi.redirect(target regclass, reader name) returns void language plpgsql as $$
+create or replace function kintsugi.redirect(target regclass, reader name) returns void language plpgsql as $$
 begin
     execute format('select from pg_class where oid = %s for update', target::oid);
     perform kintsugi.run_internal(
@@ -57,10 +76,10 @@ begin
     perform kintsugi.exchange_queries(target);
 end $$;
 
-create function kintsugi.is_redirecting() returns boolean language sql
+create or replace function kintsugi.is_redirecting() returns boolean language sql
 return to_regclass(kintsugi.stand_in()) is not null;
 
-create function kintsugi.end_redirect(target regclass) returns void language plpgsql as $$
+create or replace function kintsugi.end_redirect(target regclass) returns void language plpgsql as $$
 begin
     if kintsugi.is_redirecting() then
         perform kintsugi.exchange_queries(target);
@@ -69,17 +88,17 @@ begin
 end $$;
 
 -- Replaces a view's rows with the staged ones, or leaves it unpopulated.
-create function kintsugi.load_view(target regclass, populated boolean) returns void language plpgsql
+create or replace function kintsugi.load_view(target regclass, populated boolean) returns void language plpgsql
 set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.redirect(target, 'staged_rows');
-    perform kintsugi.run_write(format('select kintsugi.run_internal(%L)',
+    perform kintsugi.run_under(kintsugi.path_for(target), 'change', format('select kintsugi.run_internal(%L)',
         format('refresh materialized view %s %s', target, case when not populated then 'with no data' end)));
     perform kintsugi.end_redirect(target);
     perform kintsugi.drop_staged_chunks();
 end $$;
 
-create function kintsugi.journal_view(target regclass) returns void language plpgsql
+create or replace function kintsugi.journal_view(target regclass) returns void language plpgsql
 set search_path = pg_catalog, pg_temp as $$
 declare
     populated boolean := (select relispopulated from pg_class where oid = target);
@@ -94,27 +113,26 @@ begin
 end $$;
 
 -- For moving the home role: the rows in some of a view's pages, as one chunk.
-create function kintsugi.view_chunk(target regclass, first_page bigint, pages bigint) returns text
+create or replace function kintsugi.view_chunk(target regclass, first_page bigint, pages bigint) returns text
 language plpgsql as $$
-declare
-    chunk text;
 begin
-    execute format('select array_agg(textin(record_out(t.*)))::text from %s t where ctid >= $1 and ctid < $2', target)
-    into chunk using format('(%s,0)', first_page)::tid, format('(%s,0)', first_page + pages)::tid;
-    return chunk;
+    return kintsugi.ask_on(target, format('select pg_catalog.textin(pg_catalog.array_out(pg_catalog.array_agg('
+        'pg_catalog.textin(pg_catalog.record_out(t.*))))) from %s t '
+        'where ctid operator(pg_catalog.>=) ''(%s,0)'' and ctid operator(pg_catalog.<) ''(%s,0)''',
+        target, first_page, first_page + pages));
 end $$;
 
 select kintsugi.use_exact_text('{staged_rows, view_chunk}');
 
 -- The query of a view that the caller may refresh. No row if REFRESH is going to raise an error of its own.
-create function kintsugi.view_source(name text) returns table (view oid, query text, is_owner boolean)
+create or replace function kintsugi.view_source(name text) returns table (view oid, query text, is_owner boolean)
 language sql stable begin atomic
     select oid, rtrim(pg_get_viewdef(oid), ';'), pg_get_userbyid(relowner) = current_user
     from pg_class where oid = to_regclass(name) and relkind = 'm' and pg_has_role(relowner, 'usage');
 end;
 
 -- Makes the REFRESH that follows read the cursor kintsugi_view.
-create function kintsugi.redirect_to_cursor(token text, target oid) returns void language plpgsql
+create or replace function kintsugi.redirect_to_cursor(token text, target oid) returns void language plpgsql
 security definer set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.authorize(token);

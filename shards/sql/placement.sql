@@ -2,13 +2,13 @@
 -- then moves are logged as ordinary inserts and deletes.
 
 -- A NULL column makes a reference table.
-create function kintsugi.set_placement(target regclass, column_name text) returns void language sql
+create or replace function kintsugi.set_placement(target regclass, column_name text) returns void language sql
 set search_path = pg_catalog, pg_temp as $$
     insert into kintsugi.placements values (target, case when column_name is null then 'r' else 's' end,
         (select attnum from pg_attribute where (attrelid, attname) = (target, column_name)))
 $$;
 
-create function kintsugi.check_placeable(target regclass, column_name text, caller name) returns void
+create or replace function kintsugi.check_placeable(target regclass, column_name text, caller name) returns void
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
     class pg_class;
@@ -31,7 +31,7 @@ begin
     end if;
 end $$;
 
-create function kintsugi.record_placement(change jsonb) returns void language plpgsql as $$
+create or replace function kintsugi.record_placement(change jsonb) returns void language plpgsql as $$
 begin
     execute change ->> 'sql';
     perform kintsugi.adapt_children();
@@ -43,7 +43,7 @@ end $$;
 
 -- On the home shard. Returns the change, with the `tables` whose rows the other shards need, or NULL if the table
 -- is placed that way already.
-create function kintsugi.lead_placement(token text, target oid, column_name text, caller name) returns jsonb
+create or replace function kintsugi.lead_placement(token text, target oid, column_name text, caller name) returns jsonb
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
     present record;
@@ -77,7 +77,7 @@ begin
         where has_storage and relation in (select kintsugi.family(target)) order by 1));
 end $$;
 
-create function kintsugi.follow_placement(token text, change jsonb) returns void language plpgsql
+create or replace function kintsugi.follow_placement(token text, change jsonb) returns void language plpgsql
 security definer set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.authorize(token);

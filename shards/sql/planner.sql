@@ -1,15 +1,15 @@
 -- What the planner's steps call.
 
 -- Adds up the shards' partial sums and keeps their type, which sum(bigint) would widen.
-CREATE AGGREGATE kintsugi.total(bigint) (sfunc = pg_catalog.int8pl, stype = bigint);
-CREATE AGGREGATE kintsugi.total(numeric) (sfunc = pg_catalog.numeric_add, stype = numeric);
-CREATE AGGREGATE kintsugi.total(real) (sfunc = pg_catalog.float4pl, stype = real);
-CREATE AGGREGATE kintsugi.total(double precision) (sfunc = pg_catalog.float8pl, stype = double precision);
-CREATE AGGREGATE kintsugi.total(interval) (sfunc = pg_catalog.interval_pl, stype = interval);
-CREATE AGGREGATE kintsugi.total(money) (sfunc = pg_catalog.cash_pl, stype = money);
+CREATE OR REPLACE AGGREGATE kintsugi.total(bigint) (sfunc = pg_catalog.int8pl, stype = bigint);
+CREATE OR REPLACE AGGREGATE kintsugi.total(numeric) (sfunc = pg_catalog.numeric_add, stype = numeric);
+CREATE OR REPLACE AGGREGATE kintsugi.total(real) (sfunc = pg_catalog.float4pl, stype = real);
+CREATE OR REPLACE AGGREGATE kintsugi.total(double precision) (sfunc = pg_catalog.float8pl, stype = double precision);
+CREATE OR REPLACE AGGREGATE kintsugi.total(interval) (sfunc = pg_catalog.interval_pl, stype = interval);
+CREATE OR REPLACE AGGREGATE kintsugi.total(money) (sfunc = pg_catalog.cash_pl, stype = money);
 
 -- The next value of an identity column, which takes a privilege on the table and none on the sequence.
-CREATE FUNCTION kintsugi.next_identity(sequence regclass) RETURNS bigint
+CREATE OR REPLACE FUNCTION kintsugi.next_identity(sequence regclass) RETURNS bigint
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
   IF NOT EXISTS (
@@ -23,14 +23,14 @@ BEGIN
 END $$;
 
 -- A value as SQL that means the same under any settings.
-CREATE FUNCTION kintsugi.constant(value anyelement) RETURNS text
+CREATE OR REPLACE FUNCTION kintsugi.constant(value anyelement) RETURNS text
 LANGUAGE sql STABLE SET search_path = pg_catalog, pg_temp SET datestyle = 'ISO' SET intervalstyle = 'iso_8601'
 SET extra_float_digits = 3
 AS $$ SELECT format('(%L::%s)', value, format_type(pg_typeof(value), -1)) $$;
 
 -- Opens a cursor on the query in the setting kintsugi.step. Being stable, it does so under its caller's snapshot.
 -- It runs as the client, and the query's names follow the client's search path.
-CREATE FUNCTION kintsugi.open_step(rows refcursor) RETURNS void
+CREATE OR REPLACE FUNCTION kintsugi.open_step(rows refcursor) RETURNS void
 LANGUAGE plpgsql STABLE SET cursor_tuple_fraction = 1 AS $$
 BEGIN
   OPEN rows NO SCROLL FOR EXECUTE pg_catalog.current_setting('kintsugi.step');
@@ -39,7 +39,7 @@ END $$;
 
 -- What clients see as the ctid of a sharded table's row. Shards have the same ctids, so this one holds the partition
 -- too. A page has fewer than 512 rows, and the cast fails past 8,192 partitions or 512 GB of one table on a shard.
-CREATE FUNCTION kintsugi.row_id(place tid, partition integer) RETURNS tid
+CREATE OR REPLACE FUNCTION kintsugi.row_id(place tid, partition integer) RETURNS tid
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN ('(' || (place::text::point)[0]::bigint * 64 + partition % 64 || ','
   || (place::text::point)[1]::integer + 512 * (partition / 64) || ')')::tid;

@@ -1,27 +1,22 @@
 -- Carrying a table's rows as text, in bounded chunks: from shard to shard, and through the journal.
 --
--- A chunk is the text of an array of the table's row type. Users' functions in indexes and generated columns often
--- count on the schema public, and PostgreSQL looks into them even to plan a read, so it is on the search path.
+-- A chunk is the text of an array of the table's row type.
 
-create function kintsugi.stored_columns(relation oid) returns text[] language sql stable as $$
+create or replace function kintsugi.stored_columns(relation oid) returns text[] language sql stable as $$
     select array(select attname::text from pg_attribute
         where attrelid = relation and attnum > 0 and not attisdropped and attgenerated = '' order by attnum)
 $$;
 
 -- Opens a cursor over a table's own rows that pass `condition`, each with the value of `label`. Both are SQL.
-create function kintsugi.open_rows(relation regclass, label text default '0', condition text default 'true')
+create or replace function kintsugi.open_rows(relation regclass, label text default '0', condition text default 'true')
 returns refcursor language plpgsql set search_path = pg_catalog, pg_temp as $$
-declare
-    source refcursor;
 begin
-    perform set_config('search_path', kintsugi.lenient_path(), true);
-    open source no scroll for execute
-        format('select %s, textin(record_out(t.*)) from only %s t where %s', label, relation, condition);
-    return source;
+    return kintsugi.use_table(relation, 'cursor', format(
+        'select %s, pg_catalog.textin(pg_catalog.record_out(t.*)) from only %s t where %s', label, relation, condition));
 end $$;
 
 -- About a megabyte of a cursor's rows, as one chunk for each label. It closes the cursor and returns nothing at the end.
-create function kintsugi.next_chunks(source refcursor) returns table (label int, chunk text) language plpgsql as $$
+create or replace function kintsugi.next_chunks(source refcursor) returns table (label int, chunk text) language plpgsql as $$
 declare
     labels int[] := '{}';
     texts text[] := '{}';
@@ -44,41 +39,34 @@ end $$;
 
 -- Old rows may break a constraint that is NOT VALID or reads the clock, and must still be carried. PostgreSQL loads
 -- no checks for a table whose count of them is zero. Call it again with false before the transaction ends.
-create function kintsugi.suspend_checks(relation regclass, suspended boolean) returns void language sql
+create or replace function kintsugi.suspend_checks(relation regclass, suspended boolean) returns void language sql
 set search_path = pg_catalog, pg_temp as $$
     update pg_class set relchecks = case when suspended then 0 else checks.total end
     from (select count(*) as total from pg_constraint where conrelid = relation and contype = 'c') checks
     where oid = relation and checks.total > 0
 $$;
 
-create function kintsugi.run_write(statement text) returns void language plpgsql
-set search_path = pg_catalog, pg_temp as $$
-begin
-    perform set_config('search_path', kintsugi.lenient_path(), true);
-    execute statement;
-end $$;
-
 -- These two fire no trigger, rule or cascade.
 
-create function kintsugi.insert_chunk(relation regclass, chunk text) returns void language plpgsql
+create or replace function kintsugi.insert_chunk(relation regclass, chunk text) returns void language plpgsql
 set session_replication_role = replica as $$
 declare
     columns text := (select string_agg(quote_ident(c), ', ') from unnest(kintsugi.stored_columns(relation)) c);
 begin
     perform kintsugi.suspend_checks(relation, true);
-    perform kintsugi.run_write(format(
+    perform kintsugi.run_on(relation, format(
         'insert into %1$s %2$s overriding system value select %3$s from pg_catalog.unnest(%4$L::%1$s[])',
         relation, '(' || columns || ')', columns, chunk));
     perform kintsugi.suspend_checks(relation, false);
 end $$;
 
-create function kintsugi.delete_rows(relation regclass, condition text default 'true') returns void language plpgsql
+create or replace function kintsugi.delete_rows(relation regclass, condition text default 'true') returns void language plpgsql
 set session_replication_role = replica set search_path = pg_catalog, pg_temp as $$
 begin
-    perform kintsugi.run_write(format('delete from only %s t where %s', relation, condition));
+    perform kintsugi.run_on(relation, format('delete from only %s t where %s', relation, condition));
 end $$;
 
-create function kintsugi.journal_rows(relation regclass) returns void language plpgsql as $$
+create or replace function kintsugi.journal_rows(relation regclass) returns void language plpgsql as $$
 declare
     source refcursor := kintsugi.open_rows(relation);
 begin
@@ -91,11 +79,10 @@ end $$;
 
 -- The one value that a new column has in the rows that were there before it, as the text of an array of it.
 -- NULL if they have none, or several.
-create function kintsugi.first_value(relation regclass, column_number int2) returns text language plpgsql as $$
+create or replace function kintsugi.first_value(relation regclass, column_number int2) returns text language plpgsql as $$
 declare
     target pg_attribute;
     source text;
-    value text;
 begin
     select * into target from pg_attribute where (attrelid, attnum) = (relation, column_number);
     if target.atthasmissing then
@@ -104,23 +91,25 @@ begin
     select case when kintsugi.has_rows(relation) then format('%I from only %s', target.attname, relation)
         else format('(%s)::%s', pg_get_expr(adbin, adrelid), format_type(target.atttypid, target.atttypmod)) end
     into source from pg_attrdef where (adrelid, adnum) = (relation, column_number);
-    execute format('select array[min(t)]::text from (select %s) r (v), concat(v) t where num_nulls(v) = 0 '
-        'having min(t) = max(t)', source) into value;
-    return value;
+    return kintsugi.as_owner(relation, 'value', format('select pg_catalog.concat(array[pg_catalog.min(t)]) '
+        'from (select %s) r (v), pg_catalog.concat(v) t where pg_catalog.num_nulls(v) operator(pg_catalog.=) 0 '
+        'having pg_catalog.min(t) operator(pg_catalog.=) pg_catalog.max(t)', source));
 end $$;
 
--- Gives all rows that value. PostgreSQL keeps it in the catalog, unless it had to rewrite the table anyway.
-create function kintsugi.set_first_value(relation regclass, column_name name, value text) returns void language plpgsql
+-- Gives all rows that value. It goes in the catalog, unless the table was rewritten or reading the value runs code.
+create or replace function kintsugi.set_first_value(relation regclass, column_name name, value text) returns void language plpgsql
 set session_replication_role = replica as $$
 declare
     target pg_attribute;
 begin
     select * into target from pg_attribute where (attrelid, attname) = (relation, column_name);
-    if not target.atthasmissing then
-        perform kintsugi.run_write(format('update only %1$s set %2$I = %3$L '
-            'where pg_catalog.num_nulls(%2$I) = 0 and pg_catalog.concat(%2$I) <> %3$L',
+    if target.attmissingval::text = value then
+        return;
+    elsif not target.atthasmissing or not kintsugi.is_plain_type(target.atttypid) then
+        perform kintsugi.run_on(relation, format('update only %1$s set %2$I = %3$L where '
+            'pg_catalog.num_nulls(%2$I) operator(pg_catalog.=) 0 and pg_catalog.concat(%2$I) operator(pg_catalog.<>) %3$L',
             relation, column_name, (value::text[])[1]));
-    elsif target.attmissingval::text <> value then
+    else
         update pg_attribute set attmissingval = array_in(value::cstring, atttypid, atttypmod)
         where (attrelid, attname) = (relation, column_name);
         if exists (select from pg_depend where (refclassid, refobjid, refobjsubid) = ('pg_class'::regclass, relation,
@@ -132,7 +121,7 @@ begin
 end $$;
 
 -- Under these settings a value's text is exact, and reads the same everywhere.
-create function kintsugi.use_exact_text(routines text[]) returns void language plpgsql as $$
+create or replace function kintsugi.use_exact_text(routines text[]) returns void language plpgsql as $$
 declare
     routine text;
 begin
@@ -147,21 +136,21 @@ select kintsugi.use_exact_text('{next_chunks, insert_chunk, first_value, set_fir
 
 -- How the node reads and writes chunks through a client's backend.
 
-create function kintsugi.read_chunks(token text, source refcursor) returns table (label int, chunk text)
+create or replace function kintsugi.read_chunks(token text, source refcursor) returns table (label int, chunk text)
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.authorize(token);
     return query select * from kintsugi.next_chunks(source);
 end $$;
 
-create function kintsugi.write_chunk(token text, relation text, chunk text) returns void
+create or replace function kintsugi.write_chunk(token text, relation text, chunk text) returns void
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.authorize(token);
     perform kintsugi.insert_chunk(relation::regclass, chunk);
 end $$;
 
-create function kintsugi.clear_table(token text, relation text) returns void
+create or replace function kintsugi.clear_table(token text, relation text) returns void
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.authorize(token);
@@ -169,7 +158,7 @@ begin
 end $$;
 
 -- On the home shard: the rows of a table that other shards need. The label is a sharded row's partition.
-create function kintsugi.open_export(token text, relation text, kept int[]) returns refcursor
+create or replace function kintsugi.open_export(token text, relation text, kept int[]) returns refcursor
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.authorize(token);
@@ -178,7 +167,7 @@ begin
 end $$;
 
 -- On the home shard, once the other shards have a sharded table's rows.
-create function kintsugi.finish_export(token text, relation text, kept int[]) returns void
+create or replace function kintsugi.finish_export(token text, relation text, kept int[]) returns void
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.authorize(token);
@@ -186,12 +175,13 @@ begin
 end $$;
 
 -- SQL for the partition of the row `alias`; NULL unless the table is sharded.
-create function kintsugi.partition_sql(target oid, alias text) returns text language sql stable as $$
+create or replace function kintsugi.partition_sql(target oid, alias text) returns text language sql stable as $$
     select format('kintsugi.partition_of(%s.%I)', alias, attname)
     from kintsugi.placements join pg_attribute on (attrelid, attnum) = (relation, key_column) where relation = target
 $$;
 
 -- A condition on the row `t`: it is not in one of these partitions.
-create function kintsugi.elsewhere_sql(relation oid, kept int[]) returns text language sql stable as $$
-    select coalesce(kintsugi.partition_sql(relation, 't') || format(' <> all (%L::int[])', kept), 'true')
+create or replace function kintsugi.elsewhere_sql(relation oid, kept int[]) returns text language sql stable as $$
+    select coalesce(kintsugi.partition_sql(relation, 't') || format(' operator(pg_catalog.<>) all (%L::int[])', kept),
+        'true')
 $$;

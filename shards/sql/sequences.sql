@@ -4,13 +4,13 @@
 -- after a crash a sequence goes on from its mark. On other shards a sequence is fenced: a trigger there draws from
 -- a range of the shard's own if the sequence has room for one, and otherwise finds it exhausted.
 
-create view kintsugi.user_sequences as
+create or replace view kintsugi.user_sequences as
 select s.seqrelid::regclass as sequence, s.seqstart as start, s.seqincrement as increment, s.seqmin as low,
     s.seqmax as high, kintsugi.is_recent(s.xmin) as is_altered
 from pg_sequence s join pg_class c on c.oid = s.seqrelid
 where c.relpersistence <> 't' and c.relnamespace <> 'kintsugi'::regnamespace;
 
-create function kintsugi.sequence_state(sequence regclass, out last_value bigint, out is_called boolean)
+create or replace function kintsugi.sequence_state(sequence regclass, out last_value bigint, out is_called boolean)
 language plpgsql as $$
 begin
     last_value := pg_sequence_last_value(sequence);
@@ -20,23 +20,23 @@ begin
     end if;
 end $$;
 
-create function kintsugi.further(a bigint, b bigint, increment bigint) returns bigint language sql immutable
+create or replace function kintsugi.further(a bigint, b bigint, increment bigint) returns bigint language sql immutable
 return case when increment > 0 then greatest(a, b) else least(a, b) end;
 
 -- A thousand values on, or fewer where a crash would otherwise use up much of what is left.
-create function kintsugi.ceiling_after(value bigint, increment bigint, low bigint, high bigint) returns bigint
+create or replace function kintsugi.ceiling_after(value bigint, increment bigint, low bigint, high bigint) returns bigint
 language sql immutable return (value + increment * least(1000,
     div((case when increment > 0 then high else low end)::numeric - value, 64::numeric * increment)))::bigint;
 
 -- The sequences that this transaction may have used: each use leaves a lock until it ends.
-create function kintsugi.locked_sequences() returns regclass[] language sql as $$
+create or replace function kintsugi.locked_sequences() returns regclass[] language sql as $$
     select array(select distinct s.seqrelid::regclass from pg_locks l join pg_sequence s on s.seqrelid = l.relation
         where l.pid = pg_backend_pid() and l.mode <> 'AccessShareLock')
 $$;
 
 -- Where some sequences stand, leaving out those that were never used. `storage` changes when one is altered or made
 -- again under the same name, either of which can lower its mark.
-create function kintsugi.read_sequences(token text, names text[], any_locked boolean)
+create or replace function kintsugi.read_sequences(token text, names text[], any_locked boolean)
 returns table (name text, storage oid, value bigint, increment bigint, ceiling bigint) language plpgsql
 security definer set search_path = pg_catalog, pg_temp set plan_cache_mode = force_generic_plan as $$
 declare
@@ -57,13 +57,13 @@ end $$;
 
 -- It always writes, so that its commit waits for the log, and it takes no lock on the sequence, so that it cannot
 -- queue behind an ALTER SEQUENCE that waits for the transaction it serves.
-create function kintsugi.raise_mark(name text, wanted bigint, increment bigint) returns void language sql as $$
+create or replace function kintsugi.raise_mark(name text, wanted bigint, increment bigint) returns void language sql as $$
     insert into kintsugi.sequence_marks as m values (name, wanted)
     on conflict (sequence) do update set ceiling = kintsugi.further(m.ceiling, wanted, increment)
 $$;
 
 -- Before the commit of a transaction that changed the schema, whose new names nobody else can see yet.
-create function kintsugi.mark_sequences(token text) returns void language plpgsql
+create or replace function kintsugi.mark_sequences(token text) returns void language plpgsql
 security definer set search_path = pg_catalog, pg_temp as $$
 declare
     used regclass[];
@@ -83,7 +83,7 @@ begin
         where m.sequence = r.name and kintsugi.further(m.ceiling, r.value, r.increment) = m.ceiling);
 end $$;
 
-create function kintsugi.restore_sequences() returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
+create or replace function kintsugi.restore_sequences() returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.commit_locally();
     perform setval(s.sequence, least(greatest(m.ceiling, s.low), s.high))
@@ -94,7 +94,7 @@ end $$;
 
 -- Shard n has the 2^52 values from 2^62 + n * 2^52. It starts in them at the number of microseconds since 2025, so
 -- that a rebuilt shard starts past what it gave out before.
-create function kintsugi.fence_sequences(sequences regclass[]) returns void language plpgsql as $$
+create or replace function kintsugi.fence_sequences(sequences regclass[]) returns void language plpgsql as $$
 declare
     width constant bigint := 1::bigint << 52;
     shard int := (select shard from kintsugi.installation where not is_home);
@@ -114,14 +114,14 @@ begin
 end $$;
 
 -- TRUNCATE ... RESTART IDENTITY takes the fence away.
-create function kintsugi.fence_after_truncate() returns trigger language plpgsql
+create or replace function kintsugi.fence_after_truncate() returns trigger language plpgsql
 security definer set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.fence_sequences(kintsugi.locked_sequences());
     return null;
 end $$;
 
-create function kintsugi.set_sequence_role(shard_id int, home boolean) returns void language plpgsql
+create or replace function kintsugi.set_sequence_role(shard_id int, home boolean) returns void language plpgsql
 set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.commit_locally();
@@ -135,7 +135,7 @@ begin
 end $$;
 
 -- Replaces all marks.
-create function kintsugi.mark_all_sequences() returns void language sql as $$
+create or replace function kintsugi.mark_all_sequences() returns void language sql as $$
     delete from kintsugi.sequence_marks;
     insert into kintsugi.sequence_marks
     select sequence::text, kintsugi.ceiling_after(last_value, increment, low, high)
@@ -143,12 +143,12 @@ create function kintsugi.mark_all_sequences() returns void language sql as $$
 $$;
 
 -- Where every sequence stands, for the next home shard.
-create function kintsugi.home_state() returns jsonb language sql set search_path = pg_catalog, pg_temp as $$
+create or replace function kintsugi.home_state() returns jsonb language sql set search_path = pg_catalog, pg_temp as $$
     select to_jsonb(array(select to_jsonb(p) || jsonb_build_object('name', sequence)
         from kintsugi.user_sequences, kintsugi.sequence_state(sequence) p))
 $$;
 
-create function kintsugi.take_home(state jsonb) returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
+create or replace function kintsugi.take_home(state jsonb) returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
 begin
     perform setval(name::regclass, last_value, is_called)
     from jsonb_to_recordset(state) r (name text, last_value bigint, is_called boolean);

@@ -3,15 +3,15 @@
 -- PostgreSQL counts each transaction's scans and writes for every relation. A fingerprint of those counts, taken
 -- before and after the code, differs if it touched them.
 
-create function kintsugi.write_count(relation oid) returns bigint language sql
+create or replace function kintsugi.write_count(relation oid) returns bigint language sql
 return pg_stat_get_xact_tuples_inserted(relation) + pg_stat_get_xact_tuples_updated(relation)
     + pg_stat_get_xact_tuples_deleted(relation);
 
-create function kintsugi.read_count(relation oid) returns bigint language sql
+create or replace function kintsugi.read_count(relation oid) returns bigint language sql
 return pg_stat_get_xact_numscans(relation) + pg_stat_get_xact_tuples_fetched(relation);
 
 -- Changes when a table of the kinds in `read` is scanned, or one of those in `written` is written or truncated.
-create function kintsugi.fingerprint(read "char"[], written "char"[]) returns numeric language plpgsql as $$
+create or replace function kintsugi.fingerprint(read "char"[], written "char"[]) returns numeric language plpgsql as $$
 declare
     tables oid[];
     total numeric;
@@ -33,14 +33,14 @@ begin
 end $$;
 
 -- Changes with the catalogs that no event trigger covers: roles, their settings, and databases.
-create function kintsugi.shared_fingerprint() returns bigint language sql
+create or replace function kintsugi.shared_fingerprint() returns bigint language sql
 return kintsugi.write_count('pg_authid'::regclass) + kintsugi.write_count('pg_auth_members'::regclass)
     + kintsugi.write_count('pg_db_role_setting'::regclass) + kintsugi.write_count('pg_database'::regclass)
     + kintsugi.write_count('pg_shdescription'::regclass);
 
 -- Remembers a fingerprint under a name. The scans of parallel workers are not counted here, so there are none
 -- until the watch ends.
-create function kintsugi.start_watch(name text, fingerprint text) returns void language plpgsql as $$
+create or replace function kintsugi.start_watch(name text, fingerprint text) returns void language plpgsql as $$
 begin
     if not current_setting('track_counts')::boolean then
         perform kintsugi.refuse('cannot run this code while track_counts is off', 'Turn track_counts on.');
@@ -51,7 +51,7 @@ begin
 end $$;
 
 -- Whether the fingerprint is still the one that was remembered, if any was.
-create function kintsugi.end_watch(name text, fingerprint text) returns boolean language plpgsql as $$
+create or replace function kintsugi.end_watch(name text, fingerprint text) returns boolean language plpgsql as $$
 declare
     saved text := coalesce(current_setting('kintsugi.watch_' || name, true), '');
 begin
@@ -65,21 +65,21 @@ begin
     return split_part(saved, ' ', 2) = fingerprint;
 end $$;
 
-create function kintsugi.is_watching(name text) returns boolean language sql
+create or replace function kintsugi.is_watching(name text) returns boolean language sql
 return coalesce(current_setting('kintsugi.watch_' || name, true), '') <> '';
 
-create function kintsugi.unshipped_fingerprint() returns bigint language sql
+create or replace function kintsugi.unshipped_fingerprint() returns bigint language sql
 return kintsugi.shared_fingerprint() + kintsugi.write_count('pg_largeobject_metadata'::regclass);
 
 -- The node calls these two around a statement that the home shard runs alone.
 
-create function kintsugi.watch() returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
+create or replace function kintsugi.watch() returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.start_watch('statement', kintsugi.fingerprint('{s}', '{s,r}')::text);
     perform set_config('kintsugi.unshipped', kintsugi.unshipped_fingerprint()::text, true);
 end $$;
 
-create function kintsugi.check_watch() returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
+create or replace function kintsugi.check_watch() returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
 begin
     if kintsugi.is_watching('statement')
         and current_setting('kintsugi.unshipped') <> kintsugi.unshipped_fingerprint()::text
@@ -98,7 +98,7 @@ end $$;
 -- and after them. They may read reference tables and insert into sharded ones, and use plain ones on the home shard.
 -- Those that are all `local` may use sharded tables in any way.
 -- A watch stays open when a trigger skips its row, so every call first ends the one before.
-create function kintsugi.watch_triggers() returns trigger language plpgsql
+create or replace function kintsugi.watch_triggers() returns trigger language plpgsql
 security definer set search_path = pg_catalog, pg_temp as $$
 declare
     name text := 'triggers_' || pg_trigger_depth();

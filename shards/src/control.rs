@@ -8,14 +8,11 @@ use crate::endpoint::Endpoint;
 
 /// Settings that `ALTER ROLE` or `ALTER DATABASE` must not change for the node, and that make values' text
 /// forms exact. Also right for a replication connection's `options`.
-pub const OPTIONS: &str = "-c search_path=pg_catalog -c datestyle=ISO,MDY -c intervalstyle=postgres -c timezone=UTC \
-    -c extra_float_digits=3 -c bytea_output=hex -c standard_conforming_strings=on -c lc_monetary=C \
+pub const OPTIONS: &str = "-c search_path=pg_catalog,pg_temp -c datestyle=ISO,MDY -c intervalstyle=postgres \
+    -c timezone=UTC -c extra_float_digits=3 -c bytea_output=hex -c standard_conforming_strings=on -c lc_monetary=C \
     -c xmloption=content -c array_nulls=on -c statement_timeout=0 -c lock_timeout=0 -c idle_session_timeout=0 \
     -c idle_in_transaction_session_timeout=0 -c default_transaction_read_only=off -c row_security=off \
     -c default_transaction_isolation=read\\ committed -c client_min_messages=warning";
-
-/// For a connection that is about to read or write users' rows, until `RESET search_path`.
-pub const LENIENT_PATH: &str = "select pg_catalog.set_config('search_path', kintsugi.lenient_path(), false)";
 
 /// Whether a connection's commits wait until they are in the log. They reach it either way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

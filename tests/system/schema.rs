@@ -249,6 +249,7 @@ async fn concurrent_changes_all_arrive() {
     }
 }
 
+/// From PostgreSQL 17 on, only a generated column can.
 #[tokio::test]
 async fn an_index_that_counts_on_its_authors_search_path_survives_moves_and_rebuilds() {
     let mut cluster = Cluster::start(Log::Embedded).await;
@@ -263,7 +264,7 @@ async fn an_index_that_counts_on_its_authors_search_path_survives_moves_and_rebu
         create function inner_part(int) returns int language sql immutable as 'select $1 % 7'
         create function outer_part(int) returns int language sql immutable as 'select inner_part($1) + 1'
         create table item (k int primary key, part int generated always as (outer_part(k)) stored)
-        create index on item (outer_part(k))
+        do $$ begin if current_setting('server_version_num') < '17' then create index on item (outer_part(k)); end if; end $$
         insert into item select generate_series(1, 50)
         select kintsugi.shard_table('item', 'k')
         delete from item where k < 5

@@ -1,7 +1,7 @@
 //! Calls, through a client's backend, of the functions that only the node may call.
 //!
 //! The token is always `$1`. A client can have PostgreSQL repeat parameters in notices and in an error's context,
-//! so neither reaches it.
+//! so neither reaches it. A table's own code could read that context too, so a call first turns it off.
 
 use kintsugi_conf::{Error, Result};
 use kintsugi_shards::wire::Frame;
@@ -24,6 +24,12 @@ impl Caller {
         Self::answer(backend).await
     }
 
+    /// For a call that runs no table's code.
+    pub async fn ask(&self, backend: &mut Backend, sql: &str, parameters: &[Option<&str>]) -> Result<Outcome> {
+        self.queue(backend, sql, parameters);
+        Self::answer(backend).await
+    }
+
     /// The same call on several shards at once.
     pub async fn call_all(
         &self,
@@ -41,8 +47,13 @@ impl Caller {
     }
 
     pub async fn send(&self, backend: &mut Backend, sql: &str, parameters: &[Option<&str>]) -> Result<()> {
-        backend.queue_statement(sql, &[&[Some(self.token.as_str())], parameters].concat());
+        backend.queue_prelude("SET LOCAL log_parameter_max_length_on_error = 0");
+        self.queue(backend, sql, parameters);
         backend.flush().await
+    }
+
+    fn queue(&self, backend: &mut Backend, sql: &str, parameters: &[Option<&str>]) {
+        backend.queue_statement(sql, &[&[Some(self.token.as_str())], parameters].concat());
     }
 
     pub async fn answer(backend: &mut Backend) -> Result<Outcome> {

@@ -49,7 +49,6 @@ async fn delete_rows(stream: &Stream, topology: &Topology, member: &Member) -> R
     let client = stream.connect().await?;
     let owned = topology.owned_by(member.id);
     let tables = schema::tables(&client).await?;
-    client.batch_execute(control::LENIENT_PATH).await.map_err(control::error)?;
     for table in tables {
         let condition = match &table.placement {
             Placement::Sharded { key_column, .. } => {
@@ -60,8 +59,8 @@ async fn delete_rows(stream: &Stream, topology: &Topology, member: &Member) -> R
             _ => continue,
         };
         let name = table.quoted_name();
-        let any = format!("select from only {name} where {condition} limit 1");
-        if client.query_typed(&any, &[]).await.map_err(control::error)?.is_empty() {
+        let any = "select kintsugi.has_rows($1::text::regclass, $2)";
+        if !client.query_one(any, &[&name, &condition]).await.map_err(control::error)?.get::<_, bool>(0) {
             continue;
         }
         // The log gets the statement in place of the rows. Nothing else writes strays, so it replays the same.

@@ -57,13 +57,14 @@ impl<'a> Transfer<'a> {
         let mut applier = Applier::new(self.to.connect().await?);
 
         let hold = self.hold(None).await?;
-        let snapshot = "begin isolation level repeatable read read only; select";
+        // It writes to the catalog if a table has code to confine, and is rolled back.
+        let snapshot = "begin isolation level repeatable read; select";
         reader.batch_execute(snapshot).await.map_err(control::error)?;
         let position = self.from.barrier().await?;
         drop(hold);
         failpoint::reach("move-snapshot-taken").await;
         let mut rows = self.copy(&reader, &mut applier, &logged).await?;
-        reader.batch_execute("commit").await.map_err(control::error)?;
+        reader.batch_execute("rollback; begin").await.map_err(control::error)?;
         failpoint::reach("move-copied").await;
 
         let chain = self.leader.owner(self.batch.source)?.chain.clone();
@@ -72,6 +73,7 @@ impl<'a> Transfer<'a> {
         failpoint::reach("move-held").await;
         replay.advance(self.from.barrier().await?).await?;
         rows += self.copy(&reader, &mut replay.applier, &unlogged).await?;
+        reader.batch_execute("rollback").await.map_err(control::error)?;
         if self.batch.cargo == Cargo::Home {
             schema::hand_over_home(&reader, &writer).await?;
         }
@@ -138,7 +140,6 @@ impl<'a> Transfer<'a> {
 
     async fn copy(&self, reader: &Client, applier: &mut Applier, tables: &[schema::Table]) -> Result<u64> {
         let mut rows = 0;
-        reader.batch_execute(control::LENIENT_PATH).await.map_err(control::error)?;
         for table in tables {
             let columns: Vec<String> = table.columns.iter().map(|column| quote::identifier(column)).collect();
             let condition = match (&self.batch.cargo, &table.placement) {
@@ -147,6 +148,12 @@ impl<'a> Transfer<'a> {
                 }
                 _ => "true".to_owned(),
             };
+            if table.runs_owners_code {
+                let copy = schema::copy_rows(reader, applier.transaction().await?, table, &condition);
+                rows += self.from.unless_ended(copy).await?;
+                applier.commit().await?;
+                continue;
+            }
             let (columns, name) = (columns.join(", "), table.quoted_name());
             let sql = format!("copy (select {columns} from only {name} where {condition}) to stdout");
             let text = self.from.unless_ended(reader.copy_out(&sql).map_err(control::error)).await?;
@@ -156,7 +163,6 @@ impl<'a> Transfer<'a> {
             rows += self.from.unless_ended(applier.load(&table, text.map_err(control::error))).await?;
             applier.commit().await?;
         }
-        reader.batch_execute("reset search_path").await.map_err(control::error)?;
         Ok(rows)
     }
 

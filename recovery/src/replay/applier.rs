@@ -10,9 +10,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::{SinkExt, Stream, stream};
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_shards::{Commits, Endpoint, control};
+use kintsugi_shards::{Commits, Endpoint, control, schema};
 use tokio_postgres::Client;
-use tokio_postgres::types::{ToSql, Type};
 
 use super::net::Net;
 use super::statements::Statements;
@@ -104,7 +103,7 @@ impl Applier {
     }
 
     /// The connection, inside the transaction that the next commit ends.
-    pub(super) async fn transaction(&mut self) -> Result<&Client> {
+    pub async fn transaction(&mut self) -> Result<&Client> {
         self.begin().await.map(|()| &self.client)
     }
 
@@ -113,19 +112,27 @@ impl Applier {
         if std::mem::take(&mut self.in_transaction) { self.execute("commit").await } else { Ok(()) }
     }
 
-    /// Adds rows that are in the text format of COPY, and returns their number.
+    /// Adds rows that are in the text format of COPY, whole ones in each chunk, and returns their number.
     pub async fn load(&mut self, table: &Arc<Table>, rows: impl Stream<Item = Result<Bytes>>) -> Result<u64> {
         let statements = self.statements(table).await?;
         let around = statements.around_copy();
         if let Some([before, _]) = &around {
             self.execute(before).await?;
         }
-        let mut sink = pin!(self.client.copy_in(&statements.copy_in()).await.map_err(control::error)?);
         let mut rows = pin!(rows);
-        while let Some(chunk) = futures::StreamExt::next(&mut rows).await {
-            sink.feed(chunk?).await.map_err(control::error)?;
+        let mut count = 0;
+        if statements.runs_owners_code {
+            let (name, columns) = (table.quoted(), statements.copied_columns());
+            while let Some(chunk) = futures::StreamExt::next(&mut rows).await {
+                count += schema::insert_copy_text(&self.client, &name, &columns, &chunk?).await?;
+            }
+        } else {
+            let mut sink = pin!(self.client.copy_in(&statements.copy_in()).await.map_err(control::error)?);
+            while let Some(chunk) = futures::StreamExt::next(&mut rows).await {
+                sink.feed(chunk?).await.map_err(control::error)?;
+            }
+            count = sink.finish().await.map_err(control::error)?;
         }
-        let count = sink.finish().await.map_err(control::error)?;
         if let Some([_, after]) = &around {
             self.execute(after).await?;
         }
@@ -150,11 +157,12 @@ impl Applier {
     }
 
     async fn fetch(&mut self, named: &Named, key: &Row, columns: &[usize]) -> Result<Row> {
-        let sql = self.statements(&named.table).await?.fetch(columns);
         let key: Vec<Option<String>> = key.iter().map(text).collect();
-        let rows = self.client.query_typed(&sql, &typed(&key, &Type::TEXT)).await.map_err(control::error)?;
-        let [row] = &rows[..] else { return Err(mismatch(&named.name, 1, rows.len() as u64)) };
-        Ok((0..columns.len()).map(|index| Value::Text(row.get::<_, String>(index).into())).collect())
+        let sql = self.statements(&named.table).await?.fetch(&key, columns);
+        let rows = self.client.query_typed(&sql, &[]).await.map_err(control::error)?;
+        let values = rows.first().and_then(|row| row.get::<_, Option<Vec<String>>>(0));
+        let values = values.ok_or_else(|| mismatch(&named.name, 1, 0))?;
+        Ok(values.into_iter().map(|value| Value::Text(value.into())).collect())
     }
 
     /// The pending changes of a table, which are about to grow by `row`.
@@ -177,11 +185,10 @@ impl Applier {
         self.pending_bytes = 0;
         for (name, net) in std::mem::take(&mut self.pending) {
             if let Some(first) = net.deleted.first() {
-                let sql = self.statements(&net.table).await?.delete(net.deleted.len());
+                let statements = self.statements(&net.table).await?;
                 let column = |index| net.deleted.iter().map(|key: &Row| text(&key[index])).collect::<Vec<_>>();
                 let arrays: Vec<_> = (0..first.len()).map(column).collect();
-                let found = self.client.execute_typed(&sql, &typed(&arrays, &Type::TEXT_ARRAY)).await;
-                let found = found.map_err(control::error)?;
+                let found = statements.delete(&self.client, &arrays, net.deleted.len()).await?;
                 if found != net.deleted.len() as u64 {
                     return Err(mismatch(&name, net.deleted.len(), found));
                 }
@@ -208,7 +215,7 @@ impl Applier {
 
     async fn begin(&mut self) -> Result<()> {
         if std::mem::take(&mut self.settings_unknown) {
-            self.execute(&format!("{SETTINGS}; {}", control::LENIENT_PATH)).await?;
+            self.execute(SETTINGS).await?;
         }
         if !std::mem::replace(&mut self.in_transaction, true) {
             self.execute("begin").await?;
@@ -228,10 +235,6 @@ fn size(row: &Row) -> usize {
 
 fn text(value: &Value) -> Option<String> {
     if let Value::Text(bytes) = value { Some(String::from_utf8_lossy(bytes).into_owned()) } else { None }
-}
-
-fn typed<'a, T: ToSql + Sync>(values: &'a [T], kind: &Type) -> Vec<(&'a (dyn ToSql + Sync), Type)> {
-    values.iter().map(|value| (value as _, kind.clone())).collect()
 }
 
 fn mismatch(table: &str, wanted: usize, found: u64) -> Error {

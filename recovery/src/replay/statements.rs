@@ -1,9 +1,11 @@
 //! The SQL that replay runs against one table, from what the target's catalog says of it.
+//!
+//! It qualifies every function and operator, as it may run under a search path that has users' schemas.
 
 use kintsugi_conf::{Error, Result, quote, sqlstate};
 use kintsugi_shards::control;
 use tokio_postgres::Client;
-use tokio_postgres::types::Type;
+use tokio_postgres::types::{ToSql, Type};
 
 use crate::digest::Table;
 
@@ -28,9 +30,10 @@ select c.oid,
                  join pg_amop on (amopfamily, amoplefttype, amoprighttype, amopstrategy)
                      = (opcfamily, opcintype, opcintype, 3)
                  join pg_operator o on o.oid = amopopr
-                 where opcdefault and opcintype in (t.oid, t.typbasetype) limit 1), '=')
+                 where opcdefault and opcintype in (t.oid, t.typbasetype) limit 1), 'operator(pg_catalog.=)')
              from pg_attribute left join pg_type t on t.oid = atttypid
-             where attrelid = c.oid and attnum > 0 order by attnum)
+             where attrelid = c.oid and attnum > 0 order by attnum),
+       kintsugi.runs_owners_code(c.oid)
 from pg_class c where c.oid = $1::regclass";
 
 /// Types whose `=` is cheap and may have an index, to narrow the search in a table with no key.
@@ -49,6 +52,8 @@ pub struct Statements {
     key: Option<Vec<u16>>,
     /// How many checks it has, if they must not be applied.
     unreliable_checks: Option<i16>,
+    /// Its statements then go through `shards/sql/owners.sql`, where there is no COPY and no parameter.
+    pub runs_owners_code: bool,
 }
 
 impl Statements {
@@ -75,12 +80,18 @@ impl Statements {
             equals,
             key: table.key.clone(),
             unreliable_checks: found.get(3),
+            runs_owners_code: found.get(6),
         })
     }
 
-    pub fn copy_in(&self) -> String {
+    /// Quoted.
+    pub fn copied_columns(&self) -> Vec<&str> {
         let copied = self.columns.iter().zip(&self.is_copied).filter(|(_, is_copied)| **is_copied);
-        let names: Vec<&str> = copied.map(|((name, _), _)| name.as_str()).collect();
+        copied.map(|((name, _), _)| name.as_str()).collect()
+    }
+
+    pub fn copy_in(&self) -> String {
+        let names = self.copied_columns();
         let list = if names.is_empty() { String::new() } else { format!("({})", names.join(", ")) };
         format!("copy {} {list} from stdin", self.name)
     }
@@ -92,18 +103,34 @@ impl Statements {
         self.unreliable_checks.map(|count| [set(0), set(count)])
     }
 
-    /// Takes a text array for each column of the key, and deletes one row for each of the `count` keys.
-    pub fn delete(&self, count: usize) -> String {
+    /// Deletes one row for each of the `count` keys, which come as an array for each column, and says how many it found.
+    pub async fn delete(&self, client: &Client, arrays: &[Vec<Option<String>>], count: usize) -> Result<u64> {
+        let parameters: Vec<_> = arrays.iter().map(|array| (array as &(dyn ToSql + Sync), Type::TEXT_ARRAY)).collect();
+        if !self.runs_owners_code {
+            let sql = self.deletion(count, |index| format!("${}", index + 1));
+            return client.execute_typed(&sql, &parameters).await.map_err(control::error);
+        }
+        let array = |index: usize| {
+            format!("array[{}]::pg_catalog.text[]", join(arrays[index].iter().map(nullable_literal), ", "))
+        };
+        let run = "select kintsugi.run_on($1::oid, $2)";
+        let found = client.query_one(run, &[&self.oid, &self.deletion(count, array)]).await.map_err(control::error)?;
+        Ok(found.get::<_, i64>(0).unsigned_abs())
+    }
+
+    fn deletion(&self, count: usize, array: impl Fn(usize) -> String) -> String {
         let Self { name, columns, .. } = self;
-        let arrays = |width: usize| join((1..=width).map(|number| format!("${number}")), ", ");
-        let aliases = |width: usize| join((0..width).map(|index| format!("c{index}")), ", ");
+        let gone = |width: usize| {
+            let arrays = join((0..width).map(|index| format!("pg_catalog.unnest({})", array(index))), ", ");
+            format!("rows from ({arrays}) as gone({})", join((0..width).map(|index| format!("c{index}")), ", "))
+        };
         if let Some(key) = &self.key {
             let matches = self.key_matches(|index| format!("gone.c{index}"));
-            let (arrays, aliases) = (arrays(key.len()), aliases(key.len()));
-            return format!("delete from only {name} as t using unnest({arrays}) as gone({aliases}) where {matches}");
+            return format!("delete from only {name} as t using {} where {matches}", gone(key.len()));
         }
+        let delete = format!("delete from only {name} where ctid operator(pg_catalog.=)");
         if columns.is_empty() {
-            return format!("delete from only {name} where ctid in (select ctid from only {name} limit {count})");
+            return format!("{delete} any(array(select ctid from only {name} limit {count}))");
         }
         // Rows are compared as text: some types have no `=`, and others take different values for equal.
         let stored = join(columns.iter().map(|(column, _)| format!("t.{column}")), ", ");
@@ -111,28 +138,32 @@ impl Statements {
         let narrow = NARROWING_TYPES.iter().find_map(|wanted| columns.iter().position(|(_, kind)| kind == wanted));
         let narrow = narrow.map_or("true".to_owned(), |index| {
             let (column, kind) = &columns[index];
-            format!("t.{column} = any(${}::{kind}[]) or t.{column} is null", index + 1)
+            format!("t.{column} operator(pg_catalog.=) any({}::{kind}[]) or t.{column} is null", array(index))
         });
-        let (arrays, aliases) = (arrays(columns.len()), aliases(columns.len()));
         format!(
-            "delete from only {name} where ctid = any(array(
+            "{delete} any(array(
                  select place from (
                      select place, image, place is not null as is_stored,
-                            count(place) over (partition by image order by place) as nth,
-                            count(*) filter (where place is null) over (partition by image) as wanted
+                            pg_catalog.count(place) over (partition by image order by place) as nth,
+                            pg_catalog.count(*) filter (where place is null) over (partition by image) as wanted
                      from (select t.ctid, row({stored})::text collate \"C\" from only {name} as t where {narrow}
                            union all
-                           select null, row({logged})::text from unnest({arrays}) as gone({aliases})
+                           select null, row({logged})::text from {}
                      ) as rows(place, image)
-                 ) as counted where is_stored and nth <= wanted))"
+                 ) as counted where is_stored and nth operator(pg_catalog.<=) wanted))",
+            gone(columns.len())
         )
     }
 
-    /// Takes the key's columns as text, and gives these columns of that row as text.
-    pub fn fetch(&self, wanted: &[usize]) -> String {
-        let list = join(wanted.iter().map(|index| format!("format('%s', t.{})", self.columns[*index].0)), ", ");
-        let matches = self.key_matches(|index| format!("${}", index + 1));
-        format!("select {list} from only {} as t where {matches}", self.name)
+    /// Gives these columns of the row with this key as a text array, or no row or NULL if there is none.
+    pub fn fetch(&self, key: &[Option<String>], wanted: &[usize]) -> String {
+        let list = join(wanted.iter().map(|index| format!("pg_catalog.concat(t.{})", self.columns[*index].0)), ", ");
+        let matches = self.key_matches(|index| format!("{}::text", nullable_literal(&key[index])));
+        let query = format!("select array[{list}] from only {} as t where {matches}", self.name);
+        if !self.runs_owners_code {
+            return query;
+        }
+        format!("select kintsugi.ask_on({}::oid, {})::text[]", self.oid, quote::literal(&query))
     }
 
     fn key_matches(&self, value: impl Fn(usize) -> String) -> String {
@@ -142,6 +173,10 @@ impl Statements {
         };
         join(self.key.iter().flatten().enumerate().map(matches), " and ")
     }
+}
+
+fn nullable_literal(value: &Option<String>) -> String {
+    value.as_deref().map_or("null".to_owned(), quote::literal)
 }
 
 fn join(items: impl Iterator<Item = String>, separator: &str) -> String {

@@ -274,6 +274,7 @@ impl Owner {
             self.enter(Phase::Shipping(stream.clone()));
             failpoint::reach("shard-caught-up").await;
             resolver::settle_prepared(leader, &self.shard, |_| true).await?;
+            schema::upgrade(&*self.shard.control(Commits::Local).await?, leader.node.identity.partitions).await?;
             self.begin_serving(leader, memory).await?;
             Ok(resolver::patrol(leader, &self.shard).await)
         };

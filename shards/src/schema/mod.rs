@@ -5,37 +5,18 @@
 //! anything that belongs in the log; the others never wait for it.
 
 mod adoption;
+mod install;
+mod owners;
 
-use kintsugi_conf::{Error, Result, quote, sqlstate};
+use kintsugi_conf::{Result, quote};
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Row};
 
 pub use self::adoption::adopt;
+pub use self::install::{VERSION, install, upgrade};
+pub use self::owners::{copy_rows, insert_copy_text};
 use crate::control::error;
 use crate::{PartitionSet, ShardId};
-
-/// Of the tables and functions in `shards/sql/`, and so of what the journal asks replay to run.
-pub const VERSION: i32 = 1;
-
-const SCRIPTS: [&str; 17] = [
-    include_str!("../../sql/core.sql"),
-    include_str!("../../sql/watch.sql"),
-    include_str!("../../sql/rows.sql"),
-    include_str!("../../sql/matviews.sql"),
-    include_str!("../../sql/sequences.sql"),
-    include_str!("../../sql/guards.sql"),
-    include_str!("../../sql/checks.sql"),
-    include_str!("../../sql/replay.sql"),
-    include_str!("../../sql/events.sql"),
-    include_str!("../../sql/changes.sql"),
-    include_str!("../../sql/placement.sql"),
-    include_str!("../../sql/adoption.sql"),
-    include_str!("../../sql/requests.sql"),
-    include_str!("../../sql/tasks.sql"),
-    include_str!("../../sql/planner.sql"),
-    include_str!("../../sql/views.sql"),
-    include_str!("../../sql/hiding.sql"),
-];
 
 /// A table that stores rows itself: an ordinary table or a leaf of a partitioned one.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -47,6 +28,8 @@ pub struct Table {
     pub is_unlogged: bool,
     /// In order, without generated columns.
     pub columns: Vec<String>,
+    /// A superuser must not write to it, or read it with a query, but through `shards/sql/owners.sql`.
+    pub runs_owners_code: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -79,33 +62,9 @@ impl Table {
             _ => sharded(KeyKind::Integer),
         };
         let (schema, name) = (row.get("schema"), row.get("name"));
-        Self { schema, name, placement, is_unlogged: row.get("is_unlogged"), columns: row.get("columns") }
+        let (is_unlogged, runs_owners_code) = (row.get("is_unlogged"), row.get("runs_owners_code"));
+        Self { schema, name, placement, is_unlogged, columns: row.get("columns"), runs_owners_code }
     }
-}
-
-/// Installs the schema in one transaction, or checks the one that is there. `token` is the secret that lets a
-/// client's backend call the privileged functions. The shard starts with no partitions and no sequence role.
-pub async fn install(client: &Client, partitions: u16, token: &str) -> Result<()> {
-    let found =
-        client.query_one("select to_regclass('kintsugi.installation') is not null", &[]).await.map_err(error)?;
-    if !found.get::<_, bool>(0) {
-        let scripts = SCRIPTS.join("\n").replace(":partitions", &partitions.to_string());
-        let record =
-            format!("insert into kintsugi.installation (version, partitions) values ({VERSION}, {partitions})");
-        let settings = "set local synchronous_commit = local; set local search_path = pg_catalog; \
-            set local session_replication_role = replica; set local kintsugi.internal = on";
-        // The statements of one simple query are one transaction.
-        client.batch_execute(&format!("{settings};\n{scripts};\n{record}")).await.map_err(error)?;
-    }
-    let row = client.query_one("select version, partitions from kintsugi.installation", &[]).await.map_err(error)?;
-    let (version, installed): (i32, i32) = (row.get(0), row.get(1));
-    if (version, installed) != (VERSION, partitions.into()) {
-        return Err(Error::new(sqlstate::OBJECT_NOT_IN_PREREQUISITE_STATE, "the shard's kintsugi schema does not fit")
-            .with_detail(format!(
-                "It has version {version} and {installed} partitions; this node needs {VERSION} and {partitions}."
-            )));
-    }
-    run(client, "select kintsugi.set_token($1)", &[&token]).await
 }
 
 /// Makes on `to` the schema changes that `from` has and it lacks, each in its own transaction and in the log of
@@ -130,7 +89,7 @@ pub async fn tables(client: &Client) -> Result<Vec<Table>> {
     const LIST: &str = "
         select n.nspname::text as schema, t.name::text, t.is_unlogged, k.attname::text as key_column,
             case t.kind when 'p' then 'plain' when 'r' then 'reference' else y.typname::text end as placement,
-            kintsugi.stored_columns(t.relation) as columns
+            kintsugi.stored_columns(t.relation) as columns, kintsugi.runs_owners_code(t.relation)
         from kintsugi.user_tables t
         join pg_namespace n on n.oid = t.namespace
         left join pg_attribute k on (k.attrelid, k.attnum) = (t.relation, t.key_column)

@@ -1,0 +1,90 @@
+//! What an earlier release stored opens whole. `tests/released/` has its data and the SQL that it put on shards.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use kintsugi_shards::schema;
+use kintsugi_tests::{Cluster, External, Log, SHARD_SETTINGS};
+
+fn released(file: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("released/1").join(file)
+}
+
+fn output_of(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    String::from_utf8(output.stdout).unwrap()
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn the_first_log_and_keys_open() {
+    let mut cluster = Cluster::start(Log::Embedded).await;
+    cluster.stop().await;
+    fs::remove_dir_all(cluster.directory()).unwrap();
+    fs::create_dir(cluster.directory()).unwrap();
+    output_of(Command::new("tar").arg("-xzf").arg(released("directory.tar.gz")).arg("-C").arg(cluster.directory()));
+    cluster.restart().await;
+
+    let key = fs::read_to_string(released("key")).unwrap();
+    let page =
+        format!("select id, kintsugi.continuation('{}') as key from shop.orders order by id limit 2", key.trim());
+    let orders = "select count(*), sum(total), count(*) filter (where status = 'paid') from shop.orders
+        join shop.regions r on r.id = region";
+    for _ in 0..2 {
+        let mut ann = cluster.connect_as("ann").await.unwrap();
+        assert_eq!(ann.lines(orders).await, ["190|18145|50"]);
+        assert_eq!(ann.sorted_lines("table shop.totals").await, ["1|10100", "2|10000"]);
+        assert_eq!(ann.lines("table shop.notes").await, ["kept", "kept"]);
+        assert_eq!(ann.run(&page).await.rows[0][0].as_deref(), Some("2"));
+        assert_eq!(ann.value("insert into shop.orders default values returning id > 200").await, "t");
+        assert_eq!(cluster.read("select count(*) from kintsugi.tasks where kind = 'rebalance'").await, ["1"]);
+        cluster.rebuild().await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn an_upgraded_shard_is_like_a_new_one() {
+    const OBJECTS: &str = "
+        select array_agg(line order by line) from (
+            select concat(oid::regprocedure, proacl, case when prokind = 'f' then pg_get_functiondef(oid) end)
+            from pg_proc where pronamespace = 'kintsugi'::regnamespace
+            union all
+            select concat(oid::regclass, relacl, pg_get_viewdef(oid), array(
+                select (attname, atttypid::regtype) from pg_attribute where attrelid = c.oid order by attnum))
+            from pg_class c where relnamespace = 'kintsugi'::regnamespace
+            union all
+            select pg_describe_object(classid, objid, 0) from pg_depend where deptype = 'e') objects (line)";
+    let (old, new) = (External::start(SHARD_SETTINGS), External::start(SHARD_SETTINGS));
+    let (old, new, doubting) = (old.connect().await, new.connect().await, old.connect().await);
+    let quiet = "set synchronous_commit = local; set search_path = pg_catalog; set session_replication_role = replica;
+        set kintsugi.internal = on";
+    for client in [&old, &new, &doubting] {
+        client.batch_execute(quiet).await.unwrap();
+    }
+    let scripts = output_of(Command::new("gzip").arg("-dc").arg(released("scripts.sql.gz")));
+    old.batch_execute(&scripts.replace(":partitions", "1024")).await.unwrap();
+    let used = "insert into kintsugi.installation values (1, 1024); select kintsugi.set_ownership('{7}');
+        create view public.mine as select * from kintsugi.shards, kintsugi.partition_of(1)";
+    old.batch_execute(used).await.unwrap();
+
+    // A transaction in doubt puts the upgrade off, and does not keep the shard from settling it.
+    let version = async || old.query_one("select version from kintsugi.installation", &[]).await.unwrap().get(0);
+    doubting.batch_execute("begin; select kintsugi.is_home(); prepare transaction 'doubt'").await.unwrap();
+    schema::install(&old, 1024, "token").await.unwrap();
+    let before: i32 = version().await;
+    doubting.batch_execute("commit prepared 'doubt'").await.unwrap();
+    schema::upgrade(&old, 1024).await.unwrap();
+    assert_eq!((before, version().await), (1, schema::VERSION));
+
+    schema::install(&new, 1024, "token").await.unwrap();
+    new.batch_execute("select kintsugi.set_ownership('{7}')").await.unwrap();
+    let upgraded: Vec<String> = old.query_one(OBJECTS, &[]).await.unwrap().get(0);
+    let installed: Vec<String> = new.query_one(OBJECTS, &[]).await.unwrap().get(0);
+    let only =
+        |these: &[String], those: &[String]| Vec::from_iter(these.iter().filter(|line| !those.contains(line)).cloned());
+    assert_eq!(only(&upgraded, &installed), only(&installed, &upgraded));
+
+    old.batch_execute("update kintsugi.installation set version = version + 1").await.unwrap();
+    assert_eq!(schema::install(&old, 1024, "token").await.unwrap_err().code(), "55000");
+}
