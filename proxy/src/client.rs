@@ -116,6 +116,13 @@ impl Client {
         wire::put(&mut self.out, tag, |_| {});
     }
 
+    /// Takes back such a message, if it is the last one and has not been sent.
+    pub fn retract(&mut self, tag: u8) {
+        if let Some(rest) = self.out.strip_suffix(&[tag, 0, 0, 0, 4]) {
+            self.out.truncate(rest.len());
+        }
+    }
+
     pub fn complete(&mut self, tag: &str) {
         wire::put(&mut self.out, b'C', |out| wire::put_text(out, tag));
     }

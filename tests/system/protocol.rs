@@ -34,8 +34,11 @@ impl Twins {
             let received = db.receive_through(last).await.unwrap();
             let described = Vec::from_iter(received.iter().filter(|frame| frame.tag == b't').cloned());
             let (order, answer) = (tags(&received), Answer::of(received));
-            // The node sends a statement to a shard only when it runs, so its errors may come after BindComplete.
-            let order = if answer.error.is_some() { order.replace(['1', '2'], "") } else { order };
+            // A statement is planned only when it runs, so a constant's error comes after BindComplete.
+            let is_from_planning = answer.error.as_ref().is_some_and(|error| {
+                error.field(b'P').is_none() && !error.field(b'W').is_some_and(|context| context.starts_with("unnamed"))
+            });
+            let order = if is_from_planning { order.replace('2', "") } else { order };
             let code = answer.code().map(str::to_owned);
             replies.push((
                 (order, code, described, answer.columns, answer.rows, answer.tags, answer.status),
@@ -65,6 +68,12 @@ fn run(sql: &str) -> Vec<Frame> {
 #[tokio::test]
 async fn statements_belong_to_their_client() {
     let mut twins = Twins::start().await;
+    for wrong in ["selec 1", "select absent from acct", "select * from acct where k = 'x'", "create table t (a absent)"]
+    {
+        twins.same(&[run(wrong), vec![sync()]].concat()).await;
+    }
+    let bad_value = [parse("", "select n from acct where n = $1"), bind("", "", &["x"]), execute("", 0), sync()];
+    assert_eq!(twins.same(&bad_value).await, "1EZ");
     let mut other = twins.cluster.connect().await;
     twins
         .same(&[

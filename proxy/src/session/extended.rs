@@ -16,6 +16,11 @@ use super::query::Open;
 use crate::execute::relay::Ask;
 use crate::execute::statement::{Bound, Description, Statement};
 
+/// Of a message with no body.
+const SIGNAL_BYTES: usize = 5;
+/// PostgreSQL looks up the names in these statements when it parses them, and in others when it runs them.
+const QUERY_WORDS: [&str; 8] = ["select", "insert", "update", "delete", "merge", "with", "values", "table"];
+
 pub struct Portal {
     bound: Bound,
     progress: Progress,
@@ -38,12 +43,28 @@ impl Session {
             self.statements.remove("");
         }
         // A statement that is bound at once gets its errors from the shard that runs it.
-        if !name.is_empty() || self.client.peek().await? != b'B' {
+        let is_bound_at_once = name.is_empty() && self.client.peek().await? == b'B';
+        if !is_bound_at_once {
             self.description_of(&statement).await?;
         }
         self.keep_statement(name, statement)?;
         self.client.signal(b'1');
+        self.unchecked_until = is_bound_at_once.then(|| self.client.out.len() + SIGNAL_BYTES);
         Ok(())
+    }
+
+    /// Puts the error of such a statement where PostgreSQL has it, by taking back the answers that came too early.
+    fn antedate(&mut self, error: &Error, statement: &Statement) {
+        let is_query = || QUERY_WORDS.iter().any(|word| statement.starts_with(word));
+        let is_in_analysis = error.field(b'P').is_some() && is_query();
+        let context = error.field(b'W');
+        if context.is_none() && (is_in_analysis || error.code() == sqlstate::SYNTAX_ERROR) {
+            self.client.retract(b'2');
+            self.client.retract(b'1');
+            self.statements.remove("");
+        } else if context.is_some_and(|context| context.starts_with("unnamed portal parameter")) {
+            self.client.retract(b'2');
+        }
     }
 
     pub(super) fn keep_statement(&mut self, name: &str, statement: Arc<Statement>) -> Result<()> {
@@ -151,7 +172,14 @@ impl Session {
         let (name, portal) = self.portals.remove_entry(name).ok_or_else(missing)?;
         let ask = Ask { simple: false, describe, max_rows, is_last: self.client.peek().await? == b'S' };
         let outcome = match portal.progress {
-            Progress::Unstarted => self.execute(&portal.bound, ask).await?,
+            Progress::Unstarted => {
+                let unchecked_until = self.unchecked_until.take().filter(|end| *end == self.client.out.len());
+                self.execute(&portal.bound, ask).await.inspect_err(|error| {
+                    if unchecked_until == Some(self.client.out.len()) {
+                        self.antedate(error, &portal.bound.statement);
+                    }
+                })?
+            }
             Progress::Suspended(open) => self.resume(open, max_rows).await?,
             Progress::Finished(tag) if tag.starts_with("SELECT") => Outcome::Complete("SELECT 0".to_owned()),
             Progress::Finished(_) => {

@@ -43,12 +43,23 @@ pub struct Session {
     may_have_set: Vec<String>,
     /// After an error in the extended protocol, until the next Sync.
     skipping: bool,
+    /// Where the client's buffer ends once an unnamed statement that no shard has seen is bound.
+    unchecked_until: Option<usize>,
 }
 
 impl Session {
     fn new(client: Client, tx: Transaction) -> Self {
         let (statements, portals, cursors) = Default::default();
-        Self { client, tx, statements, portals, cursors, may_have_set: Vec::new(), skipping: false }
+        Self {
+            client,
+            tx,
+            statements,
+            portals,
+            cursors,
+            may_have_set: Vec::new(),
+            skipping: false,
+            unchecked_until: None,
+        }
     }
 
     async fn run(mut self: Box<Self>, stopping: CancellationToken) {
@@ -171,6 +182,7 @@ impl Session {
     }
 
     async fn ready(&mut self) -> Result<()> {
+        self.unchecked_until = None;
         self.client.encoding = self.tx.settings.encoding;
         for (name, value) in self.tx.settings.unreported.drain(..) {
             wire::put(&mut self.client.out, b'S', |out| {
