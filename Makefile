@@ -30,7 +30,7 @@ test: lint
 	$(if $(TEST),,$(MAKE) --no-print-directory test-18)
 
 test-18:
-	@scripts/install rust python
+	@scripts/install rust python node
 	bin=$$(tests/postgres18) && PG_BIN=$$bin cargo test --locked --workspace --test system -- $(or $(TEST),$(PASS_ON_18))
 
 quick: lint
