@@ -3,26 +3,64 @@
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use bytes::BufMut;
+use dashmap::DashMap;
 use kintsugi_conf::{Error, Front, Result, sqlstate};
 use kintsugi_shards::login::{self, ScramKeys};
 use kintsugi_shards::wire::{self, Frame};
 use kintsugi_shards::{Commits, control};
 use pgwire::api::auth::sasl::scram::{SCRAM_ITERATIONS, ScramSecret, ScramServerAuth, gen_salted_password};
 use ring::{digest, hmac};
+use tokio::sync::Semaphore;
 
 use crate::client::Client;
 use crate::node::Node;
 
-const ROLE_QUERY: &str =
-    "SELECT rolpassword, coalesce(rolvaliduntil < now(), false) FROM pg_authid WHERE rolname = $1::text";
+const ROLE_QUERY: &str = "SELECT rolpassword, coalesce(rolvaliduntil < now(), false), rolsuper, \
+    rolcanlogin AND has_database_privilege(oid, current_database(), 'CONNECT') FROM pg_authid WHERE rolname = $1::text";
+/// A role chooses its verifier's iterations, and the node does that work for a plain password.
+const MOST_ITERATIONS: usize = 1_000_000;
+const HASHES_AT_ONCE: usize = 2;
+
+/// What the home shard knows of a role. The default stands for one that does not exist.
+#[derive(Default)]
+pub struct Role {
+    password: Option<String>,
+    has_expired: bool,
+    is_superuser: bool,
+    can_log_in: bool,
+}
+
+impl Role {
+    pub async fn read(node: &Node, name: &str) -> Result<Self> {
+        let home = node.home()?;
+        home.wait_until_serving().await?;
+        let row = home.control(Commits::Local).await?.query_opt(ROLE_QUERY, &[&name]).await.map_err(control::error)?;
+        Ok(row.map_or_else(Self::default, |row| Self {
+            password: row.get(0),
+            has_expired: row.get(1),
+            is_superuser: row.get(2),
+            can_log_in: row.get(3),
+        }))
+    }
+
+    /// Fails if it may not log in, and else says whether it is a superuser.
+    pub fn admit(&self, name: &str) -> Result<bool> {
+        let message = format!("role \"{name}\" is not permitted to log in");
+        let refused = Error::new(sqlstate::INVALID_AUTHORIZATION_SPECIFICATION, message);
+        if self.can_log_in { Ok(self.is_superuser) } else { Err(refused) }
+    }
+}
 
 pub struct Passwords {
     /// Knows the node's certificate, for channel binding.
     scram: ScramServerAuth,
     superuser: Option<Verifier>,
+    /// Of each role whose last plain password was right.
+    remembered: DashMap<String, Verifier>,
+    hashing: Semaphore,
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq)]
 struct Verifier {
     iterations: usize,
     salt: Vec<u8>,
@@ -42,7 +80,7 @@ impl Passwords {
             let salt = salt_of(node, &name);
             Verifier::of(&gen_salted_password(&password.0, &salt, SCRAM_ITERATIONS), salt)
         });
-        let passwords = Self { scram, superuser };
+        let passwords = Self { scram, superuser, remembered: DashMap::new(), hashing: Semaphore::new(HASHES_AT_ONCE) };
         if passwords.verifier(node, &name).await?.is_none() {
             let message = format!("the superuser \"{name}\" has no SCRAM password, so nobody could log in as it");
             return Err(Error::new(sqlstate::CONFIG_FILE_ERROR, message).with_hint("Set auth.superuser_password."));
@@ -51,22 +89,47 @@ impl Passwords {
     }
 
     async fn verifier(&self, node: &Node, role: &str) -> Result<Option<Verifier>> {
-        let home = node.home()?;
-        home.wait_until_serving().await?;
-        let row = home.control(Commits::Local).await?.query_opt(ROLE_QUERY, &[&role]).await.map_err(control::error)?;
-        Ok(match row.map(|row| (row.get::<_, Option<String>>(0), row.get::<_, bool>(1))) {
-            Some((Some(stored), false)) => Verifier::parse(&stored),
-            Some((None, _)) if role == home.endpoint().user() => self.superuser.clone(),
+        self.verifier_of(node, role, &Role::read(node, role).await?)
+    }
+
+    fn verifier_of(&self, node: &Node, name: &str, role: &Role) -> Result<Option<Verifier>> {
+        Ok(match &role.password {
+            Some(stored) if !role.has_expired => Verifier::parse(stored),
+            None if name == node.home()?.endpoint().user() => self.superuser.clone(),
             _ => None,
         })
     }
 
+    /// Checks a password that came as it is, and says whether the role is a superuser. `from_memory` goes by the role's
+    /// last login instead of the home shard, if there was one, and then gives no right but to watch.
+    pub async fn check_plain(&self, node: &Node, name: &str, password: String, from_memory: bool) -> Result<bool> {
+        if let Some(verifier) = self.remembered.get(name).filter(|_| from_memory).map(|known| known.clone()) {
+            return self.prove(&verifier, password).await.map(|_| false).ok_or_else(|| wrong_password(name));
+        }
+        let role = Role::read(node, name).await?;
+        let verifier = self.verifier_of(node, name, &role)?.filter(|known| known.iterations <= MOST_ITERATIONS);
+        self.remembered.remove_if(name, |_, old| !role.can_log_in || verifier.as_ref() != Some(old));
+        let verifier = verifier.unwrap_or_else(|| decoy(node, name));
+        let keys = self.prove(&verifier, password).await.ok_or_else(|| wrong_password(name))?;
+        let is_superuser = role.admit(name)?;
+        node.keyring.insert(name.to_owned(), keys);
+        self.remembered.insert(name.to_owned(), verifier);
+        Ok(is_superuser)
+    }
+
+    async fn prove(&self, verifier: &Verifier, password: String) -> Option<ScramKeys> {
+        let _turn = self.hashing.acquire().await.ok()?;
+        let (salt, iterations) = (verifier.salt.clone(), verifier.iterations.max(1));
+        let salted =
+            tokio::task::spawn_blocking(move || gen_salted_password(&password, &salt, iterations)).await.ok()?;
+        let keys = keys_of(&salted);
+        (digest::digest(&digest::SHA256, &keys.client).as_ref() == verifier.stored_key).then_some(keys)
+    }
+
     /// Has the client prove that it knows the role's password. Its keys then open the role's backends too.
     pub async fn check(&self, node: &Node, client: &mut Client, role: &str, is_tls: bool) -> Result<()> {
-        // A role that cannot log in gets the same exchange, so that nobody learns which roles exist.
-        let decoy = || Verifier::of(&rand::random::<[u8; 32]>(), salt_of(node, role));
         let Verifier { iterations, salt, stored_key, server_key } =
-            self.verifier(node, role).await?.unwrap_or_else(decoy);
+            self.verifier(node, role).await?.unwrap_or_else(|| decoy(node, role));
         let secret =
             ScramSecret::Verifier { salt, iterations, stored_key: stored_key.clone(), server_key: server_key.clone() };
         let mut scram = self.scram.clone();
@@ -85,8 +148,7 @@ impl Passwords {
         let (challenge, waiting) =
             scram.on_client_first_message_with_secret(first.as_bytes(), secret).map_err(malformed)?;
         let closing = ask(client, 11, &challenge).await?;
-        let wrong =
-            || Error::new(sqlstate::INVALID_PASSWORD, format!("password authentication failed for user \"{role}\""));
+        let wrong = || wrong_password(role);
         let signature = waiting.on_client_final_message(closing.body()).map_err(|_| wrong())?;
         put_request(client, 12, &signature);
 
@@ -104,9 +166,9 @@ impl Passwords {
 
 impl Verifier {
     fn of(salted_password: &[u8], salt: Vec<u8>) -> Self {
-        let derive = |label: &[u8]| hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, salted_password), label);
-        let stored_key = digest::digest(&digest::SHA256, derive(b"Client Key").as_ref()).as_ref().to_vec();
-        Self { iterations: SCRAM_ITERATIONS, salt, stored_key, server_key: derive(b"Server Key").as_ref().to_vec() }
+        let keys = keys_of(salted_password);
+        let stored_key = digest::digest(&digest::SHA256, &keys.client).as_ref().to_vec();
+        Self { iterations: SCRAM_ITERATIONS, salt, stored_key, server_key: keys.server }
     }
 
     /// `SCRAM-SHA-256$iterations:salt$stored key:server key`, as in `pg_authid`.
@@ -116,6 +178,21 @@ impl Verifier {
         let mut bytes = || STANDARD.decode(fields.next()?).ok();
         Some(Self { iterations, salt: bytes()?, stored_key: bytes()?, server_key: bytes()? })
     }
+}
+
+fn keys_of(salted_password: &[u8]) -> ScramKeys {
+    let derive =
+        |label: &[u8]| hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, salted_password), label).as_ref().to_vec();
+    ScramKeys { client: derive(b"Client Key"), server: derive(b"Server Key") }
+}
+
+/// A role that cannot log in gets the same exchange, so that nobody learns which roles exist.
+fn decoy(node: &Node, role: &str) -> Verifier {
+    Verifier::of(&rand::random::<[u8; 32]>(), salt_of(node, role))
+}
+
+fn wrong_password(role: &str) -> Error {
+    Error::new(sqlstate::INVALID_PASSWORD, format!("password authentication failed for user \"{role}\""))
 }
 
 /// The same for a role at every attempt and on every node, as a stored one would be.

@@ -14,7 +14,7 @@ pub struct Options {
     /// Port for PostgreSQL clients
     #[arg(long, default_value_t = 5433)]
     port: u16,
-    /// Port for probes and metrics
+    /// Port for the dashboard, the HTTP API, probes and metrics
     #[arg(long, default_value_t = 8433)]
     http_port: u16,
     /// Directory for the shards and the embedded log

@@ -17,14 +17,16 @@ mod schema;
 mod sequences;
 mod server;
 mod session;
+mod status;
+mod telemetry;
 mod transaction;
 
-use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
-use tracing_subscriber::EnvFilter;
+
+use crate::telemetry::logs;
 
 /// The planner recurses as deep as a statement nests.
 const STACK_BYTES: usize = 16 << 20;
@@ -32,6 +34,15 @@ const STACK_BYTES: usize = 16 << 20;
 /// Makes many PostgreSQL servers look like one.
 #[derive(Parser)]
 #[command(name = "kintsugi", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    /// How to write the log lines on standard error
+    #[arg(long, global = true, value_enum, default_value_t, value_name = "FORMAT")]
+    log_format: logs::Format,
+}
+
+#[derive(clap::Subcommand)]
 enum Command {
     /// Run a whole cluster on 127.0.0.1, with local shards and no passwords
     Dev(dev::Options),
@@ -40,15 +51,19 @@ enum Command {
         #[arg(long, value_name = "FILE", default_value = "kintsugi.toml")]
         config: PathBuf,
     },
+    /// Show a cluster's shards, nodes, moves and tasks; fail unless every shard serves
+    Status(status::Options),
 }
 
 fn main() -> ExitCode {
-    let command = Command::parse();
-    let filter = EnvFilter::try_from_env("KINTSUGI_LOG").unwrap_or_else(|_| EnvFilter::new("warn,kintsugi=info"));
-    let is_terminal = std::io::stderr().is_terminal();
-    tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_ansi(is_terminal).init();
+    let Arguments { command, log_format } = Arguments::parse();
+    logs::start(log_format);
     match run(command) {
         Ok(()) => ExitCode::SUCCESS,
+        Err(error) if log_format == logs::Format::Json => {
+            tracing::error!(code = error.code(), "{error}");
+            ExitCode::FAILURE
+        }
         Err(error) => {
             eprintln!("kintsugi: {error}");
             ExitCode::FAILURE
@@ -57,10 +72,11 @@ fn main() -> ExitCode {
 }
 
 fn run(command: Command) -> kintsugi_conf::Result<()> {
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
     let (settings, front) = match command {
+        Command::Status(options) => return runtime.block_on(status::run(options)),
         Command::Dev(options) => options.settings()?,
         Command::Serve { config } => kintsugi_conf::file::read(&config)?,
     };
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
     runtime.block_on(server::run(settings, front))
 }

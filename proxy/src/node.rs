@@ -21,6 +21,7 @@ use crate::activity::Activity;
 use crate::deadlock;
 use crate::execute::types::TypeMap;
 use crate::sequences::Marks;
+use crate::telemetry::Meters;
 
 const HOME_POLL: Duration = Duration::from_millis(100);
 /// After this, a reload is taken to be waiting for a lock.
@@ -35,8 +36,7 @@ pub struct Node {
     pub sessions: DashMap<i32, Arc<Activity>>,
     /// Counts commits that may have emptied or rewritten a table, which an older snapshot would see as empty.
     pub rewrites: AtomicU64,
-    /// Looked up once, as it counts the statements that must be cheapest.
-    pub relayed: metrics::Counter,
+    pub meters: Meters,
     schema: RwLock<Arc<Schema>>,
     reloading: tokio::sync::Mutex<()>,
     next_session: AtomicI32,
@@ -69,7 +69,7 @@ impl Node {
             keyring: Arc::default(),
             sessions: DashMap::new(),
             rewrites: AtomicU64::new(0),
-            relayed: metrics::counter!("kintsugi_statements_total", "route" => "relay"),
+            meters: Meters::new(),
             schema: RwLock::new(Schema::new(0, home, &json)?),
             reloading: tokio::sync::Mutex::new(()),
             next_session: AtomicI32::new(1),

@@ -7,10 +7,9 @@ use std::time::Duration;
 use kintsugi_conf::{Authentication, Error, Front, Result, Settings, sqlstate};
 use kintsugi_recovery::Cluster;
 use kintsugi_shards::tls;
-use metrics_exporter_prometheus::PrometheusBuilder;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use pgwire::tokio::TlsAcceptor;
-use tokio::net::{TcpListener, TcpSocket};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -19,6 +18,7 @@ use crate::activity::Interrupt;
 use crate::authentication::Passwords;
 use crate::node::Node;
 use crate::session::startup::{self, Door};
+use crate::telemetry::Recorder;
 use crate::{deadlock, http};
 
 const BACKLOG: u32 = 4096;
@@ -29,8 +29,8 @@ pub async fn run(settings: Settings, front: Front) -> Result<()> {
     if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
     }
-    let metrics = PrometheusBuilder::new().install_recorder().map_err(|error| Error::internal(error.to_string()))?;
-    let tls = front.tls.as_ref().map(|tls| tls::server(&tls.certificate, &tls.key)).transpose()?.map(TlsAcceptor::from);
+    let recorder = Recorder::install()?;
+    let tls = front.tls.as_ref().map(|tls| tls::server(&tls.certificate, &tls.key)).transpose()?;
     // Bound now, so that a port in use is reported at once, but not listening until there is something to serve.
     let (sql, web) = (bind(front.sql)?, bind(front.http)?);
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
@@ -46,12 +46,19 @@ pub async fn run(settings: Settings, front: Front) -> Result<()> {
         tokio::spawn(node.clone().follow_shards());
         tokio::spawn(deadlock::detect(node.clone()));
         tokio::spawn(cancel_for_the_gone(node.clone()));
-        tokio::spawn(http::serve(web, node.clone(), metrics));
+        tokio::spawn(recorder.clone().keep_history(node.clone()));
         let (address, home) = (sql.local_addr()?, node.home()?.endpoint());
         let (user, database) = (home.user(), home.database());
         println!("Kintsugi is ready:\n\n    psql -h {} -p {} -U {user} {database}\n", address.ip(), address.port());
+        let scheme = if tls.is_some() { "https" } else { "http" };
+        println!("The dashboard is at {scheme}://{}/", web.local_addr()?);
         let needs_tls = front.tls.as_ref().is_some_and(|tls| tls.required);
-        accept(sql, Arc::new(Door { node, tls, needs_tls, passwords }), &sessions, &stopping).await
+        let door = Arc::new(Door { node, tls: tls.clone().map(TlsAcceptor::from), needs_tls, passwords });
+        let shared = http::Web { door: door.clone(), recorder, sessions: sessions.clone(), stopping: stopping.clone() };
+        tokio::spawn(http::serve(web, tls, Arc::new(shared)));
+        loop {
+            sessions.spawn(startup::serve(door.clone(), next_connection(&sql).await, stopping.child_token()));
+        }
     };
     let result = tokio::select! {
         result = serving => result,
@@ -83,15 +90,10 @@ fn bind(address: SocketAddr) -> Result<TcpSocket> {
     Ok(socket)
 }
 
-async fn accept(
-    listener: TcpListener,
-    door: Arc<Door>,
-    sessions: &TaskTracker,
-    stopping: &CancellationToken,
-) -> Result<()> {
+pub async fn next_connection(listener: &TcpListener) -> TcpStream {
     loop {
         match listener.accept().await {
-            Ok((socket, _)) => drop(sessions.spawn(startup::serve(door.clone(), socket, stopping.child_token()))),
+            Ok((socket, _)) => return socket,
             Err(error) => {
                 // Usually a lack of descriptors, which passes as sessions end.
                 tracing::warn!(%error, "cannot accept a connection");

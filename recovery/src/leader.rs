@@ -35,6 +35,7 @@ pub struct Leader {
     failure: OnceLock<Error>,
     pub term: Term,
     pub hub: Hub,
+    pub moving: moves::InFlight,
     pub ending: CancellationToken,
 }
 
@@ -49,9 +50,9 @@ impl Deref for Leader {
 impl Leader {
     /// Leads until the node stops or the term fails. It must not be dropped.
     pub async fn serve_term(cluster: &Arc<Cluster>, seat: Seat) -> Result<()> {
-        let (owners, publishing, background, failure, hub, ending) = Default::default();
+        let (owners, publishing, background, failure, hub, moving, ending) = Default::default();
         let (cluster, term) = (cluster.clone(), seat.value.term);
-        let leader = Arc::new(Self { cluster, owners, publishing, background, failure, term, hub, ending });
+        let leader = Arc::new(Self { cluster, owners, publishing, background, failure, term, hub, moving, ending });
         let part = Part::begin(&leader, Role::Leading(leader.clone()));
         leader.spawn(|leader| async move { leader.resign(&seat::keep(&*leader.log, seat).await) });
         leader.spawn(|leader| async move {

@@ -29,6 +29,7 @@ pub async fn rows(leader: &Leader, view: &str) -> Result<Vec<Value>> {
             };
             [leader.node.card()].into_iter().chain(leader.hub.cards()).map(row).collect()
         }
+        "moves" => leader.moving.rows(&topology),
         "topology_history" => leader.topologies.history().await?.iter().map(published).collect(),
         "redo_history" => {
             let mut rows = Vec::new();

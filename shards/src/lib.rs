@@ -26,6 +26,6 @@ pub use endpoint::{DATABASE, Endpoint, SUPERUSER};
 pub use gate::{Gate, Inside, Side};
 pub use handle::Handle;
 pub use partition::{Partition, PartitionSet};
-pub use shard::{Borrowed, Control, Service, Shard};
+pub use shard::{Borrowed, Control, PoolUse, Service, Shard};
 pub use topology::{Member, Membership, ShardId, Topology};
 pub use traffic::{Claim, Hold, Pass, Traffic};

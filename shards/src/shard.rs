@@ -51,6 +51,14 @@ impl Access {
     }
 }
 
+/// The backends of all roles' pools, and the statements that are waiting for one.
+#[derive(Default)]
+pub struct PoolUse {
+    pub busy: usize,
+    pub idle: usize,
+    pub waiting: usize,
+}
+
 pub struct Shard {
     pub id: ShardId,
     pub name: String,
@@ -127,7 +135,15 @@ impl Shard {
 
     /// How many backends clients are using.
     pub fn borrowed(&self) -> usize {
-        self.pools.iter().map(|pool| pool.status()).map(|status| status.size - status.available).sum()
+        self.pool_use().busy
+    }
+
+    pub fn pool_use(&self) -> PoolUse {
+        self.pools.iter().map(|pool| pool.status()).fold(PoolUse::default(), |sum, status| PoolUse {
+            busy: sum.busy + status.size - status.available,
+            idle: sum.idle + status.available,
+            waiting: sum.waiting + status.waiting,
+        })
     }
 
     /// A pooled superuser connection. Leave its settings alone and no transaction open; for more than that,

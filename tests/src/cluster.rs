@@ -333,7 +333,7 @@ impl Drop for Cluster {
 }
 
 /// The program that `KINTSUGI` names, else a fresh debug build: `cargo test` alone does not make one.
-fn binary() -> &'static Path {
+pub fn binary() -> &'static Path {
     static BINARY: OnceLock<PathBuf> = OnceLock::new();
     BINARY.get_or_init(|| {
         if let Some(chosen) = env::var_os("KINTSUGI") {

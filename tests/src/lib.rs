@@ -7,6 +7,7 @@ mod cluster;
 mod db;
 mod external;
 mod failpoint;
+mod http;
 mod keyspace;
 mod oracle;
 mod relay;
@@ -14,7 +15,7 @@ pub mod wire;
 
 use std::time::{Duration, Instant};
 
-pub use cluster::{Cluster, Log, Options};
+pub use cluster::{Cluster, Log, Options, binary};
 pub use db::{Answer, Db, Row};
 pub use external::{External, SHARD_SETTINGS};
 pub use failpoint::Failpoint;

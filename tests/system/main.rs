@@ -8,6 +8,7 @@ mod external;
 mod faults;
 mod fixtures;
 mod guarded_cassandra;
+mod http;
 mod interference;
 mod lifecycle;
 mod log_store;

@@ -12,6 +12,7 @@ use crate::copy::{self, Encoder};
 use crate::execute::answer::{Answer, Sink};
 use crate::execute::route::{Need, Route};
 use crate::execute::statement::Bound;
+use crate::telemetry::Way;
 use crate::transaction::Block;
 
 impl Session {
@@ -35,7 +36,7 @@ impl Session {
         for shard in self.tx.topology().active() {
             self.tx.use_rows_of(shard)?;
         }
-        metrics::counter!("kintsugi_statements_total", "route" => "copy").increment(1);
+        self.count(Way::Copy);
         let options = self.with_client_encoding(&copy.options)?;
         let copy = CopyIn {
             table: copy.table.clone(),

@@ -12,6 +12,7 @@ use super::query::Open;
 use crate::execute::relay::Ask;
 use crate::execute::statement::{Bound, Description, Statement};
 use crate::schema;
+use crate::telemetry::Way;
 use crate::transaction::Block;
 
 const UNDEFINED_TABLE: &str = "42P01";
@@ -90,6 +91,10 @@ impl Session {
         let plan = dated.planned.plan.clone();
         if !ask.is_last && !matches!(plan.action, Action::Maintenance | Action::DiscardAll | Action::Transaction(_)) {
             self.tx.open(Block::Implicit);
+        }
+        let runs_another = matches!(plan.action, Action::Execute { .. } | Action::CopyIn(_) | Action::CopyOut { .. });
+        if !runs_another && !matches!(plan.action, Action::Query(_) | Action::Page(_)) {
+            self.count(Way::Other);
         }
         let outcome = match &plan.action {
             Action::Query(_) | Action::Page(_) => self.query(bound, dated, ask).await,

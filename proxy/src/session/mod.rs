@@ -17,7 +17,7 @@ pub mod startup;
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::BufMut;
 use kintsugi_conf::{Error, Result, sqlstate};
@@ -28,6 +28,7 @@ use self::cursor::Cursor;
 use self::extended::Portal;
 use crate::client::Client;
 use crate::execute::statement::Statement;
+use crate::telemetry::Way;
 use crate::transaction::{Block, Keeping, Transaction};
 
 /// How long an idle session keeps its home backend for the sake of `currval`.
@@ -45,6 +46,8 @@ pub struct Session {
     skipping: bool,
     /// Where the client's buffer ends once an unnamed statement that no shard has seen is bound.
     unchecked_until: Option<usize>,
+    /// When the request's first message came, and the costliest way that its statements took.
+    request: Option<(Instant, Way)>,
 }
 
 impl Session {
@@ -59,6 +62,7 @@ impl Session {
             may_have_set: Vec::new(),
             skipping: false,
             unchecked_until: None,
+            request: None,
         }
     }
 
@@ -90,6 +94,7 @@ impl Session {
                     frame
                 }
             };
+            self.request.get_or_insert_with(|| (Instant::now(), Way::Other));
             let result = match frame.tag() {
                 b'X' => return Ok(()),
                 b'S' => self.sync().await,
@@ -102,7 +107,10 @@ impl Session {
                 b'C' => self.close(&frame),
                 b'H' => self.flush().await,
                 // What a client goes on sending after its COPY has failed.
-                b'd' | b'c' | b'f' => Ok(()),
+                b'd' | b'c' | b'f' => {
+                    self.request = None;
+                    Ok(())
+                }
                 b'F' => Err(Error::unsupported("the function call message is not supported", "Call it with SELECT.")),
                 tag => return Err(Error::protocol(format!("invalid frontend message type {tag}"))),
             };
@@ -181,8 +189,18 @@ impl Session {
         self.client.error(&error);
     }
 
+    fn count(&mut self, way: Way) {
+        self.tx.node().meters.statement(way);
+        if let Some((_, costliest)) = &mut self.request {
+            *costliest = way.max(*costliest);
+        }
+    }
+
     async fn ready(&mut self) -> Result<()> {
         self.unchecked_until = None;
+        if let Some((began, way)) = self.request.take() {
+            self.tx.node().meters.request(way, began.elapsed());
+        }
         self.client.encoding = self.tx.settings.encoding;
         for (name, value) in self.tx.settings.unreported.drain(..) {
             wire::put(&mut self.client.out, b'S', |out| {

@@ -16,6 +16,7 @@ use crate::execute::route::{self, Need, Route};
 use crate::execute::statement::{Bound, Datum, Job};
 use crate::execute::steps::Run;
 use crate::paging;
+use crate::telemetry::Way;
 use crate::transaction::{Block, Keeping};
 
 /// A query with rows still to send.
@@ -221,7 +222,7 @@ impl Session {
         } else if bound.statement.starts_with("discard") {
             self.tx.settings.changed_relations();
         }
-        self.tx.node().relayed.increment(1);
+        self.count(Way::Relay);
         let mut ending = relay.answer(&mut self.tx, &mut self.client, ask).await;
         if is_bare && (plan.effects.writes || ending.is_ok()) {
             ending = self.tx.confirm(shard, ending).await;
@@ -265,14 +266,14 @@ impl Session {
             return Err(Error::protocol(message));
         }
         let (tx, client) = (&mut self.tx, &mut self.client);
-        let (answer, route) = match &planned.plan.action {
+        let (answer, way) = match &planned.plan.action {
             Action::Query(query) => {
-                (Run::up_to_result(tx, client, job, query).await?.answer(tx, client).await?, "steps")
+                (Run::up_to_result(tx, client, job, query).await?.answer(tx, client).await?, Way::Steps)
             }
-            Action::Page(page) => (paging::open(tx, client, job, page).await?, "page"),
+            Action::Page(page) => (paging::open(tx, client, job, page).await?, Way::Page),
             _ => return Err(Error::internal("not a query")),
         };
-        metrics::counter!("kintsugi_statements_total", "route" => route).increment(1);
+        self.count(way);
         if !planned.plan.effects.writes {
             // Every portal has its snapshot, so a slow reader need not delay a move.
             self.tx.unpin();

@@ -13,8 +13,9 @@ use pgwire::api::auth::protocol_negotiation;
 use pgwire::messages::PgWireFrontendMessage;
 use pgwire::messages::startup::SecretKey;
 use pgwire::tokio::TlsAcceptor;
-use pgwire::tokio::server::negotiate_tls;
-use tokio::net::TcpStream;
+use pgwire::tokio::server::{MaybeTls, negotiate_tls};
+use tokio::io::AsyncReadExt;
+use tokio::net::{TcpStream, UnixStream};
 use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
@@ -41,21 +42,40 @@ pub struct Door {
 struct Visitor {
     parameters: BTreeMap<String, String>,
     is_tls: bool,
+    /// The node itself has opened it, for a role that needs no further proof.
+    is_inside: bool,
     socket: OwnedFd,
 }
 
 /// Serves one connection to its end. Once `stopping` is cancelled, that comes with the end of its transaction.
 pub async fn serve(door: Arc<Door>, socket: TcpStream, stopping: CancellationToken) {
-    if let Some(Some(session)) = stopping.run_until_cancelled(Box::pin(door.admit(socket))).await {
+    if let Some(Some(session)) = stopping.run_until_cancelled(Box::pin(door.admit(door.greet(socket)))).await {
         session.run(stopping).await;
     }
 }
 
+/// The same for one end of a pair of sockets, whose other end is in this process.
+pub async fn serve_inside(door: Arc<Door>, socket: UnixStream, stopping: CancellationToken) {
+    if let Some(Some(session)) = stopping.run_until_cancelled(Box::pin(door.admit(greet_inside(socket)))).await {
+        session.run(stopping).await;
+    }
+}
+
+async fn greet_inside(mut stream: UnixStream) -> Option<(Client, Visitor)> {
+    let socket = stream.as_fd().try_clone_to_owned().ok()?;
+    let mut packet = vec![0; (stream.read_u32().await.ok()? as usize).checked_sub(4)?];
+    stream.read_exact(&mut packet).await.ok()?;
+    let mut reader = wire::Reader(packet.get(4..)?);
+    let pairs = std::iter::from_fn(|| Some((reader.text().ok()?.to_owned(), reader.text().ok()?.to_owned())));
+    let visitor = Visitor { parameters: pairs.collect(), is_tls: false, is_inside: true, socket };
+    Some((Client::new(MaybeTls::Unix(stream), Default::default(), STRANGER_MESSAGE_BYTES), visitor))
+}
+
 impl Door {
-    async fn admit(&self, socket: TcpStream) -> Option<Box<Session>> {
+    async fn admit(&self, greeting: impl Future<Output = Option<(Client, Visitor)>>) -> Option<Box<Session>> {
         let limits = self.node.limits();
         let deadline = Instant::now() + limits.startup;
-        let (mut client, visitor) = timeout_at(deadline, self.greet(socket)).await.ok()??;
+        let (mut client, visitor) = timeout_at(deadline, greeting).await.ok()??;
         let late = |_| Error::new(sqlstate::QUERY_CANCELED, "logging in took longer than limits.startup_seconds");
         match timeout_at(deadline, self.log_in(&mut client, visitor)).await.map_err(late).and_then(|tx| tx) {
             Ok(tx) => {
@@ -82,7 +102,8 @@ impl Door {
         match framed.next().await?.ok()? {
             PgWireFrontendMessage::Startup(startup) => {
                 protocol_negotiation(&mut framed, &startup).await.ok()?;
-                let visitor = Visitor { parameters: startup.parameters, is_tls: framed.is_secure(), socket };
+                let visitor =
+                    Visitor { parameters: startup.parameters, is_tls: framed.is_secure(), is_inside: false, socket };
                 let parts = framed.into_parts();
                 Some((Client::new(parts.io, parts.read_buf[..].into(), STRANGER_MESSAGE_BYTES), visitor))
             }
@@ -99,14 +120,14 @@ impl Door {
 
     /// The home shard judges the role and the settings.
     async fn log_in(&self, client: &mut Client, visitor: Visitor) -> Result<Transaction> {
-        let (node, Visitor { mut parameters, is_tls, socket }) = (&self.node, visitor);
+        let (node, Visitor { mut parameters, is_tls, is_inside, socket }) = (&self.node, visitor);
         let refused = |message: &str| Error::new(sqlstate::INVALID_AUTHORIZATION_SPECIFICATION, message);
         let role = parameters.remove("user").filter(|role| !role.is_empty());
         let role = role.ok_or_else(|| refused("no PostgreSQL user name specified in startup packet"))?;
-        if self.needs_tls && !is_tls {
+        if self.needs_tls && !is_tls && !is_inside {
             return Err(refused("this node accepts only TLS connections").with_hint("Set sslmode=require or stricter."));
         }
-        if let Some(passwords) = &self.passwords {
+        if let Some(passwords) = self.passwords.as_ref().filter(|_| !is_inside) {
             passwords.check(node, client, &role, is_tls).await?;
         }
         self.check_database(&parameters.remove("database").filter(|name| !name.is_empty()).unwrap_or(role.clone()))?;

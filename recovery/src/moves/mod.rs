@@ -4,6 +4,7 @@
 //! it. Before that the target's copy is strays, and after it the source's. So however a batch ends, by success,
 //! failure or a crash, what is left to do is to delete strays.
 
+mod in_flight;
 mod members;
 mod strays;
 mod transfer;
@@ -13,6 +14,7 @@ use std::time::Duration;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::{Claim, Commits, Membership, PartitionSet, ShardId, Topology, control};
 
+pub use self::in_flight::InFlight;
 pub use self::members::{dismiss, enlist, retire_drained, withdraw};
 pub use self::strays::delete_strays;
 use self::transfer::Transfer;
@@ -92,6 +94,7 @@ pub async fn carry(leader: &Leader, mut batch: Batch, note: &(dyn Fn(String) + S
         *partitions = partitions.iter().take(limit).collect();
     }
     let what = batch.describe(&source.shard.name, &target.shard.name);
+    let _listed = leader.moving.list(&batch);
 
     let mut reshaping = unless_in_the_way(leader, Order::ExcludeReshaping).await?;
     leader.publish(&format!("begin to move {what}"), |topology| batch.announce(topology)).await;

@@ -1,0 +1,81 @@
+//! The HTTP port: probes, metrics, the dashboard and `/v1/`.
+//!
+//! It has the SQL port's certificate and roles. Only the probes and `/metrics` answer without a login, and they alone
+//! answer without TLS where that is required. A page of another origin gets nothing.
+
+#![allow(dead_code, unused_imports, reason = "the routes that act for a role use the rest")]
+
+mod access;
+pub mod client;
+mod failure;
+mod listener;
+mod sql;
+mod status;
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::middleware::{from_fn, from_fn_with_state, map_response};
+use axum::routing::get;
+use kintsugi_shards::Service;
+use tokio::net::TcpListener;
+use tokio_rustls::rustls::ServerConfig;
+use tokio_util::sync::CancellationToken;
+use tokio_util::task::TaskTracker;
+
+pub use self::access::Caller;
+pub use self::failure::Failure;
+use crate::node::Node;
+use crate::session::startup::Door;
+use crate::telemetry::Recorder;
+
+/// What all handlers share.
+pub struct Web {
+    pub door: Arc<Door>,
+    pub recorder: Arc<Recorder>,
+    /// Sessions that handlers open end with the others when the node stops.
+    pub sessions: TaskTracker,
+    pub stopping: CancellationToken,
+}
+
+impl Web {
+    pub fn node(&self) -> &Arc<Node> {
+        &self.door.node
+    }
+}
+
+/// The routes that act for a role.
+fn routes() -> Router<Arc<Web>> {
+    Router::new()
+}
+
+pub async fn serve(listener: TcpListener, tls: Option<Arc<ServerConfig>>, web: Arc<Web>) {
+    let watching = Router::new().route("/v1/status", get(status::report));
+    let probes = Router::new()
+        .route("/healthz", get(async || "ok\n"))
+        .route("/readyz", get(readiness))
+        .route("/metrics", get(async |State(web): State<Arc<Web>>| web.recorder.render(web.node())));
+    let all = routes()
+        .fallback(async || StatusCode::NOT_FOUND)
+        .layer(from_fn_with_state(web.clone(), access::admit))
+        .merge(watching.route_layer(from_fn_with_state(web.clone(), access::admit_watcher)))
+        .layer(map_response(failure::in_json))
+        .merge(probes)
+        .layer(from_fn(access::same_origin));
+    listener::accept(listener, tls, all.with_state(web.clone()), web.node().limits()).await;
+}
+
+async fn readiness(State(web): State<Arc<Web>>) -> (StatusCode, &'static str) {
+    if is_ready(web.node()) {
+        (StatusCode::OK, "ready\n")
+    } else {
+        (StatusCode::SERVICE_UNAVAILABLE, "a shard is not serving\n")
+    }
+}
+
+fn is_ready(node: &Node) -> bool {
+    let serves = |shard| node.cluster.shard(shard).is_ok_and(|shard| shard.service() == Service::Serving);
+    node.cluster.traffic().topology().active().into_iter().all(serves)
+}

@@ -1,0 +1,52 @@
+//! `/v1/status`: the cluster's views, which every role may read in SQL too, and this node's own figures.
+//!
+//! It needs no shard. Without a leader or the log it gives what the node itself knows, and says what is missing.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::State;
+use futures::future::join_all;
+use kintsugi_conf::{Error, sqlstate};
+use kintsugi_shards::Topology;
+use serde_json::{Map, Value, json};
+
+use super::{Web, failure};
+
+const VIEWS: [&str; 5] = ["shards", "nodes", "moves", "tasks", "redo_history"];
+const VIEW_PATIENCE: Duration = Duration::from_secs(3);
+
+pub async fn report(State(web): State<Arc<Web>>) -> Json<Value> {
+    let node = web.node();
+    let topology = node.cluster.traffic().topology();
+    let mut report = json!({
+        "version": env!("CARGO_PKG_VERSION"),
+        "ready": super::is_ready(node),
+        "sessions": node.sessions.len(),
+        "topology": {"version": topology.version, "partitions": topology.partitions(), "ranges": ranges(&topology)},
+        "samples": web.recorder.samples(),
+    });
+    let late = |_| Err(Error::new(sqlstate::CONNECTION_FAILURE, "timed out waiting for the leader or the log"));
+    let read = async |view| tokio::time::timeout(VIEW_PATIENCE, node.cluster.view(view)).await.unwrap_or_else(late);
+    let mut missing = Map::new();
+    for (view, rows) in VIEWS.into_iter().zip(join_all(VIEWS.map(read)).await) {
+        report[view] = rows.unwrap_or_else(|error| {
+            missing.insert(view.to_owned(), failure::describe(&error).into());
+            json!([])
+        });
+    }
+    report["missing"] = missing.into();
+    Json(report)
+}
+
+/// Each run of partitions that have one owner.
+fn ranges(topology: &Topology) -> Vec<Value> {
+    let mut next = 0;
+    let runs = topology.owners.chunk_by(|one, other| one == other).map(|run| {
+        let first = next;
+        next += run.len();
+        json!({"first": first, "last": next - 1, "shard": topology.member(run[0]).map(|member| &member.name)})
+    });
+    runs.collect()
+}
