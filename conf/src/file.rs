@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+use crate::archive::ArchiveKeys;
 use crate::{Authentication, Cassandra, Error, Front, Limits, Result, Secret, Settings, Tls, sqlstate};
 
 #[derive(Deserialize)]
@@ -24,12 +25,14 @@ struct File {
     #[serde(default)]
     cassandra: CassandraKeys,
     #[serde(default)]
+    archive: ArchiveKeys,
+    #[serde(default)]
     limits: LimitKeys,
 }
 
 #[derive(Deserialize)]
 #[serde(untagged, deny_unknown_fields, expecting = "expected a string or { env = \"NAME\" }")]
-enum Source {
+pub(crate) enum Source {
     Text(String),
     Environment { env: String },
 }
@@ -142,6 +145,7 @@ fn parse(text: &str, base: &Path, environment: &dyn Fn(&str) -> Option<String>) 
             replication: file.cassandra.replication,
         },
         peer_address: file.listen.nodes.unwrap_or((Ipv4Addr::LOCALHOST, 0).into()),
+        archive: file.archive.read(environment, &secret)?,
         limits: file.limits.read()?,
     };
     let front = Front {
@@ -201,7 +205,7 @@ fn within(key: &str, value: Option<u32>, usual: usize, most: usize) -> Result<us
     if (1..=most).contains(&value) { Ok(value) } else { Err(invalid(format!("{key} must be from 1 to {most}"))) }
 }
 
-fn invalid(message: impl Into<String>) -> Error {
+pub(crate) fn invalid(message: impl Into<String>) -> Error {
     Error::new(sqlstate::CONFIG_FILE_ERROR, message)
 }
 
@@ -218,6 +222,7 @@ mod tests {
         let (settings, front) = try_parse(include_str!("../kintsugi.example.toml")).unwrap();
         assert_eq!((settings.directory.to_str(), settings.shards), (Some("/etc/data"), 2));
         assert_eq!(settings.limits, Limits::default());
+        assert_eq!(settings.archive, crate::Archiving::default());
         assert_eq!(front.superuser_password.as_ref().unwrap().0, "hunter2");
         assert!(!format!("{front:?}").contains("hunter2"));
     }

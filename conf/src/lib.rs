@@ -1,5 +1,6 @@
 //! What every other crate shares: the node's settings, its limits, and the one error type.
 
+mod archive;
 mod error;
 pub mod file;
 mod front;
@@ -7,6 +8,7 @@ pub mod quote;
 mod settings;
 pub mod sqlstate;
 
+pub use archive::{Archiving, BucketUrl, S3};
 pub use error::{Error, Result};
 pub use front::{Authentication, Front, Tls};
 pub use settings::{Cassandra, Limits, LogUrl, Secret, Settings};

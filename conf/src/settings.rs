@@ -7,7 +7,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::{Error, sqlstate};
+use crate::{Archiving, Error, S3, sqlstate};
 
 const CASSANDRA_PORT: u16 = 9042;
 const KEYSPACE_MAX_CHARS: usize = 48;
@@ -27,6 +27,7 @@ pub struct Settings {
     pub cassandra: Cassandra,
     /// Where this node listens for other nodes, and what they dial. Port 0 takes any that is free.
     pub peer_address: SocketAddr,
+    pub archive: Archiving,
     pub limits: Limits,
 }
 
@@ -43,6 +44,7 @@ impl Settings {
             accept_unsynced_log: false,
             cassandra,
             peer_address: (Ipv4Addr::LOCALHOST, 0).into(),
+            archive: Archiving { s3: S3::from_environment(), ..Archiving::default() },
             limits,
         }
     }

@@ -4,7 +4,7 @@ use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use kintsugi_conf::{Authentication, Front, Limits, LogUrl, Result, Settings};
+use kintsugi_conf::{Archiving, Authentication, BucketUrl, Front, Limits, LogUrl, Result, S3, Settings};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -33,6 +33,16 @@ pub struct Options {
     /// The most that one step of a statement may hand to another
     #[arg(long, value_name = "MB", default_value_t = 1000, value_parser = clap::value_parser!(u16).range(1..=1000))]
     exchange_limit: u16,
+    /// How far back a restore can go; older redo and images are deleted
+    #[arg(long, value_name = "SECONDS", default_value_t = Archiving::default().retention.as_secs() as u32)]
+    retention: u32,
+    /// The redo after which a shard gets a new image
+    #[arg(long, value_name = "MB", default_value_t = (Archiving::default().redo_bytes >> 20) as u32,
+          value_parser = clap::value_parser!(u32).range(1..))]
+    archive_redo: u32,
+    /// Keep images in s3://BUCKET[/PREFIX] and not with the log; the AWS_* variables say how to reach it
+    #[arg(long, value_name = "URL")]
+    archive: Option<BucketUrl>,
     /// Use Cassandra servers that acknowledge writes before syncing them; a power cut may then lose commits
     #[arg(long)]
     accept_unsynced_log: bool,
@@ -45,7 +55,15 @@ impl Options {
             exchange_bytes: usize::from(self.exchange_limit) << 20,
             ..Limits::default()
         };
+        let archive = Archiving {
+            retention: Duration::from_secs(self.retention.into()),
+            redo_bytes: u64::from(self.archive_redo) << 20,
+            bucket: self.archive,
+            s3: S3::from_environment(),
+            ..Archiving::default()
+        };
         let settings = Settings {
+            archive: archive.checked()?,
             shards: self.shards.into(),
             partitions: self.partitions,
             accept_unsynced_log: self.accept_unsynced_log,

@@ -13,6 +13,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
+use crate::archive::Archive;
 use crate::log::{self, LogStore};
 use crate::node::{self, Node};
 use crate::peers::{self, Answer, Ask, Busy, Held, News, Order};
@@ -43,6 +44,8 @@ pub struct Cluster {
     this: Weak<Self>,
     /// It counts only while this node leads.
     pub(crate) gate: Arc<Gate>,
+    #[allow(dead_code)]
+    pub(crate) archive: Arc<Archive>,
     pub(crate) log: Arc<dyn LogStore>,
     pub(crate) node: Node,
     pub(crate) topologies: Topologies,
@@ -63,6 +66,7 @@ impl Cluster {
         let traffic = Traffic::new(Arc::new(Topology { version: 0, ..node.identity.first_topology() }));
         traffic.suspend();
         let cluster = Arc::new_cyclic(|this| Self {
+            archive: Archive::open(log.clone(), &settings),
             settings,
             traffic,
             shards: RwLock::default(),

@@ -5,9 +5,12 @@
 //! `tasks` drive. The `resolver` settles transactions that span shards. All of that runs on the `leader`, the node that
 //! has the `seat`; other nodes are its `peers`. [`Cluster`] is the way in, and `docs/recovery.md` has the guarantees.
 
+#[allow(dead_code, unused_imports)]
+mod archive;
 mod cluster;
 mod digest;
 pub mod failpoint;
+#[allow(dead_code)]
 mod history;
 mod leader;
 pub mod log;

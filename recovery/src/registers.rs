@@ -43,7 +43,12 @@ pub async fn get<T: DeserializeOwned>(log: &dyn LogStore, kind: &str, key: &str)
 }
 
 pub async fn list<T: DeserializeOwned>(log: &dyn LogStore, kind: &str) -> Result<Vec<Stored<T>>> {
-    until_answered(|| log.list(kind)).await?.iter().map(|(key, found)| decode(kind, key, found)).collect()
+    list_from(log, kind, "").await
+}
+
+/// Those whose keys are `first` or later.
+pub async fn list_from<T: DeserializeOwned>(log: &dyn LogStore, kind: &str, first: &str) -> Result<Vec<Stored<T>>> {
+    until_answered(|| log.list_from(kind, first)).await?.iter().map(|(key, found)| decode(kind, key, found)).collect()
 }
 
 /// Writes the register if it is at `expected`, and returns its new version if it was.

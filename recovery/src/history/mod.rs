@@ -3,12 +3,13 @@
 //! Segments are numbered from 0 with no gaps, and each is created by compare-and-set once the one before is sealed,
 //! so a chain never forks. An owner has one append in flight, and reads its lease after each. A successor takes the
 //! lease before it reads the tail. So either the successor sees the row or the owner sees the successor, and what
-//! lies past a seal was never acknowledged.
+//! lies past a seal was never acknowledged. Collection takes rows and segments away from the beginning.
 
 mod frontier;
 mod reader;
 #[cfg(test)]
 mod tests;
+mod trim;
 mod writer;
 
 use std::sync::Arc;
@@ -65,6 +66,13 @@ pub struct Position {
     pub counter: u64,
 }
 
+/// A place between two digests: before the one at `index` in the row at `row`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Cut {
+    pub row: Position,
+    pub index: usize,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Segment {
     pub id: SegmentId,
@@ -107,6 +115,8 @@ impl End {
 pub struct Chain {
     log: Arc<dyn LogStore>,
     shard: ShardId,
+    /// In order, the commits that its readers are given as aborts.
+    masked: Arc<[Cut]>,
 }
 
 /// The right to add to a chain, until another node takes it.
@@ -119,7 +129,14 @@ pub struct Lease {
 
 impl Chain {
     pub fn new(log: Arc<dyn LogStore>, shard: ShardId) -> Self {
-        Self { log, shard }
+        Self { log, shard, masked: Arc::default() }
+    }
+
+    /// The chain as it would read if the transactions that commit at these places had aborted there too.
+    pub fn without(&self, commits: &[Cut]) -> Self {
+        let mut masked = [&self.masked, commits].concat();
+        masked.sort();
+        Self { masked: masked.into(), ..self.clone() }
     }
 
     fn kind(&self) -> String {
@@ -127,12 +144,20 @@ impl Chain {
     }
 
     pub async fn segments(&self) -> Result<Vec<Stored<Segment>>> {
-        registers::list(&*self.log, &self.kind()).await
+        loop {
+            let first = self.start().await?.segment;
+            let segments = self.segments_from(first).await?;
+            // Otherwise a collection may have removed some of them before the listing got there.
+            if segments.first().is_some_and(|it| it.value.number == first) || self.start().await?.segment == first {
+                return Ok(segments);
+            }
+        }
     }
 
     /// The server of each segment that had one.
     pub async fn servers(&self) -> Result<Vec<ServerId>> {
-        Ok(self.segments().await?.iter().filter_map(|segment| segment.value.server).collect())
+        let (segments, (_, start)) = (self.segments().await?, self.read_start().await?);
+        Ok(start.servers.into_iter().chain(segments.iter().filter_map(|segment| segment.value.server)).collect())
     }
 
     async fn segment(&self, number: u32) -> Result<Segment> {
@@ -169,7 +194,7 @@ impl Chain {
 impl Lease {
     /// Fails with [`lease_lost`] once another node has taken it.
     pub async fn check(&self) -> Result<()> {
-        let Chain { log, shard } = &self.chain;
+        let Chain { log, shard, .. } = &self.chain;
         let key = shard.to_string();
         match until_answered(|| log.get(LEASE, &key)).await? {
             Some(held) if held.version == self.version => Ok(()),
@@ -223,6 +248,11 @@ impl Lease {
         };
         let (kind, key) = (self.chain.kind(), registers::numbered(segment.number));
         let version = registers::write(&*self.chain.log, &kind, &key, None, &segment).await?;
+        // The number was free only because its first segment has been collected.
+        if self.chain.start().await?.segment > segment.number {
+            until_answered(|| self.chain.log.remove(&kind, &key)).await?;
+            return Err(lease_lost());
+        }
         Ok(Writer::new(self.clone(), Stored { version, value: segment }))
     }
 }

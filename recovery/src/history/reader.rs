@@ -7,7 +7,7 @@ use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Chain, Position, missing_row};
-use crate::digest::{Digest, RedoRow};
+use crate::digest::{Digest, Ending, RedoRow};
 use crate::log::SegmentId;
 use crate::retry::until_answered;
 
@@ -70,9 +70,23 @@ impl Chain {
         Ok(Redo { segment, position, begins_stream: false, row: self.row(segment, position.counter).await? })
     }
 
+    fn mask(&self, position: Position, mut row: RedoRow) -> Result<RedoRow> {
+        let masked = &self.masked[self.masked.partition_point(|commit| commit.row < position)..];
+        for commit in masked.iter().take_while(|commit| commit.row == position) {
+            let Some(frozen) = row.digests.get_mut(commit.index) else { continue };
+            let Digest { xid, ending, mark, .. } = Digest::thaw(frozen)?;
+            let ending = match ending {
+                Ending::CommitPrepared(gid) | Ending::RollbackPrepared(gid) => Ending::RollbackPrepared(gid),
+                _ => Ending::Abort,
+            };
+            *frozen = Digest::without_changes(xid, ending, mark).freeze();
+        }
+        Ok(row)
+    }
+
     /// Reads the chain up to `to`, only to see that it can be read.
     pub async fn verify(&self, to: Position) -> Result<()> {
-        let mut reader = self.read(Position::default(), to);
+        let mut reader = self.read(self.start().await?, to);
         while reader.next().await?.is_some() {}
         Ok(())
     }
@@ -94,7 +108,7 @@ impl Chain {
                         return Err(missing_row(segment, at.counter));
                     }
                     let (begins_stream, row) =
-                        (counter == 0 && !continues, RedoRow::decode(&stored, segment, counter)?);
+                        (counter == 0 && !continues, self.mask(at, RedoRow::decode(&stored, segment, counter)?)?);
                     rows.push(Redo { segment, position: at, begins_stream, row });
                     at.counter += 1;
                 }

@@ -7,14 +7,16 @@
 //! byte), kind and key to big-endian version and value.
 
 use std::collections::HashSet;
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use fjall::{CompressionType, Database, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode};
 use kintsugi_conf::{Error, Result, sqlstate};
+use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
 use super::{LogStore, NAME_BYTES, READ_BYTES, SegmentId, Versioned, check_register, unknown_format};
@@ -25,9 +27,14 @@ const GROUP_BYTES: usize = 16 << 20;
 /// Opening reads the journals back, so this bounds the time to start.
 const JOURNAL_BYTES: u64 = 128 << 20;
 const MEMTABLE_BYTES: u64 = 16 << 20;
+const REMOVALS_PER_WRITE: usize = 4096;
+/// Compacting rewrites all small rows, so it waits until this share of the files is dropped rows.
+const DROPPED_SHARE: u64 = 4;
 
 pub(super) struct Embedded {
     tables: Tables,
+    /// The size of the rows that were dropped since the last compaction.
+    dropped_bytes: Arc<Mutex<u64>>,
     /// Taken only on drop, to end the writer.
     writer: Option<(mpsc::Sender<Request>, JoinHandle<()>)>,
 }
@@ -42,6 +49,8 @@ struct Tables {
 enum Write {
     Row { key: RowKey, row: Bytes },
     Register { key: Vec<u8>, expected: Option<u64>, value: Bytes },
+    RemoveRows(Vec<RowKey>),
+    RemoveRegister(Vec<u8>),
 }
 
 type RowKey = [u8; 24];
@@ -53,7 +62,7 @@ impl Embedded {
         let (requests, queue) = mpsc::channel(QUEUED_WRITES);
         let written = tables.clone();
         let thread = thread::Builder::new().name("log-writer".into()).spawn(move || written.serve(queue))?;
-        Ok(Self { tables, writer: Some((requests, thread)) })
+        Ok(Self { tables, dropped_bytes: Arc::default(), writer: Some((requests, thread)) })
     }
 
     async fn write(&self, write: Write) -> Result<bool> {
@@ -117,6 +126,15 @@ impl Tables {
                         batch.insert(&self.redo, key, &row[..]);
                         Ok(true)
                     }
+                    Write::RemoveRows(keys) => {
+                        keys.into_iter().for_each(|key| batch.remove(&self.redo, key));
+                        Ok(true)
+                    }
+                    Write::RemoveRegister(key) if changed.contains(&key) => Ok(false),
+                    Write::RemoveRegister(key) => {
+                        batch.remove(&self.registers, &key[..]);
+                        Ok(changed.insert(key))
+                    }
                     // Nobody can know yet the version that this group gives a register.
                     Write::Register { key, .. } if changed.contains(&key) => Ok(false),
                     Write::Register { key, expected, value } => self.register(&key).map(|found| {
@@ -139,6 +157,24 @@ impl Tables {
                 let _ = reply.send(synced.clone().and(outcome));
             }
         }
+    }
+
+    /// The counters and sizes of the first `most` rows in a range.
+    fn sizes(&self, segment: SegmentId, counters: Range<u64>, most: usize) -> Result<(Vec<u64>, u64)> {
+        let range = || self.redo.range(row_key(segment, counters.start)..row_key(segment, counters.end)).take(most);
+        let found = range().map(|entry| counter_of(&entry.key().map_err(failed)?)).collect::<Result<_>>()?;
+        Ok((found, range().map(|entry| entry.size().map(u64::from).map_err(failed)).sum::<Result<u64>>()?))
+    }
+
+    /// Frees the space of dropped rows. Left alone, fjall would not: the tree that points to large rows stays too small
+    /// to be compacted.
+    fn reclaim(&self) -> fjall::Result<()> {
+        // One compaction finds the files that are dead, and the next lets go of them.
+        self.redo.rotate_memtable_and_wait()?;
+        self.redo.major_compact()?;
+        self.redo.major_compact()?;
+        // Any rotation deletes the files that no reader has open. This one also frees the journals that it kept.
+        self.registers.rotate_memtable().map(drop)
     }
 
     fn register(&self, key: &[u8]) -> Result<Option<Versioned>> {
@@ -179,6 +215,39 @@ impl LogStore for Embedded {
             last.map(|entry| counter_of(&entry.key().map_err(failed)?)).transpose()
         })
         .await
+    }
+
+    async fn bytes(&self, segment: SegmentId, counters: Range<u64>) -> Result<u64> {
+        let tables = self.tables.clone();
+        blocking(move || Ok(tables.sizes(segment, counters, usize::MAX)?.1)).await
+    }
+
+    async fn drop_rows(&self, segment: SegmentId, before: u64) -> Result<()> {
+        let mut next = 0;
+        while next < before {
+            let tables = self.tables.clone();
+            let (counters, bytes) = blocking(move || tables.sizes(segment, next..before, REMOVALS_PER_WRITE)).await?;
+            let Some(last) = counters.last() else { break };
+            self.write(Write::RemoveRows(counters.iter().map(|counter| row_key(segment, *counter)).collect())).await?;
+            *self.dropped_bytes.lock() += bytes;
+            next = last + 1;
+        }
+        let (tables, dropped) = (self.tables.clone(), self.dropped_bytes.clone());
+        blocking(move || {
+            if *dropped.lock() < (tables.redo.disk_space() / DROPPED_SHARE).max(MEMTABLE_BYTES / DROPPED_SHARE) {
+                return Ok(());
+            }
+            *dropped.lock() = 0;
+            tables.reclaim().map_err(failed)
+        })
+        .await
+    }
+
+    async fn remove(&self, kind: &str, key: &str) -> Result<()> {
+        check_register(kind, key, &[])?;
+        // A group changes a register once, so it may have to wait for the next.
+        while !self.write(Write::RemoveRegister(register_key(kind, key))).await? {}
+        Ok(())
     }
 
     async fn get(&self, kind: &str, key: &str) -> Result<Option<Versioned>> {
@@ -231,7 +300,7 @@ fn versioned(stored: &[u8]) -> Result<Versioned> {
     Ok(Versioned { version: u64::from_be_bytes(*version), value: Bytes::copy_from_slice(value) })
 }
 
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+pub(super) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
     tokio::task::spawn_blocking(work).await.map_err(|error| Error::internal(format!("embedded log: {error}")))?
 }
 

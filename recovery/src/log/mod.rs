@@ -6,8 +6,11 @@
 
 mod cassandra;
 mod embedded;
+mod mirror;
 
 use std::fmt;
+use std::ops::Range;
+use std::path::Path;
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -21,6 +24,8 @@ use uuid::Uuid;
 pub const READ_BYTES: usize = 16 << 20;
 /// The largest value of a register.
 pub const REGISTER_BYTES: usize = 4 << 20;
+/// The directory of an embedded log that holds images.
+pub const IMAGES: &str = "images";
 /// The longest kind or key of a register.
 const NAME_BYTES: usize = 255;
 
@@ -68,11 +73,31 @@ pub trait LogStore: Send + Sync {
     /// The highest counter in the segment, whatever gaps lie below it.
     async fn last_counter(&self, segment: SegmentId) -> Result<Option<u64>>;
 
+    /// The size of the rows with these counters.
+    async fn bytes(&self, segment: SegmentId, counters: Range<u64>) -> Result<u64> {
+        let (mut next, mut total) = (counters.start, 0);
+        while let Some((counter, row)) = self.read(segment, next, 1).await?.pop().filter(|row| row.0 < counters.end) {
+            (next, total) = (counter + 1, total + row.len() as u64);
+        }
+        Ok(total)
+    }
+
+    /// Gives up the rows before a counter, or with `u64::MAX` the whole segment. Of a part, some may stay.
+    async fn drop_rows(&self, segment: SegmentId, before: u64) -> Result<()>;
+
     /// A register, no older than any `compare_and_set` that had returned when the call began. Cheap.
     async fn get(&self, kind: &str, key: &str) -> Result<Option<Versioned>>;
 
     /// Every register of a kind, in the order of their keys. It is not one snapshot of them all.
     async fn list(&self, kind: &str) -> Result<Vec<(String, Versioned)>>;
+
+    /// Those of them whose keys are `first` or later. Cassandra then need not pass over the removed ones before it.
+    async fn list_from(&self, kind: &str, first: &str) -> Result<Vec<(String, Versioned)>> {
+        Ok(self.list(kind).await?.into_iter().filter(|(key, _)| key.as_str() >= first).collect())
+    }
+
+    /// Deletes a register, whatever its version. It may be created again, and its versions then count from 1.
+    async fn remove(&self, kind: &str, key: &str) -> Result<()>;
 
     /// Gives the register its next version if it is at `expected` (`None`: if it does not exist). True means that
     /// this very call wrote it, and false that it did not and never will. After an error, a repeat that answers
@@ -84,8 +109,28 @@ pub trait LogStore: Send + Sync {
 pub async fn open(settings: &Settings) -> Result<Arc<dyn LogStore>> {
     Ok(match &settings.log {
         LogUrl::Embedded => Arc::new(embedded::Embedded::open(settings.directory.join("log")).await?),
-        LogUrl::Cassandra { hosts, keyspace } => Arc::new(cassandra::Cassandra::open(hosts, keyspace, settings).await?),
+        LogUrl::Cassandra { hosts, keyspace } => {
+            Arc::new(cassandra::Cassandra::open(hosts, keyspace, settings, true).await?)
+        }
     })
+}
+
+/// Opens a log that exists, for a caller that only reads, and leaves it as it is. An embedded one, which may be in use,
+/// is read from a copy in the new directory `scratch`.
+pub async fn open_read_only(settings: &Settings, scratch: &Path) -> Result<Arc<dyn LogStore>> {
+    let LogUrl::Cassandra { hosts, keyspace } = &settings.log else {
+        let (source, copy) = (settings.directory.join("log"), scratch.to_owned());
+        if !source.is_dir() {
+            return Err(no_log(settings.directory.display()));
+        }
+        embedded::blocking(move || mirror::copy(&source, &copy)).await?;
+        return Ok(Arc::new(embedded::Embedded::open(scratch.to_owned()).await?));
+    };
+    Ok(Arc::new(cassandra::Cassandra::open(hosts, keyspace, settings, false).await?))
+}
+
+fn no_log(place: impl fmt::Display) -> Error {
+    Error::new(sqlstate::UNDEFINED_OBJECT, format!("there is no log in {place}"))
 }
 
 /// Holds both stores to the same limits, so that what works on one works on the other.

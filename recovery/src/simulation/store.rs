@@ -109,6 +109,18 @@ impl LogStore for Store {
             .await
     }
 
+    async fn drop_rows(&self, segment: SegmentId, before: u64) -> Result<()> {
+        self.call(None, |_, _| ()).await?;
+        self.data.lock().rows.retain(|key, _| key.0 != segment || key.1 >= before);
+        Ok(())
+    }
+
+    async fn remove(&self, kind: &str, key: &str) -> Result<()> {
+        self.call(None, |_, _| ()).await?;
+        self.data.lock().registers.remove(&(kind.into(), key.into()));
+        Ok(())
+    }
+
     async fn get(&self, kind: &str, key: &str) -> Result<Option<Versioned>> {
         let found = self.call(None, |data, _| data.registers.get(&(kind.into(), key.into())).cloned()).await?;
         let own = self.own_leases.as_ref().filter(|_| kind == "lease").and_then(|own| own.lock().get(key).cloned());

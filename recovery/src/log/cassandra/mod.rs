@@ -9,6 +9,7 @@ mod registers;
 mod schema;
 
 use std::fmt::Display;
+use std::ops::Range;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -40,7 +41,7 @@ pub(super) struct Cassandra {
 }
 
 impl Cassandra {
-    pub(super) async fn open(hosts: &[String], keyspace: &str, settings: &Settings) -> Result<Self> {
+    pub(super) async fn open(hosts: &[String], keyspace: &str, settings: &Settings, writes: bool) -> Result<Self> {
         let profile = ExecutionProfile::builder()
             .consistency(Consistency::Quorum)
             .serial_consistency(Some(SerialConsistency::Serial))
@@ -63,10 +64,10 @@ impl Cassandra {
             Error::new(sqlstate::CONNECTION_FAILURE, format!("could not connect to Cassandra at {}", hosts.join(", ")))
                 .with_detail(error.to_string())
         })?;
-        if !settings.accept_unsynced_log {
+        if writes && !settings.accept_unsynced_log {
             schema::require_synced_writes(&session).await?;
         }
-        let keyspace = schema::install(&session, &keyspace, &settings.cassandra.replication).await?;
+        let keyspace = schema::install(&session, &keyspace, writes.then_some(&settings.cassandra.replication)).await?;
         let (redo, registers) =
             tokio::try_join!(Redo::prepare(&session, &keyspace), Registers::prepare(&session, &keyspace))?;
         Ok(Self { session, redo, registers })
@@ -87,14 +88,31 @@ impl LogStore for Cassandra {
         self.redo.last_counter(&self.session, segment).await
     }
 
+    async fn bytes(&self, segment: SegmentId, counters: Range<u64>) -> Result<u64> {
+        self.redo.bytes(&self.session, segment, counters).await
+    }
+
+    async fn drop_rows(&self, segment: SegmentId, before: u64) -> Result<()> {
+        self.redo.drop_rows(&self.session, segment, before).await
+    }
+
     async fn get(&self, kind: &str, key: &str) -> Result<Option<Versioned>> {
         check_register(kind, key, &[])?;
         self.registers.get(&self.session, kind, key).await
     }
 
     async fn list(&self, kind: &str) -> Result<Vec<(String, Versioned)>> {
-        check_register(kind, "", &[])?;
-        self.registers.list(&self.session, kind).await
+        self.list_from(kind, "").await
+    }
+
+    async fn list_from(&self, kind: &str, first: &str) -> Result<Vec<(String, Versioned)>> {
+        check_register(kind, first, &[])?;
+        self.registers.list(&self.session, kind, first).await
+    }
+
+    async fn remove(&self, kind: &str, key: &str) -> Result<()> {
+        check_register(kind, key, &[])?;
+        self.registers.remove(&self.session, kind, key).await
     }
 
     async fn compare_and_set(&self, kind: &str, key: &str, expected: Option<u64>, value: Bytes) -> Result<bool> {

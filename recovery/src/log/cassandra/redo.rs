@@ -2,9 +2,11 @@
 //!
 //! A segment is cut into buckets of 1,024 counters, each a partition of `redo` that holds at most 64 MiB. A larger
 //! row than its share lies in `chunks`, and `redo` has only its length. The writes go in the order bucket, chunks,
-//! row, so a reader that finds a row finds all of it.
+//! row, so a reader that finds a row finds all of it. Rows go by whole partitions, in the order chunks, bucket, its
+//! listing, so whatever a crash leaves can still be found.
 
 use std::collections::HashSet;
+use std::ops::Range;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -22,6 +24,9 @@ const CHUNK_BYTES: usize = 1 << 20;
 const PAGE_ROWS: usize = READ_BYTES / INLINE_BYTES;
 const PAGE_BUCKETS: usize = 16;
 const REQUESTS_AT_ONCE: usize = 4;
+/// How far a writer that died can have got with rows that have no head: in counters past the last, and in chunks.
+const HEADLESS_ROWS: u64 = 4;
+const HEADLESS_CHUNKS: usize = 5;
 const REMEMBERED_BUCKETS: usize = 4096;
 
 pub(super) struct Redo {
@@ -33,6 +38,10 @@ pub(super) struct Redo {
     rows_from: PreparedStatement,
     last_slot: PreparedStatement,
     chunk: PreparedStatement,
+    lengths: PreparedStatement,
+    drop_chunk: PreparedStatement,
+    drop_bucket: PreparedStatement,
+    unlist_bucket: PreparedStatement,
     /// Buckets known to be listed, so that most appends are one write.
     listed: Mutex<HashSet<(SegmentId, i64)>>,
 }
@@ -63,6 +72,10 @@ impl Redo {
             last_slot: cql("SELECT slot FROM @.redo WHERE segment = ? AND bucket = ? ORDER BY slot DESC LIMIT 1")
                 .await?,
             chunk: cql("SELECT body FROM @.chunks WHERE segment = ? AND counter = ? AND chunk = ?").await?,
+            lengths: cql("SELECT slot, length FROM @.redo WHERE segment = ? AND bucket = ? AND slot >= ?").await?,
+            drop_chunk: cql("DELETE FROM @.chunks WHERE segment = ? AND counter = ? AND chunk = ?").await?,
+            drop_bucket: cql("DELETE FROM @.redo WHERE segment = ? AND bucket = ?").await?,
+            unlist_bucket: cql("DELETE FROM @.buckets WHERE segment = ? AND bucket = ?").await?,
             listed: Mutex::default(),
         })
     }
@@ -151,6 +164,53 @@ impl Redo {
             row.extend_from_slice(&rows::<(Bytes,)>(part)?.pop().ok_or_else(broken)?.0);
         }
         (row.len() == length).then(|| (counter, row.into())).ok_or_else(broken)
+    }
+
+    pub(super) async fn bytes(&self, session: &Session, segment: SegmentId, counters: Range<u64>) -> Result<u64> {
+        let mut total = 0;
+        for bucket in self.buckets(session, segment, counters.start).await? {
+            let first = counters.start.max(counter_at(bucket, 0));
+            let rows = if first < counters.end { self.lengths(session, segment, first).await? } else { break };
+            total += rows.iter().filter(|(counter, _)| *counter < counters.end).map(|row| row.1 as u64).sum::<u64>();
+        }
+        Ok(total)
+    }
+
+    pub(super) async fn drop_rows(&self, session: &Session, segment: SegmentId, before: u64) -> Result<()> {
+        for bucket in self.buckets(session, segment, 0).await? {
+            let (first, end) = (counter_at(bucket, 0), counter_at(bucket, 0).saturating_add(BUCKET_ROWS));
+            if end > before {
+                break;
+            }
+            let heads = self.lengths(session, segment, first).await?;
+            let reached = end.min(heads.last().map_or(first, |(counter, _)| counter + 1) + HEADLESS_ROWS);
+            let chunks_of = |counter| match heads.binary_search_by_key(&counter, |head| head.0) {
+                Ok(index) if heads[index].1 <= INLINE_BYTES => 0,
+                Ok(index) => heads[index].1.div_ceil(CHUNK_BYTES),
+                Err(_) => HEADLESS_CHUNKS,
+            };
+            let chunks = (first..reached).flat_map(|counter| (0..chunks_of(counter)).map(move |it| (counter, it)));
+            let keys: Vec<_> = chunks.map(|(counter, it)| (segment.0, counter.cast_signed(), it as i64)).collect();
+            let deletes = stream::iter(keys).map(|key| run(session, &self.drop_chunk, key));
+            deletes.buffer_unordered(REQUESTS_AT_ONCE).map_ok(drop).try_collect::<()>().await?;
+            run(session, &self.drop_bucket, (segment.0, bucket)).await?;
+            run(session, &self.unlist_bucket, (segment.0, bucket)).await?;
+            self.listed.lock().remove(&(segment, bucket));
+        }
+        Ok(())
+    }
+
+    /// From the one that has this counter on.
+    async fn buckets(&self, session: &Session, segment: SegmentId, from: u64) -> Result<Vec<i64>> {
+        let found = run(session, &self.buckets_from, (segment.0, place_of(from).0, i32::MAX)).await?;
+        Ok(rows::<(i64,)>(found)?.into_iter().map(|(bucket,)| bucket).collect())
+    }
+
+    /// Each row's counter and length, from this counter to the end of its bucket.
+    async fn lengths(&self, session: &Session, segment: SegmentId, from: u64) -> Result<Vec<(u64, usize)>> {
+        let (bucket, slot) = place_of(from);
+        let found = rows::<(i32, i64)>(run(session, &self.lengths, (segment.0, bucket, slot)).await?)?;
+        Ok(found.into_iter().map(|(slot, length)| (counter_at(bucket, slot), length as usize)).collect())
     }
 
     pub(super) async fn last_counter(&self, session: &Session, segment: SegmentId) -> Result<Option<u64>> {

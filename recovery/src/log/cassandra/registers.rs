@@ -29,6 +29,7 @@ pub(super) struct Registers {
     list: PreparedStatement,
     swap: PreparedStatement,
     settle: PreparedStatement,
+    remove: PreparedStatement,
 }
 
 impl Registers {
@@ -38,9 +39,11 @@ impl Registers {
         let swap = format!("UPDATE @.registers SET version = ?, value = ?, writers[?] = ? {one} IF version = ?");
         let mut registers = Self {
             get: cql(&format!("SELECT version, value FROM @.registers {one}")).await?,
-            list: cql("SELECT key, version, value FROM @.registers WHERE kind = ? AND stripe IN ?").await?,
+            list: cql("SELECT key, version, value FROM @.registers WHERE kind = ? AND stripe IN ? AND key >= ?")
+                .await?,
             swap: cql(&swap).await?,
             settle: cql(&format!("SELECT version, writers FROM @.registers {one}")).await?,
+            remove: cql(&format!("DELETE FROM @.registers {one} IF EXISTS")).await?,
         };
         registers.list.set_page_size(PAGE_ROWS);
         // A repeat by the driver would report our own write as a rival's.
@@ -54,8 +57,12 @@ impl Registers {
         Ok(found.map(|(version, value)| versioned(version, value)))
     }
 
-    pub(super) async fn list(&self, session: &Session, kind: &str) -> Result<Vec<(String, Versioned)>> {
-        let values = (kind, Vec::from_iter(0..STRIPES as i32));
+    pub(super) async fn remove(&self, session: &Session, kind: &str, key: &str) -> Result<()> {
+        run(session, &self.remove, (kind, stripe_of(key), key)).await.map(drop)
+    }
+
+    pub(super) async fn list(&self, session: &Session, kind: &str, first: &str) -> Result<Vec<(String, Versioned)>> {
+        let values = (kind, Vec::from_iter(0..STRIPES as i32), first);
         let (mut found, mut place) = (Vec::<(String, Versioned)>::new(), PagingState::start());
         loop {
             let (page, next) = retry(|| session.execute_single_page(&self.list, &values, place.clone())).await?;

@@ -8,7 +8,7 @@ use scylla::policies::load_balancing::{NodeIdentifier, SingleTargetLoadBalancing
 use scylla::statement::Statement;
 
 use super::{malformed, retry, rows};
-use crate::log::unknown_format;
+use crate::log::{no_log, unknown_format};
 
 const FORMAT: i32 = 1;
 const REPLICAS: u8 = 3;
@@ -24,8 +24,8 @@ const TABLES: [&str; 5] = [
 ];
 
 /// Creates whatever is missing, and returns the keyspace's quoted name. A keyspace that an operator has made
-/// keeps its replication.
-pub(super) async fn install(session: &Session, name: &str, copies: &BTreeMap<String, u8>) -> Result<String> {
+/// keeps its replication. With no `copies` it creates nothing.
+pub(super) async fn install(session: &Session, name: &str, copies: Option<&BTreeMap<String, u8>>) -> Result<String> {
     let keyspace = quote::identifier(name);
     let execute = async |text: String| retry(|| session.query_unpaged(text.as_str(), ())).await;
     let has_row = async |rest: &str| {
@@ -40,6 +40,7 @@ pub(super) async fn install(session: &Session, name: &str, copies: &BTreeMap<Str
             None => {}
         }
     }
+    let copies = copies.ok_or_else(|| no_log(format!("the keyspace {name}")))?;
     if !has_row("keyspaces WHERE").await? {
         execute(format!(
             "CREATE KEYSPACE IF NOT EXISTS {keyspace} WITH replication = {}",

@@ -1,0 +1,111 @@
+//! Keeps the log small and recovery fast: takes images of shards, and gives up the redo that they replace.
+//!
+//! The `catalog` alone says what exists. An image's pieces are all stored before the edit that publishes it, and nothing
+//! is deleted before the edit that drops it, so a crash at any step leaves at worst some garbage for the next collection.
+//! Everything here needs only the log and a connection to the shard, and so runs on any node. `docs/archive.md` has the
+//! guarantees.
+
+mod cache;
+mod catalog;
+pub mod image;
+mod journal;
+mod pins;
+mod store;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use kintsugi_conf::{Error, Result, Settings};
+use tokio_util::task::AbortOnDropHandle;
+
+use self::cache::Cache;
+pub use self::catalog::Catalog;
+use self::catalog::{Change, Floor};
+use self::image::{Image, Location, Manifest, PieceId, Pieces};
+use self::journal::Journal;
+pub use self::pins::Pin;
+use self::store::Stores;
+use crate::history::Chain;
+use crate::log::LogStore;
+
+/// For each reader. They wait compressed.
+const PIECES_AHEAD: usize = 3;
+
+pub struct Archive {
+    log: Arc<dyn LogStore>,
+    journal: Journal,
+    stores: Stores,
+    cache: Cache,
+}
+
+impl Archive {
+    /// Reads and writes nothing yet. Only pieces from another machine are ever cached in the settings' directory.
+    pub fn open(log: Arc<dyn LogStore>, settings: &Settings) -> Arc<Self> {
+        let (journal, stores) = (Journal::new(log.clone()), Stores::new(log.clone(), settings));
+        Arc::new(Self { log, journal, stores, cache: Cache::new(settings.directory.join("cache"), &settings.archive) })
+    }
+
+    /// The present version. It fetches only what has changed.
+    pub async fn catalog(&self) -> Result<Arc<Catalog>> {
+        self.journal.read().await
+    }
+
+    pub async fn manifest(&self, image: &Image) -> Result<Manifest> {
+        let piece = PieceId { image: image.id, number: image.size.pieces.saturating_sub(1) };
+        let content = piece.unpack(&self.fetch(&image.location, piece).await?)?;
+        serde_json::from_slice(&content).map_err(|error| piece.damaged(&format!("is no manifest: {error}")))
+    }
+
+    /// The contents of these pieces in order. A few are downloaded ahead, whether or not the stream is polled.
+    pub fn read(self: &Arc<Self>, image: &Image, pieces: Pieces) -> impl Stream<Item = Result<Bytes>> + use<> {
+        self.read_stored(image, pieces).and_then(|(piece, stored)| blocking(move || piece.unpack(&stored)))
+    }
+
+    fn read_stored(
+        self: &Arc<Self>,
+        image: &Image,
+        pieces: Pieces,
+    ) -> impl Stream<Item = Result<(PieceId, Bytes)>> + use<> {
+        let (archive, location, image) = (self.clone(), image.location.clone(), image.id);
+        let download = move |number| {
+            let (archive, location, piece) = (archive.clone(), location.clone(), PieceId { image, number });
+            let fetch = async move { archive.fetch(&location, piece).await.map(|stored| (piece, stored)) };
+            AbortOnDropHandle::new(tokio::spawn(fetch))
+        };
+        stream::iter(pieces).map(download).buffered(PIECES_AHEAD).map(|joined| joined.map_err(crashed)?)
+    }
+
+    /// A piece as it is stored, from the nearest tier that has it whole.
+    async fn fetch(&self, location: &Location, piece: PieceId) -> Result<Bytes> {
+        if let Some(stored) = self.cache.get(piece).await {
+            return Ok(stored);
+        }
+        let store = self.stores.at(location)?;
+        let stored = store.get(piece).await?;
+        piece.check(&stored)?;
+        metrics::counter!("kintsugi_image_reads_total", "tier" => "store").increment(1);
+        self.cache.put(piece, stored.clone(), store.is_remote()).await;
+        Ok(stored)
+    }
+
+    /// Copies another log's image into this log's own store, and makes the shard's chain begin where the image needs
+    /// it to. For a log that no node uses yet.
+    pub async fn import(&self, source: &Arc<Self>, image: &Image) -> Result<()> {
+        let store = self.stores.at(&Location::Log)?;
+        let pieces = source.read_stored(image, 0..image.size.pieces);
+        pieces.try_for_each(|(piece, stored)| store.put(piece, stored)).await?;
+        let (copy, shard) = (Image { location: Location::Log, ..image.clone() }, image.shard);
+        let floor = Floor { position: image.resume, since_millis: image.taken_millis };
+        self.journal.edit(|_| Ok(vec![Change::Publish(copy.clone()), Change::Raise(shard, floor)])).await?;
+        Chain::new(self.log.clone(), shard).trim(image.resume).await
+    }
+}
+
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    tokio::task::spawn_blocking(work).await.map_err(crashed)?
+}
+
+fn crashed(error: tokio::task::JoinError) -> Error {
+    Error::internal(format!("archive: {error}"))
+}
