@@ -13,7 +13,7 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use crate::archive::Archive;
+use crate::archive::{self, Archive};
 use crate::log::{self, LogStore};
 use crate::node::{self, Node};
 use crate::peers::{self, Answer, Ask, Busy, Held, News, Order};
@@ -44,7 +44,6 @@ pub struct Cluster {
     this: Weak<Self>,
     /// It counts only while this node leads.
     pub(crate) gate: Arc<Gate>,
-    #[allow(dead_code)]
     pub(crate) archive: Arc<Archive>,
     pub(crate) log: Arc<dyn LogStore>,
     pub(crate) node: Node,
@@ -86,10 +85,12 @@ impl Cluster {
         });
         let playing = cluster.clone();
         tokio::spawn(async move {
+            archive::delete_scratch(&playing).await;
             let worker = tokio::spawn(tasks::serve(playing.clone()));
             let (outcome, ended) = (roles::play(&playing).await, playing.ended.clone());
             worker.abort();
             let _ = worker.await;
+            archive::delete_scratch(&playing).await;
             playing.directory_lock.lock().take();
             drop(playing);
             ended.send_replace(Some(outcome));

@@ -1,4 +1,7 @@
 //! The topology history: every version in the log, each written once by compare-and-set.
+//!
+//! A continuation key may name any version for ever, but needs only its owners. So of the versions that are too old for
+//! a restore, those that moved no partition go, and the one before stands in for them.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -12,8 +15,10 @@ use crate::history::{self, Frontier};
 use crate::log::LogStore;
 use crate::node::Identity;
 use crate::registers;
+use crate::retry::until_answered;
 
 const KIND: &str = "topology";
+const THINNED: (&str, &str) = ("cluster", "thinned");
 const CACHED_VERSIONS: usize = 256;
 
 #[derive(Serialize, Deserialize)]
@@ -25,6 +30,24 @@ pub struct Published {
     /// of it on every shard.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub frontier: Option<Frontier>,
+}
+
+/// Of the versions below `before`, only those in `kept` count. A deposed leader may write one of the others again.
+#[derive(Default, Serialize, Deserialize)]
+struct Thinned {
+    before: u64,
+    kept: Vec<u64>,
+}
+
+impl Thinned {
+    async fn read(log: &dyn LogStore) -> Result<(Option<u64>, Self)> {
+        let found = registers::get(log, THINNED.0, THINNED.1).await?;
+        Ok(found.map_or_else(Default::default, |stored| (Some(stored.version), stored.value)))
+    }
+
+    fn counts(&self, version: u64) -> bool {
+        version >= self.before || self.kept.binary_search(&version).is_ok()
+    }
 }
 
 pub struct Topologies {
@@ -50,7 +73,7 @@ impl Topologies {
             if write(&*self.log, &next, reason, None).await? {
                 return Ok(next);
             }
-            latest = Some(read(&*self.log, next.version).await?);
+            latest = self.history().await?.pop().map(|published| published.topology);
         }
     }
 
@@ -71,7 +94,7 @@ impl Topologies {
         if let Some(cached) = self.cache.lock().get(&version) {
             return Ok(cached.clone());
         }
-        let topology = read(&*self.log, version).await?;
+        let topology = self.read(version).await?;
         let mut cache = self.cache.lock();
         if cache.len() >= CACHED_VERSIONS {
             cache.clear();
@@ -80,20 +103,56 @@ impl Topologies {
         Ok(topology)
     }
 
-    pub async fn history(&self) -> Result<Vec<Published>> {
-        Ok(registers::list(&*self.log, KIND).await?.into_iter().map(|stored| stored.value).collect())
+    async fn read(&self, version: u64) -> Result<Arc<Topology>> {
+        let found = registers::get::<Published>(&*self.log, KIND, &registers::numbered(version)).await?;
+        if let Some(found) = found
+            && Thinned::read(&*self.log).await?.1.counts(version)
+        {
+            return Ok(found.value.topology);
+        }
+        let history = self.history().await?;
+        let stand_in =
+            history.windows(2).find(|two| (two[0].topology.version..two[1].topology.version).contains(&version));
+        stand_in
+            .map(|two| Arc::new(Topology { version, ..Topology::clone(&two[0].topology) }))
+            .ok_or_else(|| Error::new(sqlstate::INVALID_PARAMETER_VALUE, format!("topology {version} does not exist")))
     }
-}
 
-async fn read(log: &dyn LogStore, version: u64) -> Result<Arc<Topology>> {
-    let found = registers::get::<Published>(log, KIND, &registers::numbered(version)).await?;
-    found
-        .map(|stored| stored.value.topology)
-        .ok_or_else(|| Error::new(sqlstate::INVALID_PARAMETER_VALUE, format!("topology {version} does not exist")))
+    pub async fn history(&self) -> Result<Vec<Published>> {
+        let all = registers::list::<Published>(&*self.log, KIND).await?.into_iter().map(|stored| stored.value);
+        let (_, thinned) = Thinned::read(&*self.log).await?;
+        Ok(all.filter(|published| thinned.counts(published.topology.version)).collect())
+    }
+
+    /// Deletes the needless versions before the one that was in force at an instant, and returns their number.
+    pub async fn thin(&self, unix_millis: u64) -> Result<usize> {
+        let (log, (version, mut thinned)) = (&*self.log, Thinned::read(&*self.log).await?);
+        let all = registers::list::<Published>(log, KIND).await?;
+        let mut old: Vec<&Topology> = (all.iter().map(|stored| &stored.value))
+            .filter(|published| thinned.counts(published.topology.version))
+            .take_while(|published| published.published_millis <= unix_millis)
+            .map(|published| &*published.topology)
+            .collect();
+        if let Some(in_force) = old.pop().filter(|in_force| in_force.version > thinned.before) {
+            old.dedup_by(|later, earlier| later.owners == earlier.owners);
+            thinned = Thinned { before: in_force.version, kept: old.iter().map(|it| it.version).collect() };
+            if registers::swap(log, THINNED.0, THINNED.1, version, &thinned).await?.is_none() {
+                return Ok(0);
+            }
+        }
+        let versions = all.iter().map(|stored| stored.value.topology.version);
+        let needless: Vec<String> = versions.filter(|it| !thinned.counts(*it)).map(registers::numbered).collect();
+        for key in &needless {
+            until_answered(|| log.remove(KIND, key)).await?;
+        }
+        Ok(needless.len())
+    }
 }
 
 async fn write(log: &dyn LogStore, topology: &Arc<Topology>, reason: &str, frontier: Option<Frontier>) -> Result<bool> {
     let published_millis = registers::unix_millis();
     let published = Published { topology: topology.clone(), reason: reason.to_owned(), published_millis, frontier };
-    Ok(registers::swap(log, KIND, &registers::numbered(topology.version), None, &published).await?.is_some())
+    let was_free =
+        registers::swap(log, KIND, &registers::numbered(topology.version), None, &published).await?.is_some();
+    Ok(was_free && Thinned::read(log).await?.1.counts(topology.version))
 }

@@ -1,9 +1,12 @@
 //! The rows of the cluster's views in the schema `kintsugi`, as JSON objects.
 
+use std::cmp::Ordering;
+
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::{Member, Membership, Service, ShardId, Topology};
 use serde_json::{Map, Value, json};
 
+use crate::archive;
 use crate::history::Chain;
 use crate::leader::Leader;
 use crate::node::Card;
@@ -38,6 +41,8 @@ pub async fn rows(leader: &Leader, view: &str) -> Result<Vec<Value>> {
             }
             rows
         }
+        "images" => archive::views::images(leader).await?,
+        "retention" => archive::views::retention(leader).await?,
         "tasks" => leader.tasks.rows().await?,
         _ => return Err(Error::new(sqlstate::UNDEFINED_OBJECT, format!("the cluster has no view \"{view}\""))),
     })
@@ -99,6 +104,7 @@ async fn segments(leader: &Leader, member: &Member) -> Result<Vec<Value>> {
     let segments = Chain::new(leader.log.clone(), member.id).segments().await?;
     let written =
         leader.owner(member.id).and_then(|owner| owner.stream()).ok().map(|stream| stream.progress().position);
+    let archived = leader.archive.catalog().await?.newest(member.id).map(|image| image.position).unwrap_or_default();
     let mut parent = None;
     let rows = segments.into_iter().map(|stored| stored.value).map(|segment| {
         let open_rows = written.filter(|position| position.segment == segment.number).map(|position| position.counter);
@@ -110,6 +116,11 @@ async fn segments(leader: &Leader, member: &Member) -> Result<Vec<Value>> {
             "node": segment.node.0,
             "lease": segment.lease,
             "redo_rows": segment.seal.map(|seal| seal.rows).or(open_rows),
+            "archived_rows": match segment.number.cmp(&archived.segment) {
+                Ordering::Less => segment.seal.map(|seal| seal.rows),
+                Ordering::Equal => Some(archived.counter),
+                Ordering::Greater => Some(0),
+            },
             "opened_at": timestamp(segment.opened_millis),
             "sealed_at": segment.seal.map(|seal| timestamp(seal.sealed_millis)),
         })

@@ -30,7 +30,7 @@ SELECT * FROM json_to_recordset(kintsugi.view_rows('topology_history')) AS (
 CREATE OR REPLACE VIEW kintsugi.redo_history AS
 SELECT * FROM json_to_recordset(kintsugi.view_rows('redo_history')) AS (
     shard text, number int, segment uuid, parent uuid, node uuid, lease int8, redo_rows int8,
-    opened_at timestamptz, sealed_at timestamptz);
+    opened_at timestamptz, sealed_at timestamptz, archived_rows int8);
 
 CREATE OR REPLACE VIEW kintsugi.tasks AS
 SELECT * FROM json_to_recordset(kintsugi.view_rows('tasks')) AS (

@@ -34,11 +34,12 @@ pub struct Options {
     pub shards: usize,
     pub partitions: Option<u16>,
     pub commit_timeout_seconds: Option<u32>,
+    pub retention_seconds: Option<u32>,
 }
 
 impl From<Log> for Options {
     fn from(log: Log) -> Self {
-        Self { log, shards: 2, partitions: None, commit_timeout_seconds: None }
+        Self { log, shards: 2, partitions: None, commit_timeout_seconds: None, retention_seconds: None }
     }
 }
 
@@ -121,6 +122,7 @@ impl Cluster {
             ("--shards", Some(self.options.shards.to_string())),
             ("--partitions", self.options.partitions.map(|count| count.to_string())),
             ("--commit-timeout", self.options.commit_timeout_seconds.map(|seconds| seconds.to_string())),
+            ("--retention", self.options.retention_seconds.map(|seconds| seconds.to_string())),
         ];
         node.args(numbers.into_iter().filter_map(|(flag, value)| Some([flag.to_owned(), value?])).flatten());
         self.spawn(&mut node);

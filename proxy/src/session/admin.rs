@@ -25,6 +25,7 @@ enum Call {
     AddStandby { shard: String, url: Option<String> },
     MovePartitions { partitions: Vec<i32>, shard: String },
     Rebalance,
+    Archive,
     CancelTask { id: u64 },
     DrainShard { shard: String },
 }
@@ -46,6 +47,7 @@ impl Session {
                     self.require_superuser().await?;
                     self.tx.node().cluster.cancel_task(id).await?;
                 }
+                Call::Archive => tasks.push(Request::Archive { shard: None }),
                 Call::Rebalance => tasks.push(Request::Rebalance),
                 Call::DrainShard { shard } => tasks.push(Request::Drain { shard }),
             }
@@ -86,23 +88,32 @@ impl Session {
         }
         self.tx.unpin();
         for request in requests {
-            let mut task = self.tx.node().cluster.submit(request).await?;
-            loop {
-                let progress = self.tx.activity.unless_interrupted(task.next()).await;
-                match progress.map_err(|error| error.with_detail("The task goes on; kintsugi.tasks shows it."))? {
-                    Progress::Note(note) => self.client.notice(&note),
-                    Progress::Done(result) => break result?,
-                }
-                self.client.flush().await?;
-            }
+            self.run_task(request).await?;
         }
         Ok(())
+    }
+
+    /// Returns the task's output.
+    async fn run_task(&mut self, request: Request) -> Result<Value> {
+        let mut task = self.tx.node().cluster.submit(request).await?;
+        loop {
+            let progress = self.tx.activity.unless_interrupted(task.next()).await;
+            match progress.map_err(|error| error.with_detail("The task goes on; kintsugi.tasks shows it."))? {
+                Progress::Note(note) => self.client.notice(&note),
+                Progress::Done(result) => return result.map(|()| task.output().clone()),
+            }
+            self.client.flush().await?;
+        }
     }
 
     pub(super) async fn fill_view(&mut self, name: &str) -> Result<()> {
         let node = self.tx.node().clone();
         let rows = match name {
             "tables" => return Ok(()),
+            "verify" => {
+                self.require_superuser().await?;
+                self.run_task(Request::Verify).await?
+            }
             "transactions" => node.sessions.iter().filter_map(|activity| self.transaction_row(&activity)).collect(),
             _ => node.cluster.view(name).await?,
         };

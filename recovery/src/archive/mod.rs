@@ -5,18 +5,30 @@
 //! Everything here needs only the log and a connection to the shard, and so runs on any node. `docs/archive.md` has the
 //! guarantees.
 
+mod archiver;
 mod cache;
 mod catalog;
+mod collector;
+mod compare;
 pub mod image;
 mod journal;
 mod pins;
+mod place;
+mod relations;
+mod retention;
+pub mod schedule;
+mod snapshot;
 mod store;
+mod verify;
+pub mod views;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use kintsugi_conf::{Error, Result, Settings};
+use kintsugi_shards::ShardId;
 use tokio_util::task::AbortOnDropHandle;
 
 use self::cache::Cache;
@@ -26,6 +38,8 @@ use self::image::{Image, Location, Manifest, PieceId, Pieces};
 use self::journal::Journal;
 pub use self::pins::Pin;
 use self::store::Stores;
+pub use self::verify::{delete_scratch, verify};
+use crate::Cluster;
 use crate::history::Chain;
 use crate::log::LogStore;
 
@@ -37,13 +51,18 @@ pub struct Archive {
     journal: Journal,
     stores: Stores,
     cache: Cache,
+    /// When each shard retired, as far as this node has looked.
+    retirements: parking_lot::Mutex<HashMap<ShardId, u64>>,
+    /// The turn to use the scratch server.
+    scratch: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Archive {
     /// Reads and writes nothing yet. Only pieces from another machine are ever cached in the settings' directory.
     pub fn open(log: Arc<dyn LogStore>, settings: &Settings) -> Arc<Self> {
         let (journal, stores) = (Journal::new(log.clone()), Stores::new(log.clone(), settings));
-        Arc::new(Self { log, journal, stores, cache: Cache::new(settings.directory.join("cache"), &settings.archive) })
+        let cache = Cache::new(settings.directory.join("cache"), &settings.archive);
+        Arc::new(Self { log, journal, stores, cache, retirements: Default::default(), scratch: Arc::default() })
     }
 
     /// The present version. It fetches only what has changed.
@@ -89,6 +108,12 @@ impl Archive {
         Ok(stored)
     }
 
+    /// Frees the room that dropped images take in this node's caches.
+    async fn forget_cached(&self) {
+        let catalog = self.journal.known();
+        self.cache.retain(move |id| catalog.entries.get(&id).is_some_and(|entry| entry.went.is_none())).await;
+    }
+
     /// Copies another log's image into this log's own store, and makes the shard's chain begin where the image needs
     /// it to. For a log that no node uses yet.
     pub async fn import(&self, source: &Arc<Self>, image: &Image) -> Result<()> {
@@ -100,6 +125,29 @@ impl Archive {
         self.journal.edit(|_| Ok(vec![Change::Publish(copy.clone()), Change::Raise(shard, floor)])).await?;
         Chain::new(self.log.clone(), shard).trim(image.resume).await
     }
+}
+
+/// Takes an image of the shard with this name, or of every shard and then collects. It may be dropped.
+pub async fn run(cluster: &Cluster, name: Option<&str>, note: &(dyn Fn(String) + Sync)) -> Result<()> {
+    let (topology, mut outcome) = (cluster.traffic().topology(), Ok(()));
+    let shards = topology.active().into_iter().filter_map(|id| cluster.shard(id).ok());
+    for shard in shards.filter(|shard| name.is_none_or(|name| shard.name == name)).collect::<Vec<_>>() {
+        match archiver::take_image(cluster, &shard).await {
+            Ok(image) => note(format!("took an image of {}: {} rows", shard.name, image.size.rows)),
+            Err(_) if !cluster.traffic().topology().active().contains(&shard.id) => {}
+            // One shard that is down must not make the log of the others grow.
+            Err(error) => {
+                let message = format!("could not take an image of shard \"{}\": {}", shard.name, error.message());
+                outcome = outcome.and(Err(error.with(b'M', message)));
+            }
+        }
+    }
+    if name.is_none() { outcome.and(collect(cluster, note).await) } else { outcome }
+}
+
+/// Deletes what nothing needs any more. It may be dropped.
+pub async fn collect(cluster: &Cluster, note: &(dyn Fn(String) + Sync)) -> Result<()> {
+    collector::collect(cluster).await.map(|report| report.into_iter().for_each(note))
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {

@@ -59,8 +59,16 @@ impl Archive {
             require_redo(catalog, shard, from)?;
             let holder = Holder::Work { purpose: purpose.to_owned(), renewals: 0 };
             let hold = Hold { shard, from, image: draft.or(image.as_ref().map(|image| image.id)), holder };
-            let draft = draft.map(|draft| Change::Draft(draft, shard, self.stores.location()));
-            Ok(draft.into_iter().chain([Change::Hold(id, hold)]).collect())
+            let mut edit = Vec::new();
+            if let Some(draft) = draft {
+                // A shard has one archiver at a time, so an earlier one has died or been replaced.
+                let is_draft = |image| catalog.entries.get(&image).is_some_and(|entry| entry.published.is_none());
+                let earlier = catalog.holds_on(shard).filter(|(_, hold)| hold.image.is_some_and(is_draft));
+                edit.extend(earlier.map(|(id, _)| Change::Release(id)));
+                edit.push(Change::Draft(draft, shard, self.stores.location()));
+            }
+            edit.push(Change::Hold(id, hold));
+            Ok(edit)
         };
         self.journal.edit(plan).await?;
         Ok(Pin { image, id, _alive: alive })

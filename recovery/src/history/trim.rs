@@ -28,6 +28,10 @@ impl Chain {
         Ok(self.read_start().await?.1.position)
     }
 
+    pub async fn is_trimmed_to(&self, floor: Position) -> Result<bool> {
+        Ok(self.read_start().await?.1.swept >= floor)
+    }
+
     pub(super) async fn read_start(&self) -> Result<(Option<u64>, Start)> {
         let found = registers::get::<Start>(&*self.log, START, &self.shard.to_string()).await?;
         Ok(found.map_or_else(Default::default, |stored| (Some(stored.version), stored.value)))

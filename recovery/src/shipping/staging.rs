@@ -15,7 +15,7 @@ pub const PART_BYTES: usize = 512 << 10;
 /// What a value or a change costs besides its text.
 const OVERHEAD_BYTES: usize = 8;
 const OWN_SCHEMA: &str = "kintsugi";
-const SHIPPED_OWN_TABLES: [&str; 2] = ["decisions", "sequence_marks"];
+pub const SHIPPED_OWN_TABLES: [&str; 2] = ["decisions", "sequence_marks"];
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Staged {

@@ -59,7 +59,6 @@ impl Tasks {
     }
 
     /// Queues a task that no user has asked for, unless an equal one is unfinished.
-    #[allow(dead_code)]
     pub async fn ensure(&self, request: Request) -> Result<()> {
         let ticket = Uuid::new_v4();
         self.store.update(|table| table.submit(&request, ticket, true)).await?.map(drop)

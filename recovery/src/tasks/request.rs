@@ -14,6 +14,9 @@ pub enum Request {
     Drain { shard: String },
     AddStandby { shard: String, url: Option<String> },
     Rebuild { shard: String },
+    Archive { shard: Option<String> },
+    Collect,
+    Verify,
 }
 
 /// Something that only one task at a time may work on.
@@ -22,9 +25,10 @@ pub enum Scope<'a> {
     Topology,
     Primary(&'a str),
     Standby(&'a str),
-    /// The images and old redo of one shard, or of all.
-    #[allow(dead_code)]
+    /// The next image of one shard, or of each.
     Archive(Option<&'a str>),
+    Collection,
+    Verification,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -33,7 +37,6 @@ pub enum Where {
     Leader,
     /// The shard's supervisor does it unasked and at once. It is never queued, and cannot be cancelled.
     Supervisor,
-    #[allow(dead_code)]
     AnyNode,
 }
 
@@ -58,6 +61,9 @@ impl Request {
             Self::Rebalance => ("rebalance", vec![Topology], RESHAPING, Where::Leader),
             Self::Drain { shard } => ("drain_shard", vec![Topology, Standby(shard)], RESHAPING, Where::Leader),
             Self::AddStandby { shard, .. } => ("add_standby", vec![Standby(shard)], RESHAPING, Where::Leader),
+            Self::Collect => ("collect", vec![Scope::Collection], 30, Where::AnyNode),
+            Self::Archive { shard } => ("archive", vec![Scope::Archive(shard.as_deref())], 20, Where::AnyNode),
+            Self::Verify => ("verify", vec![Scope::Verification], 10, Where::AnyNode),
         };
         Traits { kind, scopes, priority, runs }
     }
@@ -70,7 +76,8 @@ impl Request {
             | Self::Drain { shard }
             | Self::AddStandby { shard, .. }
             | Self::Rebuild { shard } => Some(shard),
-            Self::Rebalance => None,
+            Self::Archive { shard } => shard.as_deref(),
+            Self::Rebalance | Self::Collect | Self::Verify => None,
         }
     }
 
@@ -97,6 +104,8 @@ impl fmt::Display for Scope<'_> {
             Self::Primary(shard) => write!(out, "primary/{shard}"),
             Self::Standby(shard) => write!(out, "standby/{shard}"),
             Self::Archive(shard) => write!(out, "archive/{}", shard.unwrap_or("*")),
+            Self::Collection => write!(out, "collection"),
+            Self::Verification => write!(out, "verification"),
         }
     }
 }

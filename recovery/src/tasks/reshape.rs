@@ -30,7 +30,10 @@ pub async fn perform(leader: &Arc<Leader>, request: &Request, run: &Run) -> Resu
             }
             _ if run.cancelling.is_cancelled() => Err(cancelled()),
             Step::Enlist { name, url } => moves::enlist(leader, name, url.clone()).await,
-            Step::Move(batch) => moves::carry(leader, batch.clone(), &note).await,
+            Step::Move(batch) => {
+                let _redo = leader.archive.pin_newest(batch.source, "move").await?;
+                moves::carry(leader, batch.clone(), &note).await
+            }
             Step::Dismiss(shard) => moves::dismiss(leader, *shard).await,
         };
         let Err(error) = outcome else {

@@ -19,7 +19,7 @@ use super::{Request, reshape};
 use crate::history::Term;
 use crate::leader::Leader;
 use crate::retry::Backoff;
-use crate::{Cluster, failpoint};
+use crate::{Cluster, archive, failpoint};
 
 const POLL: Duration = Duration::from_millis(200);
 const BEAT: Duration = Duration::from_secs(1);
@@ -48,7 +48,6 @@ impl Run {
         });
     }
 
-    #[allow(dead_code)]
     pub fn set_output(&self, output: serde_json::Value) -> Result<()> {
         if output.to_string().len() > OUTPUT_BYTES {
             return Err(Error::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, "the task's result is too large"));
@@ -59,8 +58,14 @@ impl Run {
 }
 
 /// The work of a task that any node can run. It is dropped if the task is cancelled or taken over.
-async fn work(_cluster: &Arc<Cluster>, request: &Request, _run: &Run) -> Result<()> {
-    Err(Error::internal(format!("{} is not a task for any node", request.traits().kind)))
+async fn work(cluster: &Arc<Cluster>, request: &Request, run: &Run) -> Result<()> {
+    let note = |text| run.note(text);
+    match request {
+        Request::Archive { shard } => Box::pin(archive::run(cluster, shard.as_deref(), &note)).await,
+        Request::Collect => archive::collect(cluster, &note).await,
+        Request::Verify => run.set_output(Box::pin(archive::verify(cluster, &note)).await?),
+        _ => Err(Error::internal(format!("{} is not a task for any node", request.traits().kind))),
+    }
 }
 
 /// This node's part in the tasks, for as long as it runs.

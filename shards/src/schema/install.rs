@@ -29,6 +29,7 @@ const SCRIPTS: &[&str] = &[
     include_str!("../../sql/adoption.sql"),
     include_str!("../../sql/requests.sql"),
     include_str!("../../sql/tasks.sql"),
+    include_str!("../../sql/archive.sql"),
     include_str!("../../sql/planner.sql"),
     include_str!("../../sql/views.sql"),
     // Last, as it hides what the others make.

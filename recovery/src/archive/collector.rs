@@ -1,0 +1,118 @@
+//! Drops from the catalog what nothing needs, and then deletes it. Each step may be repeated, by any node at any time.
+
+use kintsugi_conf::Result;
+use kintsugi_shards::{Membership, ShardId, Topology};
+
+use super::catalog::{Catalog, Change, Edit, Floor, HoldId, Holder};
+use super::retention::{self, Policy};
+use crate::history::{Chain, Position};
+use crate::supervisor::Places;
+use crate::{Cluster, failpoint};
+
+/// What a collection goes by, besides the catalog.
+pub struct Plan {
+    policy: Policy,
+    /// Each shard that there has been, with where it ends if it had retired by the horizon.
+    shards: Vec<(ShardId, Option<Floor>)>,
+    /// Of servers that are no longer replicas.
+    needless: Vec<(HoldId, Holder)>,
+}
+
+impl Plan {
+    pub async fn make(cluster: &Cluster) -> Result<Self> {
+        let (policy, topology) = (Policy::at_present(cluster.settings()), cluster.traffic().topology());
+        let (catalog, mut shards) = (cluster.archive.catalog().await?, Vec::new());
+        for member in &topology.members {
+            let end = match member.membership {
+                Membership::Retired => end_of_retired(cluster, &catalog, member.id, policy).await?,
+                _ => None,
+            };
+            shards.push((member.id, end));
+        }
+        Ok(Self { policy, shards, needless: needless_holds(cluster, &catalog, &topology).await? })
+    }
+
+    pub fn edit(&self, catalog: &Catalog) -> Edit {
+        let stands = |(id, holder): &&(HoldId, Holder)| catalog.holds.get(id).is_some_and(|it| it.holder == *holder);
+        let releases: Edit = self.needless.iter().filter(stands).map(|(id, _)| Change::Release(*id)).collect();
+        let catalog = catalog.after(&releases);
+        let drops = self.shards.iter().flat_map(|(shard, end)| match end {
+            Some(end) => retention::drop_retired(&catalog, *shard, *end),
+            None => self.policy.drops(&catalog, *shard),
+        });
+        releases.iter().cloned().chain(drops).collect()
+    }
+}
+
+/// Says what went, if anything did.
+pub async fn collect(cluster: &Cluster) -> Result<Option<String>> {
+    let (archive, plan) = (&cluster.archive, Plan::make(cluster).await?);
+    let catalog = archive.journal.edit(|catalog| Ok(plan.edit(catalog))).await?;
+    failpoint::reach("collect-dropped").await;
+    let mut segments = 0;
+    for (shard, _) in &plan.shards {
+        let (chain, floor) = (Chain::new(cluster.log.clone(), *shard), catalog.floor(*shard).position);
+        segments += floor.segment.saturating_sub(chain.start().await?.segment);
+        chain.trim(floor).await?;
+    }
+    let topologies = cluster.topologies.thin(catalog.retained_since_millis()).await?;
+    archive.journal.compact().await?;
+    // Last, since a bucket may be out of reach while the log is not.
+    let gone: Vec<_> = catalog.entries.iter().filter(|(_, entry)| entry.went.is_some()).collect();
+    let mut failure = None;
+    for (id, entry) in &gone {
+        if let Err(error) = async { archive.stores.at(&entry.location)?.delete(**id).await }.await {
+            failure = Some(error);
+            continue;
+        }
+        failpoint::reach("collect-image-deleted").await;
+        let forget = |now: &Catalog| Ok(Vec::from_iter(now.entries.contains_key(id).then_some(Change::Forget(**id))));
+        archive.journal.edit(forget).await?;
+        metrics::counter!("kintsugi_collected_images_total").increment(1);
+    }
+    archive.forget_cached().await;
+    let images = gone.len();
+    let report = format!("deleted {images} images, {segments} segments and {topologies} topologies");
+    failure.map_or(Ok((images + topologies + segments as usize > 0).then_some(report)), Err)
+}
+
+/// `None` while a restore may still need the shard.
+async fn end_of_retired(cluster: &Cluster, catalog: &Catalog, shard: ShardId, policy: Policy) -> Result<Option<Floor>> {
+    let floor = catalog.floor(shard);
+    if floor.position > Position::default() && catalog.images(shard).is_empty() {
+        return Ok(Some(floor));
+    }
+    let Some(since_millis) = cluster.archive.retirement(cluster, shard).await? else { return Ok(None) };
+    if since_millis > policy.horizon_millis {
+        return Ok(None);
+    }
+    let last = Chain::new(cluster.log.clone(), shard).present_end().await?.segment;
+    Ok(Some(Floor { position: Position { segment: last + 1, counter: 0 }, since_millis }))
+}
+
+async fn needless_holds(cluster: &Cluster, catalog: &Catalog, topology: &Topology) -> Result<Vec<(HoldId, Holder)>> {
+    let mut needless = Vec::new();
+    for (id, hold) in &catalog.holds {
+        let Holder::Replica(replica) = hold.holder else { continue };
+        let primaries = Chain::new(cluster.log.clone(), hold.shard).servers().await?;
+        if topology.member(hold.shard).is_some_and(|member| member.membership == Membership::Retired)
+            || primaries.iter().any(|it| (it.system, it.database) == (replica.system, replica.database))
+            || Places::update(cluster, hold.shard, |places| places.get(replica.slot).is_none()).await?
+        {
+            needless.push((*id, hold.holder.clone()));
+        }
+    }
+    Ok(needless)
+}
+
+impl super::Archive {
+    /// When a shard retired. Finding out reads the whole topology history, so the answer is kept.
+    async fn retirement(&self, cluster: &Cluster, shard: ShardId) -> Result<Option<u64>> {
+        if let Some(known) = self.retirements.lock().get(&shard) {
+            return Ok(Some(*known));
+        }
+        let has_retired = |it: &Topology| it.member(shard).is_some_and(|it| it.membership == Membership::Retired);
+        let first = cluster.topologies.history().await?.into_iter().find(|it| has_retired(&it.topology));
+        Ok(first.map(|it| *self.retirements.lock().entry(shard).or_insert(it.published_millis)))
+    }
+}

@@ -1,0 +1,140 @@
+//! The leader's watch over the log: it queues a task when an image or a collection is due, and releases the pins of
+//! nodes that have fallen silent. It keeps nothing that the next leader would miss.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use kintsugi_conf::Result;
+use kintsugi_shards::{Member, Membership, ShardId};
+use tokio::time::Instant;
+
+use super::catalog::{Catalog, Change, Hold, HoldId, Holder};
+use super::collector::Plan;
+use super::image::ImageId;
+use super::journal::EDITS_PER_CHECKPOINT;
+use super::pins::LAPSE;
+use super::retention::Policy;
+use crate::history::{Chain, Position};
+use crate::tasks::Request;
+use crate::{Cluster, registers};
+
+const ROUND: Duration = Duration::from_secs(1);
+/// However short the retention, age alone brings no image sooner.
+const LEAST_AGE_MILLIS: u64 = 2000;
+const LONGEST_WAIT: Duration = Duration::from_secs(300);
+
+#[derive(Default)]
+struct Schedule {
+    shards: HashMap<ShardId, Backlog>,
+    /// Each pin as it was last seen, and for how many rounds it has been so.
+    pins: HashMap<HoldId, (Hold, u32)>,
+    /// The catalog's version and its floors when a collection was last queued.
+    collected: (u64, Vec<Position>),
+    collection: Pace,
+}
+
+/// The redo of one shard since its newest image.
+#[derive(Default)]
+struct Backlog {
+    image: Option<ImageId>,
+    counted: Position,
+    bytes: u64,
+    pace: Pace,
+}
+
+/// Spaces out the attempts at something that stays due.
+#[derive(Default)]
+struct Pace(Option<(Instant, Duration)>);
+
+impl Pace {
+    fn allows(&mut self) -> bool {
+        let allows = self.0.is_none_or(|(last, wait)| last.elapsed() >= wait);
+        if allows {
+            self.0 = Some((Instant::now(), self.0.map_or(ROUND, |(_, wait)| LONGEST_WAIT.min(wait * 2))));
+        }
+        allows
+    }
+}
+
+/// Runs for as long as the term lasts.
+pub async fn keep(cluster: &Cluster) {
+    let mut schedule = Schedule::default();
+    loop {
+        tokio::time::sleep(ROUND).await;
+        if let Err(error) = schedule.round(cluster).await {
+            tracing::warn!(%error, "could not see whether to archive");
+        }
+    }
+}
+
+impl Schedule {
+    async fn round(&mut self, cluster: &Cluster) -> Result<()> {
+        let (catalog, topology) = (self.release_lapsed(cluster).await?, cluster.traffic().topology());
+        self.shards.retain(|shard, _| topology.active().contains(shard));
+        for member in topology.members.iter().filter(|member| member.membership == Membership::Active) {
+            if self.shards.entry(member.id).or_default().is_due(cluster, &catalog, member).await? {
+                cluster.tasks.ensure(Request::Archive { shard: Some(member.name.clone()) }).await?;
+            }
+        }
+        let floors: Vec<Position> = topology.members.iter().map(|member| catalog.floor(member.id).position).collect();
+        let mut is_due = catalog.version >= self.collected.0 + 2 * EDITS_PER_CHECKPOINT
+            || catalog.entries.values().any(|entry| entry.went.is_some())
+            || !Plan::make(cluster).await?.edit(&catalog).is_empty();
+        for (member, floor) in topology.members.iter().zip(&floors).filter(|(_, floor)| **floor > Position::default()) {
+            is_due = is_due || !Chain::new(cluster.log.clone(), member.id).is_trimmed_to(*floor).await?;
+        }
+        if !is_due || floors != self.collected.1 {
+            self.collection = Pace::default();
+        }
+        if is_due && self.collection.allows() {
+            self.collected = (catalog.version, floors);
+            cluster.tasks.ensure(Request::Collect).await?;
+        }
+        let since = catalog.retained_since_millis() as f64 / 1000.0;
+        metrics::gauge!("kintsugi_retained_since_timestamp_seconds").set(since);
+        Ok(())
+    }
+
+    /// It counts rounds and not time, so that an outage of the log is not held against anyone.
+    async fn release_lapsed(&mut self, cluster: &Cluster) -> Result<std::sync::Arc<Catalog>> {
+        let before = std::mem::take(&mut self.pins);
+        for (id, hold) in &cluster.archive.catalog().await?.holds {
+            if matches!(hold.holder, Holder::Work { .. }) {
+                let rounds = before.get(id).filter(|(seen, _)| seen == hold).map_or(0, |(_, rounds)| rounds + 1);
+                self.pins.insert(*id, (hold.clone(), rounds));
+            }
+        }
+        let release = |catalog: &Catalog| {
+            let silent = self.pins.iter().filter(|(_, (_, rounds))| ROUND * *rounds >= LAPSE);
+            let lapsed = silent.filter(|(id, (seen, _))| catalog.holds.get(id) == Some(seen));
+            Ok(lapsed.map(|(id, _)| Change::Release(*id)).collect())
+        };
+        cluster.archive.journal.edit(release).await
+    }
+}
+
+impl Backlog {
+    async fn is_due(&mut self, cluster: &Cluster, catalog: &Catalog, member: &Member) -> Result<bool> {
+        let (chain, newest) = (Chain::new(cluster.log.clone(), member.id), catalog.newest(member.id));
+        if let Some(image) = newest.filter(|image| Some(image.id) != self.image) {
+            *self = Self { image: Some(image.id), counted: image.position, ..Self::default() };
+        }
+        let end = chain.present_end().await?;
+        if end > self.counted {
+            self.bytes += chain.bytes(self.counted, end).await?;
+            self.counted = end;
+        }
+        metrics::gauge!("kintsugi_unarchived_redo_bytes", "shard" => member.name.clone()).set(self.bytes as f64);
+        if self.bytes == 0 {
+            return Ok(false);
+        }
+        let since_millis = match newest {
+            Some(image) => image.taken_millis,
+            None => chain.segments().await?.first().map_or(u64::MAX, |first| first.value.opened_millis),
+        };
+        let age = Policy::at_present(cluster.settings()).spacing_millis.max(LEAST_AGE_MILLIS);
+        // Each image writes the whole shard again, so a large one waits for more redo.
+        let volume = cluster.settings().archive.redo_bytes.max(newest.map_or(0, |image| image.size.bytes / 2));
+        Ok((self.bytes >= volume || registers::unix_millis().saturating_sub(since_millis) >= age) && self.pace.allows())
+    }
+}
