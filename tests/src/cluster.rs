@@ -212,6 +212,10 @@ impl Cluster {
         eventually(&format!("shard {name}"), async || connect_directly(&self.server(name)).await).await
     }
 
+    pub async fn connect_to_standby(&self, name: &str) -> Db {
+        eventually(&format!("the standby of {name}"), async || connect_directly(&self.standby(name)).await).await
+    }
+
     /// The sorted lines of a query, as soon as the cluster can answer it.
     pub async fn read(&self, sql: &str) -> Vec<String> {
         let mut lines = eventually(sql, async || self.connect_as("postgres").await?.try_run(sql).await).await.lines();

@@ -38,9 +38,19 @@ impl Keyspace {
 
     /// Runs CQL in which `@` stands for the keyspace.
     pub async fn execute(&self, cql: &str) -> Result<(), String> {
+        self.query(cql).await.map(drop)
+    }
+
+    /// The rows of one of its tables.
+    pub async fn count(&self, table: &str) -> i64 {
+        let answer = self.query(&format!("SELECT count(*) FROM @.{table}")).await.expect("a count");
+        answer.into_rows_result().expect("rows").single_row::<(i64,)>().expect("one number").0
+    }
+
+    async fn query(&self, cql: &str) -> Result<scylla::response::query_result::QueryResult, String> {
         let builder = SessionBuilder::new().known_node(SERVER).fetch_schema_metadata(false);
         let session = builder.build().await.map_err(|error| error.to_string())?;
-        session.query_unpaged(cql.replace('@', &self.name), ()).await.map(drop).map_err(|error| error.to_string())
+        session.query_unpaged(cql.replace('@', &self.name), ()).await.map_err(|error| error.to_string())
     }
 }
 

@@ -11,6 +11,7 @@ mod http;
 mod keyspace;
 mod oracle;
 mod relay;
+mod s3;
 pub mod wire;
 
 use std::time::{Duration, Instant};
@@ -22,6 +23,7 @@ pub use failpoint::Failpoint;
 pub use keyspace::Keyspace;
 pub use oracle::Oracle;
 pub use relay::{Relay, Stall};
+pub use s3::S3;
 
 /// How long anything may take before it counts as hung. No test measures speed.
 pub const PATIENCE: Duration = Duration::from_secs(120);

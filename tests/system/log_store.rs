@@ -13,7 +13,7 @@ use tempfile::TempDir;
 
 use crate::fixtures::settings;
 
-on_both_logs!(rows_come_back_in_order_with_gaps, rows_have_any_size, registers_have_one_winner);
+on_both_logs!(rows_come_back_in_order_with_gaps, rows_have_any_size, registers_have_one_winner, what_is_dropped_goes);
 
 type Store = Arc<dyn LogStore>;
 
@@ -219,4 +219,68 @@ async fn cassandra_shows_no_part_of_a_large_row() {
 
     execute(format!("DELETE FROM @.chunks WHERE segment = {segment} AND counter = 0 AND chunk = 1")).await;
     assert_eq!(store.read(segment, 0, 10).await.unwrap_err().code(), sqlstate::DATA_CORRUPTED);
+}
+
+async fn what_is_dropped_goes(log: Log) {
+    let place = Place::new(log).await;
+    let (store, segment, other) = (place.open().await.unwrap(), SegmentId::random(), SegmentId::random());
+    let large = Bytes::from(vec![7; 3 << 20]);
+    let rows = [row(0), (5, large.clone()), row(1023), row(1024), (1030, large), row(2048)];
+    try_join_all(rows.iter().map(|(counter, row)| store.append(segment, *counter, row.clone()))).await.unwrap();
+    store.append(other, 0, row(0).1).await.unwrap();
+    assert_eq!(store.bytes(segment, 1..1030).await, Ok((3 << 20) + 16));
+
+    store.drop_rows(segment, 1024).await.unwrap();
+    assert!(read_all(&store, segment, 10).await == rows[3..]);
+    store.drop_rows(segment, 1030).await.unwrap();
+    assert!(read_all(&store, segment, 10).await.ends_with(&rows[4..]));
+    store.drop_rows(segment, u64::MAX).await.unwrap();
+    assert_eq!((store.last_counter(segment).await, read_all(&store, other, 10).await), (Ok(None), vec![row(0)]));
+    if let Some(keyspace) = &place.keyspace {
+        assert_eq!(keyspace.count("chunks").await, 0);
+    }
+
+    for key in ["a", "b", "c"] {
+        assert_eq!(store.compare_and_set("kind", key, None, "old".into()).await, Ok(true));
+    }
+    for _ in 0..2 {
+        store.remove("kind", "c").await.unwrap();
+    }
+    assert_eq!(store.list_from("kind", "b").await.unwrap(), [("b".to_owned(), at(1, "old"))]);
+    assert_eq!(store.compare_and_set("kind", "c", None, "new".into()).await, Ok(true));
+    assert_eq!(store.get("kind", "c").await, Ok(Some(at(1, "new"))));
+}
+
+/// Of the files under a directory, but for the journals, which fjall bounds itself.
+fn stored_bytes(path: &std::path::Path) -> u64 {
+    match std::fs::read_dir(path) {
+        Ok(entries) => entries.flatten().map(|entry| stored_bytes(&entry.path())).sum(),
+        Err(_) if path.extension().is_some_and(|extension| extension == "jnl") => 0,
+        Err(_) => path.metadata().map_or(0, |file| file.len()),
+    }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn the_embedded_log_frees_the_space_of_dropped_rows_and_can_be_read_meanwhile() {
+    const SEGMENT_BYTES: u64 = 8 << 20;
+    let place = Place::new(Log::Embedded).await;
+    let (store, mut noise) = (place.open().await.unwrap(), vec![0; 64 << 10]);
+    StdRng::seed_from_u64(1).fill_bytes(&mut noise);
+    let (noise, segments) = (Bytes::from(noise), [(); 16].map(|()| SegmentId::random()));
+    for (number, segment) in segments.into_iter().enumerate() {
+        // Half are large enough for files of their own, and half stay in the tree.
+        let append = |counter| store.append(segment, counter, noise.slice(..[500, noise.len()][counter as usize % 2]));
+        try_join_all((0..256).map(append)).await.unwrap();
+        store.compare_and_set("segment", &segment.to_string(), None, Bytes::new()).await.unwrap();
+        if number >= 2 {
+            store.drop_rows(segments[number - 2], u64::MAX).await.unwrap();
+        }
+        let stored = stored_bytes(place.directory.path());
+        assert!(stored < 6 * SEGMENT_BYTES, "{stored} bytes after {number} segments");
+    }
+    let scratch = TempDir::new().unwrap();
+    let copy = log::open_read_only(&settings(place.directory.path(), "embedded"), scratch.path()).await.unwrap();
+    assert_eq!(read_all(&copy, segments[13], 100).await.len(), 0);
+    assert!(read_all(&copy, segments[14], 100).await == read_all(&store, segments[14], 100).await);
+    assert_eq!(copy.last_counter(segments[15]).await, Ok(Some(255)));
 }

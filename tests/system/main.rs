@@ -1,6 +1,8 @@
 //! Whole-system tests. They are modules of one program, because each program costs a link.
 
+mod archive;
 mod clients;
+mod collection;
 mod commit;
 mod copy;
 mod dumps;

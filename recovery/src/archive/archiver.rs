@@ -67,7 +67,10 @@ async fn attempt(cluster: &Cluster, shard: &Arc<Shard>, manner: Manner) -> Resul
                 edit.extend(policy.drops(&catalog.after(&edit), shard.id))
             }
             _ => {
-                return Err(Error::new(sqlstate::OBJECT_NOT_IN_PREREQUISITE_STATE, "the image was taken for abandoned"));
+                return Err(Error::new(
+                    sqlstate::OBJECT_NOT_IN_PREREQUISITE_STATE,
+                    "the image was taken for abandoned",
+                ));
             }
         }
         Ok(edit)

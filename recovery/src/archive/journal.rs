@@ -131,3 +131,44 @@ impl Journal {
         news
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use kintsugi_shards::ShardId;
+
+    use super::*;
+    use crate::archive::catalog::{Change, Floor};
+
+    const SHARD: ShardId = ShardId(1);
+
+    async fn count(journal: &Journal) {
+        let next = |catalog: &Catalog| Floor { since_millis: catalog.retained_since_millis() + 1, ..Floor::default() };
+        journal.edit(|catalog| Ok(vec![Change::Raise(SHARD, next(catalog))])).await.unwrap();
+        journal.compact().await.unwrap();
+    }
+
+    #[tokio::test]
+    async fn rivals_lose_no_edit_and_a_node_fetches_only_those_that_it_lacks() {
+        let directory = tempfile::tempdir().unwrap();
+        let log = crate::log::open(&crate::tests::settings(directory.path(), 1)).await.unwrap();
+        let [one, other, late] = [(); 3].map(|()| Journal::new(log.clone()));
+        for _ in 0..2 * EDITS_PER_CHECKPOINT {
+            tokio::join!(count(&one), count(&other));
+        }
+        let total = 4 * EDITS_PER_CHECKPOINT;
+        assert_eq!(late.read().await.unwrap().retained_since_millis(), total);
+        let filed = log.list(EDITS).await.unwrap();
+        assert!(filed.len() as u64 <= 2 * EDITS_PER_CHECKPOINT + 4, "{} edits are left", filed.len());
+
+        one.read().await.unwrap();
+        for (key, _) in filed {
+            log.remove(EDITS, &key).await.unwrap();
+        }
+        log.remove(KIND, CHECKPOINT).await.unwrap();
+        for _ in 0..3 {
+            one.edit(|_| Ok(vec![Change::Raise(ShardId(2), Floor::default())])).await.unwrap();
+        }
+        assert_eq!(late.read().await, one.read().await);
+        assert_eq!(Journal::new(log).read().await.unwrap_err().code(), sqlstate::DATA_CORRUPTED);
+    }
+}

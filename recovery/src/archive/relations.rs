@@ -34,14 +34,14 @@ const LIST: &str = "
         union select t.oid from pg_type t join portable on id = t.typbasetype)
     select c.oid, n.nspname::text, c.relname::text, kintsugi.stored_columns(c.oid), @shape,
         case when c.relkind = 'm' then c.relispopulated end, coalesce(p.kind = 'r', false),
-        not exists (select from pg_attribute
+        not kintsugi.runs_owners_code(c.oid) and not exists (select from pg_attribute
             where attrelid = c.oid and attnum > 0 and not attisdropped and attgenerated = ''
                 and atttypid not in (select id from portable)),
         array(select attname::text from pg_index join pg_attribute on attrelid = indrelid and attnum = any (indkey)
             where indrelid = c.oid and indisprimary order by attnum)
     from pg_class c join pg_namespace n on n.oid = c.relnamespace left join kintsugi.placements p on p.relation = c.oid
     where c.oid >= 16384 and c.relkind in ('r', 'm') and c.relpersistence = 'p'
-        and (n.nspname <> 'kintsugi' or c.relname = any ($1))
+        and (n.nspname <> 'kintsugi' or p.kind is not null or c.relname = any ($1))
     order by c.relkind, c.relpages, c.oid";
 
 /// What the text or binary form of a value depends on besides its table: the labels of enums, the fields of row types,
