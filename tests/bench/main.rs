@@ -1,5 +1,7 @@
 //! The figures of docs/performance.md. `make bench` runs it on a release build; arguments pick parts by name.
 
+mod level;
+
 use std::time::Instant;
 
 use kintsugi_tests::{Cluster, Db, Log};
@@ -23,6 +25,10 @@ async fn main() {
     }
     if runs("export") {
         export().await;
+    }
+    if runs("level") {
+        level::run(Log::Embedded).await;
+        level::run(Log::Cassandra).await;
     }
     if runs("paging") {
         paging().await;

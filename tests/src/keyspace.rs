@@ -47,6 +47,13 @@ impl Keyspace {
         answer.into_rows_result().expect("rows").single_row::<(i64,)>().expect("one number").0
     }
 
+    /// What its tables take on the first server's disk.
+    pub async fn disk_bytes(&self) -> u64 {
+        let cql = "SELECT sum(mebibytes) FROM system_views.disk_usage WHERE keyspace_name = '@'";
+        let answer = self.query(cql).await.expect("the disk usage").into_rows_result().expect("rows");
+        (answer.single_row::<(i64,)>().expect("one number").0 as u64) << 20
+    }
+
     async fn query(&self, cql: &str) -> Result<scylla::response::query_result::QueryResult, String> {
         let builder = SessionBuilder::new().known_node(SERVER).fetch_schema_metadata(false);
         let session = builder.build().await.map_err(|error| error.to_string())?;

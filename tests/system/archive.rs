@@ -4,7 +4,7 @@ use std::fs;
 
 use kintsugi_tests::{Cluster, Db, Log, Options, S3, on_both_logs, until};
 
-use crate::fixtures::{Progress, assert_logged, with_acct};
+use crate::fixtures::{Progress, assert_contents, assert_logged, contents, with_acct};
 
 on_both_logs!(images_taken_under_load_replace_the_redo);
 
@@ -95,8 +95,20 @@ async fn images_taken_under_load_replace_the_redo(log: Log) {
     assert_eq!(cluster.read(collected).await, ["s1|t|t", "s2|t|t"]);
     let archived = "select distinct shard from kintsugi.redo_history where archived_rows > 0";
     assert_eq!(cluster.read(archived).await, ["s1", "s2"]);
-    assert_logged(&mut cluster, &["acct", "bulk", "plain", "typed", "bare", "kinds", "total"]).await;
+
+    // This one is left in doubt, and its decision is in an image alone.
+    let tables = ["acct where grp = 'start'", "bulk", "plain", "typed", "bare", "kinds", "total"];
+    let (before, held) = (contents(&cluster, &tables).await, cluster.hold("commit-decided"));
+    let doubtful = cluster.connect().await.spawn("update acct set grp = 'decided' where grp = 'late'");
+    held.reached().await;
+    db.run(ARCHIVE).await;
+    cluster.crash();
+    held.release();
+    doubtful.await.unwrap().unwrap_err();
+    cluster.rebuild().await;
+    assert_contents(&cluster, &tables, &before).await;
     let mut db = cluster.connect().await;
+    assert_eq!(db.value("select count(*) from acct where grp = 'decided'").await, "2");
     assert_eq!(db.value("select sum(n) from acct").await, "4000");
     assert_eq!(db.value("insert into plain (s) values (60) returning id > 2").await, "t");
     assert_eq!(db.value("select tableowner from pg_tables where tablename = 'plain'").await, "keeper");

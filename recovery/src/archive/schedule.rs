@@ -2,6 +2,7 @@
 //! nodes that have fallen silent. It keeps nothing that the next leader would miss.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use kintsugi_conf::Result;
@@ -21,10 +22,13 @@ use crate::{Cluster, registers};
 const ROUND: Duration = Duration::from_secs(1);
 /// However short the retention, age alone brings no image sooner.
 const LEAST_AGE_MILLIS: u64 = 2000;
+/// With a long retention there is no hurry to look.
+const MOST_ROUNDS_PER_COLLECTION: u64 = 15;
 const LONGEST_WAIT: Duration = Duration::from_secs(300);
 
 #[derive(Default)]
 struct Schedule {
+    rounds: u64,
     shards: HashMap<ShardId, Backlog>,
     /// Each pin as it was last seen, and for how many rounds it has been so.
     pins: HashMap<HoldId, (Hold, u32)>,
@@ -76,10 +80,22 @@ impl Schedule {
                 cluster.tasks.ensure(Request::Archive { shard: Some(member.name.clone()) }).await?;
             }
         }
+        self.rounds += 1;
+        let spacing = Duration::from_millis(Policy::at_present(cluster.settings()).spacing_millis);
+        if self.rounds.is_multiple_of((spacing.as_secs() / 4).clamp(1, MOST_ROUNDS_PER_COLLECTION)) {
+            self.consider_collection(cluster, &catalog).await?;
+        }
+        let since = catalog.retained_since_millis() as f64 / 1000.0;
+        metrics::gauge!("kintsugi_retained_since_timestamp_seconds").set(since);
+        Ok(())
+    }
+
+    async fn consider_collection(&mut self, cluster: &Cluster, catalog: &Catalog) -> Result<()> {
+        let topology = cluster.traffic().topology();
         let floors: Vec<Position> = topology.members.iter().map(|member| catalog.floor(member.id).position).collect();
         let mut is_due = catalog.version >= self.collected.0 + 2 * EDITS_PER_CHECKPOINT
             || catalog.entries.values().any(|entry| entry.went.is_some())
-            || !Plan::make(cluster).await?.edit(&catalog).is_empty();
+            || !Plan::make(cluster).await?.edit(catalog).is_empty();
         for (member, floor) in topology.members.iter().zip(&floors).filter(|(_, floor)| **floor > Position::default()) {
             is_due = is_due || !Chain::new(cluster.log.clone(), member.id).is_trimmed_to(*floor).await?;
         }
@@ -90,13 +106,11 @@ impl Schedule {
             self.collected = (catalog.version, floors);
             cluster.tasks.ensure(Request::Collect).await?;
         }
-        let since = catalog.retained_since_millis() as f64 / 1000.0;
-        metrics::gauge!("kintsugi_retained_since_timestamp_seconds").set(since);
         Ok(())
     }
 
     /// It counts rounds and not time, so that an outage of the log is not held against anyone.
-    async fn release_lapsed(&mut self, cluster: &Cluster) -> Result<std::sync::Arc<Catalog>> {
+    async fn release_lapsed(&mut self, cluster: &Cluster) -> Result<Arc<Catalog>> {
         let before = std::mem::take(&mut self.pins);
         for (id, hold) in &cluster.archive.catalog().await?.holds {
             if matches!(hold.holder, Holder::Work { .. }) {
@@ -119,11 +133,8 @@ impl Backlog {
         if let Some(image) = newest.filter(|image| Some(image.id) != self.image) {
             *self = Self { image: Some(image.id), counted: image.position, ..Self::default() };
         }
-        let end = chain.present_end().await?;
-        if end > self.counted {
-            self.bytes += chain.bytes(self.counted, end).await?;
-            self.counted = end;
-        }
+        let (bytes, end) = chain.bytes_from(self.counted).await?;
+        (self.bytes, self.counted) = (self.bytes + bytes, end);
         metrics::gauge!("kintsugi_unarchived_redo_bytes", "shard" => member.name.clone()).set(self.bytes as f64);
         if self.bytes == 0 {
             return Ok(false);

@@ -79,16 +79,17 @@ impl Chain {
         Ok(())
     }
 
-    /// The size of the rows from `from` up to `to`.
-    pub async fn bytes(&self, from: Position, to: Position) -> Result<u64> {
-        let mut total = 0;
+    /// The size of the rows from a position on, and where they end.
+    pub async fn bytes_from(&self, from: Position) -> Result<(u64, Position)> {
+        let (mut total, mut end) = (0, from);
         for Stored { value: segment, .. } in self.segments_from(from.segment).await? {
             let first = if segment.number == from.segment { from.counter } else { 0 };
-            let end = if segment.number == to.segment { to.counter } else { u64::MAX };
-            if segment.number <= to.segment && first < end {
-                total += until_answered(|| self.log.bytes(segment.id, first..end)).await?;
+            let rows = until_answered(|| self.log.last_counter(segment.id)).await?.map_or(0, |last| last + 1);
+            if first < rows {
+                total += until_answered(|| self.log.bytes(segment.id, first..rows)).await?;
             }
+            end = Position { segment: segment.number, counter: rows.max(first) };
         }
-        Ok(total)
+        Ok((total, end))
     }
 }
