@@ -13,6 +13,7 @@ mod execute;
 mod http;
 mod node;
 mod paging;
+mod restore;
 mod schema;
 mod sequences;
 mod server;
@@ -53,6 +54,8 @@ enum Command {
     },
     /// Show a cluster's shards, nodes, moves and tasks; fail unless every shard serves
     Status(status::Options),
+    /// Build a new cluster that is an old one as it was at an instant
+    Restore(restore::Options),
 }
 
 fn main() -> ExitCode {
@@ -77,6 +80,7 @@ fn run(command: Command) -> kintsugi_conf::Result<()> {
         Command::Status(options) => return runtime.block_on(status::run(options)),
         Command::Dev(options) => options.settings()?,
         Command::Serve { config } => kintsugi_conf::file::read(&config)?,
+        Command::Restore(options) => return runtime.block_on(options.run()),
     };
     runtime.block_on(server::run(settings, front))
 }

@@ -14,6 +14,7 @@ use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::archive::{self, Archive};
+use crate::budget::Budget;
 use crate::log::{self, LogStore};
 use crate::node::{self, Node};
 use crate::peers::{self, Answer, Ask, Busy, Held, News, Order};
@@ -45,6 +46,7 @@ pub struct Cluster {
     /// It counts only while this node leads.
     pub(crate) gate: Arc<Gate>,
     pub(crate) archive: Arc<Archive>,
+    pub(crate) budget: Arc<Budget>,
     pub(crate) log: Arc<dyn LogStore>,
     pub(crate) node: Node,
     pub(crate) topologies: Topologies,
@@ -74,6 +76,7 @@ impl Cluster {
             directory_lock: Mutex::new(Some(lock)),
             this: this.clone(),
             gate: Arc::default(),
+            budget: Arc::default(),
             topologies: Topologies::new(log.clone()),
             tasks: Tasks::new(log.clone()),
             log,

@@ -7,6 +7,7 @@
 
 #[allow(dead_code, unused_imports)]
 mod archive;
+mod budget;
 mod cluster;
 mod digest;
 pub mod failpoint;
@@ -20,6 +21,7 @@ mod peers;
 mod registers;
 mod replay;
 mod resolver;
+mod restore;
 mod retry;
 mod roles;
 mod seat;
@@ -36,4 +38,5 @@ mod views;
 pub use cluster::{Cluster, Sessions};
 pub use peers::{Busy, Held, News};
 pub use resolver::Commit;
+pub use restore::restore;
 pub use tasks::{Progress, Request, TaskHandle};

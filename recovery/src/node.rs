@@ -19,6 +19,7 @@ use crate::registers;
 
 const CLUSTER: &str = "cluster";
 const IDENTITY: &str = "identity";
+const RESTORING: &str = "restoring";
 const DIRECTORY_FORMAT: u32 = 1;
 
 /// Fixed when the cluster is created.
@@ -125,6 +126,13 @@ async fn listen(address: SocketAddr) -> Result<TcpListener> {
 }
 
 async fn create(log: &dyn LogStore, settings: &Settings) -> Result<Identity> {
+    if registers::get::<bool>(log, CLUSTER, RESTORING).await?.is_some() {
+        return Err(Error::new(
+            sqlstate::OBJECT_NOT_IN_PREREQUISITE_STATE,
+            "the log is of a restore that did not finish",
+        )
+        .with_hint("Delete it, and restore again."));
+    }
     // They would be taken for damaged and rebuilt, from a log that has none of their rows.
     if has_shards(&settings.directory) {
         return Err(foreign_shards(settings));
@@ -148,7 +156,7 @@ async fn create(log: &dyn LogStore, settings: &Settings) -> Result<Identity> {
         first_shards,
         partitions,
         secret: rand::random(),
-        token: format!("{:032x}", rand::random::<u128>()),
+        token: new_token(),
         external_shards,
     };
     let topology = identity.first_topology();
@@ -159,6 +167,32 @@ async fn create(log: &dyn LogStore, settings: &Settings) -> Result<Identity> {
     registers::swap(log, CLUSTER, IDENTITY, None, &identity).await?;
     let stored = registers::get(log, CLUSTER, IDENTITY).await?;
     Ok(stored.map_or(identity, |stored| stored.value))
+}
+
+pub async fn identity(log: &dyn LogStore) -> Result<Identity> {
+    let stored = registers::get(log, CLUSTER, IDENTITY).await?.map(|stored| stored.value);
+    stored.ok_or_else(|| Error::new(sqlstate::UNDEFINED_OBJECT, "the log holds no cluster"))
+}
+
+/// Takes a log that holds nothing, and keeps nodes from creating a cluster in it.
+pub async fn begin_restore(log: &dyn LogStore) -> Result<()> {
+    if registers::get::<Identity>(log, CLUSTER, IDENTITY).await?.is_some()
+        || registers::swap(log, CLUSTER, RESTORING, None, &true).await?.is_none()
+    {
+        return Err(Error::new(sqlstate::OBJECT_IN_USE, "the log for the new cluster is not empty"));
+    }
+    Ok(())
+}
+
+/// The new cluster has secrets of its own and only local shards, so it can never take the old one's servers for its own.
+pub async fn finish_restore(log: &dyn LogStore, old: Identity) -> Result<()> {
+    let (id, secret, token) = (Uuid::new_v4(), rand::random(), new_token());
+    let identity = Identity { id, secret, token, external_shards: Vec::new(), ..old };
+    registers::write(log, CLUSTER, IDENTITY, None, &identity).await.map(drop)
+}
+
+fn new_token() -> String {
+    format!("{:032x}", rand::random::<u128>())
 }
 
 /// The id of the node's directory at this path, if there is one.

@@ -149,6 +149,14 @@ impl Topologies {
     }
 }
 
+/// Gives a log that has no topologies these, as they are.
+pub async fn import(log: &dyn LogStore, history: &[Published]) -> Result<()> {
+    for published in history {
+        registers::write(log, KIND, &registers::numbered(published.topology.version), None, published).await?;
+    }
+    Ok(())
+}
+
 async fn write(log: &dyn LogStore, topology: &Arc<Topology>, reason: &str, frontier: Option<Frontier>) -> Result<bool> {
     let published_millis = registers::unix_millis();
     let published = Published { topology: topology.clone(), reason: reason.to_owned(), published_millis, frontier };

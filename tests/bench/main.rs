@@ -1,6 +1,7 @@
 //! The figures of docs/performance.md. `make bench` runs it on a release build; arguments pick parts by name.
 
 mod level;
+mod recovery;
 
 use std::time::Instant;
 
@@ -29,6 +30,12 @@ async fn main() {
     if runs("level") {
         level::run(Log::Embedded).await;
         level::run(Log::Cassandra).await;
+    }
+    if runs("rebuild") {
+        recovery::rebuild().await;
+    }
+    if runs("replay") {
+        recovery::replay().await;
     }
     if runs("paging") {
         paging().await;

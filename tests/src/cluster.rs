@@ -68,13 +68,32 @@ impl Cluster {
         Self::start_node(Options { shards: 0, ..self.options }, Some(self.keyspace().share().await), None).await
     }
 
+    /// Runs `kintsugi restore` on this cluster's log and starts the result, or returns what the command printed.
+    pub async fn restore(&self, instant: &str) -> Result<Self, String> {
+        let mut restored = Self::unstarted(Options { log: Log::Embedded, ..self.options }, None, None);
+        let source = self.keyspace.as_ref().map_or(self.directory(), |keyspace| PathBuf::from(keyspace.url()));
+        let mut command = tokio::process::Command::new(binary());
+        command.args(["restore", "--at", instant, "--from"]).arg(source).arg("--dir").arg(restored.directory());
+        let output = tokio::time::timeout(PATIENCE, command.kill_on_drop(true).output()).await;
+        let output = output.expect("the restore to end").expect("a restore");
+        if !output.status.success() {
+            return Err(String::from_utf8_lossy(&output.stderr).into_owned());
+        }
+        restored.restart().await;
+        Ok(restored)
+    }
+
     async fn start_node(options: Options, keyspace: Option<Keyspace>, turn: Option<SemaphorePermit<'static>>) -> Self {
+        let mut cluster = Self::unstarted(options, keyspace, turn);
+        cluster.restart().await;
+        cluster
+    }
+
+    fn unstarted(options: Options, keyspace: Option<Keyspace>, turn: Option<SemaphorePermit<'static>>) -> Self {
         let root = TempDir::with_prefix("kintsugi-test-").expect("a temporary directory");
         fs::create_dir(root.path().join("failpoints")).expect("a directory for failpoints");
         let (port, http_port) = (free_port(), free_port());
-        let mut cluster = Self { options, node: None, port, http_port, keyspace, root, _turn: turn };
-        cluster.restart().await;
-        cluster
+        Self { options, node: None, port, http_port, keyspace, root, _turn: turn }
     }
 
     /// Kills the node if it runs, starts another in its place, and waits until that accepts connections.

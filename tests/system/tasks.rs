@@ -1,6 +1,6 @@
 //! The task table as users see it: who waits for whom, who executes what, and cancelling.
 
-use kintsugi_tests::{Log, Options};
+use kintsugi_tests::{Cluster, Log, Options, eventually};
 
 use crate::fixtures::with_acct;
 
@@ -52,4 +52,28 @@ async fn tasks_exclude_each_other_by_scope_and_can_be_cancelled() {
         format!("{standby}|add_standby|done"),
     ];
     assert_eq!(cluster.connect().await.lines(&format!("{STATES} and kind <> 'rebuild' order by id")).await, ended);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_follower_claims_a_task_and_the_leader_takes_it_over_when_that_one_dies() {
+    const ARCHIVE: &str = "select state, attempts, (select is_leader from kintsugi.nodes where id = executor) \
+        from kintsugi.tasks where kind = 'archive' and state <> 'cancelled'";
+    let leader = Cluster::start(Options { shards: 1, ..Log::Cassandra.into() }).await;
+    let mut follower = leader.another_node().await;
+    let holds = [&leader, &follower].map(|node| node.hold("archive-uploaded"));
+    // Either node may be the first to see a task, so those that the leader claims are cancelled.
+    loop {
+        let waiter = follower.connect().await.spawn("select kintsugi.archive()");
+        let running = "select id, executor in (select id from kintsugi.nodes where is_leader) from kintsugi.tasks \
+            where kind = 'archive' and state = 'running'";
+        let claim = eventually("a claim", async || leader.read(running).await.pop().ok_or(())).await;
+        let Some(id) = claim.strip_suffix("|t") else { break };
+        follower.connect().await.run(&format!("select kintsugi.cancel_task({id})")).await;
+        assert_eq!(waiter.await.unwrap().unwrap_err().code(), "57014");
+    }
+    holds[1].reached().await;
+    follower.crash();
+    drop(holds);
+    leader.wait_for(ARCHIVE, &["done|2|t"]).await;
+    assert_eq!(leader.read("select count(*) > 0 from kintsugi.images where taken_at is not null").await, ["t"]);
 }

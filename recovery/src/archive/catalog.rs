@@ -38,7 +38,7 @@ pub struct Floor {
     pub since_millis: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct HoldId(pub Uuid);
 
 /// Keeps a shard's redo from some position on, and perhaps one image or draft.

@@ -14,7 +14,7 @@ use uuid::Uuid;
 use super::Archive;
 use super::catalog::{Catalog, Change, Hold, HoldId, Holder};
 use super::image::{Image, ImageId};
-use crate::history::{Position, ServerId};
+use crate::history::{Position, ServerId, Slot};
 
 const RENEWAL: Duration = Duration::from_secs(5);
 /// A hold that is not renewed for this long is released.
@@ -97,8 +97,8 @@ impl Archive {
         }
     }
 
-    /// Keeps the redo from `resume` on for a replica, also while it is down: until it becomes the primary, or loses its
-    /// place. Call it whenever the replica has advanced; it seldom goes to the log. Fails with `55000` if that redo has
+    /// Keeps the redo from `resume` on for a replica, across restarts of nodes: until it becomes the primary, loses its
+    /// place or is released. Call it whenever the replica has advanced; it seldom goes to the log. Fails with `55000` if that redo has
     /// been given up.
     pub async fn keep_for(&self, shard: ShardId, replica: ServerId, resume: Position) -> Result<()> {
         let plan = |catalog: &Catalog| {
@@ -117,6 +117,17 @@ impl Archive {
         if plan(&self.journal.known()).is_ok_and(|edit| edit.is_empty()) {
             return Ok(());
         }
+        self.journal.edit(plan).await.map(drop)
+    }
+
+    /// Ends what [`Archive::keep_for`] began for the replica in one of a shard's places.
+    pub async fn release_for(&self, shard: ShardId, slot: Slot) -> Result<()> {
+        let plan = |catalog: &Catalog| {
+            let held = catalog
+                .holds_on(shard)
+                .filter(|(_, hold)| matches!(hold.holder, Holder::Replica(it) if it.slot == slot));
+            Ok(held.map(|(id, _)| Change::Release(id)).collect())
+        };
         self.journal.edit(plan).await.map(drop)
     }
 }

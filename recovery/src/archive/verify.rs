@@ -17,7 +17,7 @@ use super::image::{Image, PieceId};
 use super::snapshot::{self, Manner, Snapshot, read_error, spoilt};
 use crate::Cluster;
 use crate::history::{Chain, Position};
-use crate::replay::{Applier, Bookmark, Replay};
+use crate::replay::{Applier, Bookmark, Load, Replay};
 
 /// What a task's output has room for.
 const REPORT_BYTES: usize = 240 << 10;
@@ -184,7 +184,8 @@ impl Scratch {
     async fn fill(&self, cluster: &Cluster, shard: &Shard, chain: &Chain, image: Option<&Image>) -> Result<()> {
         let client = control::connect(&self.server.endpoint(), Commits::Local).await?;
         Bookmark::create(&client, shard.id).await?;
-        Ok(())
+        let Some(image) = image else { return Ok(()) };
+        Load { cluster, chain, image, note: &drop }.onto(&self.server.endpoint(), &client).await.map(drop)
     }
 
     async fn advance(&self, shard: &Shard, chain: Chain, goal: Position) -> Result<Bookmark> {

@@ -5,6 +5,7 @@
 //! lease before it reads the tail. So either the successor sees the row or the owner sees the successor, and what
 //! lies past a seal was never acknowledged. Collection takes rows and segments away from the beginning.
 
+mod copy;
 mod frontier;
 mod reader;
 #[cfg(test)]

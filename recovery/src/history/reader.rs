@@ -1,19 +1,26 @@
-//! Reads a stretch of a chain in order, downloading a bounded way ahead of its caller.
+//! Reads a stretch of a chain in order, downloading ahead of its caller as far as the node's budget allows.
 //!
 //! It stops at the first row that is missing or damaged, with an error that names it.
+
+use std::sync::Arc;
+use std::time::Duration;
 
 use kintsugi_conf::{Error, Result};
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::{Chain, Position, missing_row};
+use super::{Chain, Position, Segment, missing_row};
+use crate::budget::{Budget, Grant, Prefetched};
 use crate::digest::{Digest, Ending, RedoRow};
 use crate::log::SegmentId;
 use crate::retry::until_answered;
 
+/// What one read aims at, going by the size of the rows before. A store gives [`crate::log::READ_BYTES`] at most.
+const READ_BYTES: usize = 2 << 20;
+const FIRST_ROWS_PER_READ: u64 = 16;
 const ROWS_PER_READ: u64 = 1024;
-/// Each is at most [`crate::log::READ_BYTES`] and one row.
-const READS_AHEAD: usize = 2;
+const READS_AHEAD: usize = 8;
+const ROOM_CHECK: Duration = Duration::from_millis(2);
 
 /// A redo row whose checksum holds, and where it is from.
 pub struct Redo {
@@ -21,7 +28,7 @@ pub struct Redo {
     pub position: Position,
     /// The server began to send afresh here, so no transaction that had only some parts logged goes on.
     pub begins_stream: bool,
-    row: RedoRow,
+    pub(super) row: RedoRow,
 }
 
 impl Redo {
@@ -44,26 +51,57 @@ impl Redo {
     }
 }
 
+/// Rows of one segment that one read gave.
+struct Download {
+    segment: Arc<Segment>,
+    counters: std::ops::Range<u64>,
+    rows: Arc<Prefetched<Vec<Redo>>>,
+}
+
 pub struct Reader {
-    reads: mpsc::Receiver<Vec<Redo>>,
-    download: AbortOnDropHandle<Result<()>>,
+    chain: Chain,
+    budget: Arc<Budget>,
+    downloads: mpsc::Receiver<Download>,
+    downloader: AbortOnDropHandle<Result<()>>,
+    /// For the rows that the caller was given last.
+    in_use: Option<Grant>,
 }
 
 impl Reader {
     /// The next rows; none at the end, after which it must not be called again.
     pub async fn next(&mut self) -> Result<Option<Vec<Redo>>> {
-        if let Some(rows) = self.reads.recv().await {
-            return Ok(Some(rows));
-        }
-        (&mut self.download).await.map_err(|error| Error::internal(error.to_string()))?.map(|()| None)
+        self.in_use = None;
+        let Some(Download { segment, mut counters, rows }) = self.downloads.recv().await else {
+            return (&mut self.downloader).await.map_err(|error| Error::internal(error.to_string()))?.map(|()| None);
+        };
+        let (rows, grant) = match rows.take() {
+            Some(kept) => kept,
+            None => {
+                let (mut rows, mut bytes) = (Vec::new(), 0);
+                while !counters.is_empty() {
+                    let (more, more_bytes) = self.chain.read_some(&segment, counters.clone()).await?;
+                    (counters.start, bytes) = (counters.start + more.len() as u64, bytes + more_bytes);
+                    rows.extend(more);
+                }
+                (rows, self.budget.demand(bytes))
+            }
+        };
+        self.in_use = Some(grant);
+        Ok(Some(rows))
     }
 }
 
 impl Chain {
     /// Every row before `to` must be acknowledged or below a seal.
     pub fn read(&self, from: Position, to: Position) -> Reader {
-        let (sender, reads) = mpsc::channel(READS_AHEAD);
-        Reader { reads, download: AbortOnDropHandle::new(tokio::spawn(self.clone().download(from, to, sender))) }
+        self.read_within(from, to, Arc::default())
+    }
+
+    /// The same, in memory that is shared with others.
+    pub fn read_within(&self, from: Position, to: Position, budget: Arc<Budget>) -> Reader {
+        let (sender, downloads) = mpsc::channel(READS_AHEAD);
+        let downloader = AbortOnDropHandle::new(tokio::spawn(self.clone().download(from, to, budget.clone(), sender)));
+        Reader { chain: self.clone(), budget, downloads, downloader, in_use: None }
     }
 
     pub async fn read_again(&self, segment: SegmentId, position: Position) -> Result<Redo> {
@@ -84,43 +122,60 @@ impl Chain {
         Ok(row)
     }
 
-    /// Reads the chain up to `to`, only to see that it can be read.
-    pub async fn verify(&self, to: Position) -> Result<()> {
-        let mut reader = self.read(self.start().await?, to);
+    /// Reads a stretch, only to see that it can be read.
+    pub async fn verify(&self, from: Position, to: Position) -> Result<()> {
+        let mut reader = self.read(from, to);
         while reader.next().await?.is_some() {}
         Ok(())
     }
 
-    async fn download(self, mut at: Position, to: Position, sender: mpsc::Sender<Vec<Redo>>) -> Result<()> {
+    async fn download(
+        self,
+        mut at: Position,
+        to: Position,
+        budget: Arc<Budget>,
+        sender: mpsc::Sender<Download>,
+    ) -> Result<()> {
+        let mut rows_per_read = FIRST_ROWS_PER_READ;
         while at < to {
-            let segment = self.segment(at.segment).await?;
+            let segment = Arc::new(self.segment(at.segment).await?);
             let end = match segment.seal {
                 _ if at.segment == to.segment => to.counter,
                 Some(seal) => seal.rows,
                 None => return Err(Error::internal(format!("segment {} has a successor but no seal", segment.id))),
             };
-            let continues = segment.continues;
             while at.counter < end {
-                let (segment, wanted) = (segment.id, ROWS_PER_READ.min(end - at.counter) as usize);
-                let mut rows = Vec::new();
-                for (counter, stored) in until_answered(|| self.log.read(segment, at.counter, wanted)).await? {
-                    if counter != at.counter {
-                        return Err(missing_row(segment, at.counter));
-                    }
-                    let (begins_stream, row) =
-                        (counter == 0 && !continues, self.mask(at, RedoRow::decode(&stored, segment, counter)?)?);
-                    rows.push(Redo { segment, position: at, begins_stream, row });
-                    at.counter += 1;
+                let Ok(place) = sender.reserve().await else { return Ok(()) };
+                // The very next rows are read whatever the budget says, or the caller could wait for ever.
+                while !budget.has_room_for(READ_BYTES) && sender.capacity() < READS_AHEAD - 1 {
+                    tokio::time::sleep(ROOM_CHECK).await;
                 }
-                if rows.is_empty() {
-                    return Err(missing_row(segment, at.counter));
-                }
-                if sender.send(rows).await.is_err() {
-                    return Ok(());
-                }
+                let (rows, bytes) = self.read_some(&segment, at.counter..end.min(at.counter + rows_per_read)).await?;
+                let counters = at.counter..at.counter + rows.len() as u64;
+                rows_per_read = ((READ_BYTES * rows.len() / bytes) as u64).clamp(1, ROWS_PER_READ);
+                at.counter = counters.end;
+                place.send(Download { segment: segment.clone(), counters, rows: budget.keep(rows, bytes) });
             }
             at = Position { segment: at.segment + 1, counter: 0 };
         }
         Ok(())
+    }
+
+    /// The first of these rows and perhaps more, with their size.
+    async fn read_some(&self, segment: &Segment, counters: std::ops::Range<u64>) -> Result<(Vec<Redo>, usize)> {
+        let (id, wanted) = (segment.id, (counters.end - counters.start) as usize);
+        let (mut rows, mut bytes) = (Vec::new(), 0);
+        let found = until_answered(|| self.log.read(id, counters.start, wanted)).await?;
+        for (expected, (counter, stored)) in counters.clone().zip(found) {
+            if counter != expected {
+                return Err(missing_row(id, expected));
+            }
+            let (position, begins_stream) =
+                (Position { segment: segment.number, counter }, counter == 0 && !segment.continues);
+            let row = self.mask(position, RedoRow::decode(&stored, id, counter)?)?;
+            rows.push(Redo { segment: id, position, begins_stream, row });
+            bytes += stored.len();
+        }
+        if rows.is_empty() { Err(missing_row(id, counters.start)) } else { Ok((rows, bytes)) }
     }
 }

@@ -17,7 +17,8 @@ use super::net::Net;
 use super::statements::Statements;
 use crate::digest::{Change, Row, Table, Value};
 
-const PENDING_BYTES: usize = if cfg!(test) { 256 << 10 } else { 16 << 20 };
+/// Until a replay says otherwise.
+const BATCH_BYTES: usize = 16 << 20;
 /// What a value takes in memory besides its text.
 const VALUE_BYTES: usize = 64;
 const SETTINGS: &str = "reset session authorization; reset role; reset all;
@@ -39,6 +40,8 @@ pub struct Applier {
     client: Client,
     pending: HashMap<String, Net>,
     pending_bytes: usize,
+    /// Changes are written once this many are pending.
+    pub(super) batch_bytes: usize,
     statements: HashMap<String, (Arc<Table>, Arc<Statements>)>,
     in_transaction: bool,
     /// An order of the journal has run in this source transaction.
@@ -59,6 +62,7 @@ impl Applier {
             client,
             pending: HashMap::new(),
             pending_bytes: 0,
+            batch_bytes: BATCH_BYTES,
             statements: HashMap::new(),
             in_transaction: false,
             ran_sql: false,
@@ -93,7 +97,14 @@ impl Applier {
             }
             Change::Mute | Change::Unmute => {}
         }
-        if self.pending_bytes >= PENDING_BYTES { self.flush().await } else { Ok(()) }
+        if self.pending_bytes >= self.batch_bytes { self.flush().await } else { Ok(()) }
+    }
+
+    /// Executes and commits an order, as if the journal had it in a transaction of its own.
+    pub(super) async fn run(&mut self, sql: String) -> Result<()> {
+        self.apply(Change::Run(sql), &[]).await?;
+        self.end_of_transaction();
+        self.commit().await
     }
 
     /// Notes the end of a source transaction, and says whether to commit now. A new enum value is usable only once it

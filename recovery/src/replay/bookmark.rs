@@ -4,14 +4,7 @@ use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::{ShardId, control};
 use tokio_postgres::Client;
 
-use crate::history::Position;
-
-/// A place between two digests: before the one at `index` in the row at `row`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Cut {
-    pub row: Position,
-    pub index: usize,
-}
+use crate::history::{Cut, Position};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Bookmark {
@@ -37,6 +30,15 @@ impl Bookmark {
             let applied = Cut { row: position(segment, counter), index: index as usize };
             Some(Self { applied, resume: position(from_segment, from_counter) })
         }))
+    }
+
+    /// Whatever the server had before.
+    pub(super) async fn put(&self, client: &Client) -> Result<()> {
+        client
+            .execute("update kintsugi.replica set bookmark = $1", &[&self.numbers()])
+            .await
+            .map(drop)
+            .map_err(control::error)
     }
 
     /// In the caller's transaction. Of two replays onto one server, only one can get on.

@@ -6,20 +6,23 @@
 
 mod applier;
 mod bookmark;
+mod load;
 mod net;
 mod selection;
 mod statements;
 
 use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
 use kintsugi_conf::{Error, Result, sqlstate};
 
 pub use self::applier::Applier;
 pub use self::bookmark::Bookmark;
-use self::bookmark::Cut;
+pub use self::load::Load;
 pub use self::selection::{KeyRule, Selection};
+use crate::budget::Budget;
 use crate::digest::{Change, Digest, Ending, Xid};
-use crate::history::{Chain, Position, Redo};
+use crate::history::{Chain, Cut, Position, Redo};
 use crate::log::SegmentId;
 
 /// Where an earlier part of a transaction is.
@@ -41,6 +44,7 @@ enum Scope {
 
 pub struct Replay {
     chain: Chain,
+    budget: Arc<Budget>,
     position: Position,
     scope: Scope,
     unfinished: HashMap<Xid, Vec<Part>>,
@@ -51,14 +55,29 @@ pub struct Replay {
 impl Replay {
     /// Of a whole chain, onto a server that has this bookmark.
     pub fn whole(chain: Chain, bookmark: Bookmark, applier: Applier) -> Self {
-        let (unfinished, prepared) = Default::default();
-        Self { chain, position: bookmark.resume, scope: Scope::Whole(bookmark), unfinished, prepared, applier }
+        let (budget, unfinished, prepared) = Default::default();
+        Self { chain, budget, position: bookmark.resume, scope: Scope::Whole(bookmark), unfinished, prepared, applier }
     }
 
     /// Onto a server that has the selected rows as of `position`. No transaction that was open there may have
     /// written to them yet.
     pub fn following(chain: Chain, position: Position, selection: Selection, applier: Applier) -> Self {
         Self { position, scope: Scope::Selected(selection), ..Self::whole(chain, Bookmark::default(), applier) }
+    }
+
+    /// Makes it share its memory with other replays.
+    pub fn within(self, budget: &Arc<Budget>) -> Self {
+        Self { budget: budget.clone(), ..self }
+    }
+
+    /// How far it has read.
+    pub fn position(&self) -> Position {
+        self.position
+    }
+
+    /// As of its last commit, if it takes the whole chain.
+    pub fn bookmark(&self) -> Bookmark {
+        if let Scope::Whole(bookmark) = self.scope { bookmark } else { Bookmark::default() }
     }
 
     /// The transactions that are prepared, and whose outcome the chain has not told so far.
@@ -71,8 +90,14 @@ impl Replay {
         if goal <= self.position {
             return Ok(());
         }
-        let mut reader = self.chain.read(self.position, goal);
+        let share = self.budget.share();
+        let mut batch = None;
+        let mut reader = self.chain.read_within(self.position, goal, self.budget.clone());
         while let Some(rows) = reader.next().await? {
+            // Asked for again and again, as other replays come and go.
+            batch.take();
+            self.applier.batch_bytes = batch.insert(share.batch()).0;
+            metrics::counter!("kintsugi_replay_rows_total").increment(rows.len() as u64);
             for redo in rows {
                 if redo.begins_stream {
                     self.unfinished.clear();

@@ -5,6 +5,7 @@
 //! Settle the transactions in doubt. Only then serve.
 
 mod decoding;
+mod filling;
 mod inspect;
 mod place;
 mod replica;

@@ -2,9 +2,10 @@
 //!
 //! It keeps a bookmark, so the work goes on after any interruption. Once a server has been a primary it may hold
 //! commits that the log never got, and is never a replica again. A local one is then wiped; an external one is left
-//! as it is, for the node deletes nothing on a server that it does not run.
+//! as it is, for on a server that it does not run the node deletes nothing but the copies that replay put there.
 
 use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_shards::local::LocalServer;
 use kintsugi_shards::{ShardId, control, schema};
 use tokio_postgres::Client;
 
@@ -39,11 +40,12 @@ pub struct Site<'a> {
     pub end: Position,
     /// False makes a local server again even if it has a bookmark.
     pub may_resume: bool,
+    pub note: &'a (dyn Fn(String) + Sync),
 }
 
 impl Site<'_> {
     pub async fn open(self, chain: &Chain) -> Result<Replica> {
-        let (client, bookmark) = match &self.server {
+        let found = match &self.server {
             Server::External(_) => self.examine().await?,
             Server::Local(server) => {
                 let resumed = async { server.start().await.ok().and(self.examine().await.ok()) };
@@ -52,17 +54,30 @@ impl Site<'_> {
                     None => {
                         if server.exists() {
                             // If the log is damaged, even a doubtful directory is worth more than none.
-                            chain.verify(self.end).await?;
+                            self.check_log(chain).await?;
                         }
-                        self.lease.check().await?;
-                        server.wipe().await?;
-                        server.create().await?;
-                        server.start().await?;
+                        self.remake(server).await?;
                         self.examine().await?
                     }
                 }
             }
         };
+        let (mut client, bookmark) = self.take_over(found).await?;
+        let bookmark = self.fill(chain, &mut client, bookmark).await?;
+        let applier = Applier::connect(&self.server.endpoint()).await?;
+        let replay = Replay::whole(chain.clone(), bookmark, applier).within(&self.leader.budget);
+        Ok(Replica { id: inspect::server_id(&client, self.slot).await?, server: self.server, client, replay })
+    }
+
+    pub(super) async fn remake(&self, server: &LocalServer) -> Result<()> {
+        self.lease.check().await?;
+        server.wipe().await?;
+        server.create().await?;
+        server.start().await.map(drop)
+    }
+
+    /// Makes a server that has passed [`Site::examine`] a replica that only this node writes to.
+    pub(super) async fn take_over(&self, (client, bookmark): (Client, Option<Bookmark>)) -> Result<(Client, Bookmark)> {
         if bookmark.is_none() {
             self.require_locale(&client).await?;
         }
@@ -76,12 +91,11 @@ impl Site<'_> {
             None => Bookmark::create(&client, self.shard).await?,
         };
         inspect::drop_unused_slot(&client).await?;
-        let replay = Replay::whole(chain.clone(), bookmark, Applier::connect(&self.server.endpoint()).await?);
-        Ok(Replica { id: inspect::server_id(&client, self.slot).await?, server: self.server, client, replay })
+        Ok((client, bookmark))
     }
 
     /// Changes nothing, and fails unless the server is empty or a replica of this shard.
-    async fn examine(&self) -> Result<(Client, Option<Bookmark>)> {
+    pub(super) async fn examine(&self) -> Result<(Client, Option<Bookmark>)> {
         let client = inspect::connect(&self.server.endpoint()).await?;
         let id = inspect::server_id(&client, self.slot).await?;
         if self.primaries.iter().any(|primary| (primary.system, primary.database) == (id.system, id.database)) {
@@ -114,8 +128,8 @@ impl Site<'_> {
         let wanted = loop {
             match registers::get::<String>(log, "cluster", "locale").await? {
                 Some(stored) => break stored.value,
-                // The first shard's is the cluster's.
-                None if self.shard == FIRST_SHARD => {
+                // The first shard's is the cluster's. A restored cluster may not have that shard.
+                None if self.shard == FIRST_SHARD || self.end != Position::default() => {
                     registers::swap(log, "cluster", "locale", None, &found).await?;
                 }
                 None => tokio::time::sleep(super::HEALTH_CHECK / 10).await,
@@ -130,7 +144,7 @@ impl Site<'_> {
     }
 }
 
-fn taken(how: &str) -> Error {
+pub(super) fn taken(how: &str) -> Error {
     Error::new(sqlstate::CONFIG_FILE_ERROR, format!("its database {how}"))
         .with_hint("Nothing there was changed. Put an empty server at its URL, with none of the cluster's roles.")
 }
@@ -141,6 +155,20 @@ impl Replica {
             return Err(Error::new(sqlstate::CONNECTION_FAILURE, "lost the connection to a replica"));
         }
         self.replay.advance(goal).await
+    }
+
+    /// [`Replica::advance`] over a long way, segment by segment.
+    pub async fn catch_up(&mut self, goal: Position, note: &(dyn Fn(String) + Sync)) -> Result<()> {
+        for segment in self.replay.position().segment + 1..goal.segment {
+            self.advance(Position { segment, counter: 0 }).await?;
+            note(format!("replaying segment {segment} of {}", goal.segment - 1));
+        }
+        self.advance(goal).await
+    }
+
+    /// The redo from here on is what it still needs.
+    pub fn resume(&self) -> Position {
+        self.replay.bookmark().resume
     }
 
     /// Makes it the shard's primary, once it has all of a chain that is sealed at `end`. Returns the segment for

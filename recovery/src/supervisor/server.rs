@@ -58,22 +58,23 @@ impl Owner {
             _ => Some(tasks::attend(leader, Request::Rebuild { shard: self.shard.name.clone() }).await?),
         };
         let run = attendance.as_ref().map(Hold::run);
+        let note = &|text: String| run.map_or((), |run| run.note(text));
         let rebuild = async {
             let mut replica = match standby.take() {
                 Some(replica) => replica,
                 None => {
                     let may_resume = memory.failed_replays != FAILURES_BEFORE_WIPE;
-                    self.find_replica(leader, lease, end.position(), may_resume).await?
+                    self.find_replica(leader, lease, end.position(), may_resume, note).await?
                 }
             };
-            if let Some(run) = run {
+            if run.is_some() {
                 tracing::warn!(shard = self.shard.name, "rebuilding a shard from the log: {objection}");
                 metrics::counter!("kintsugi_shard_rebuilds_total").increment(1);
                 self.status.send_modify(|status| status.rebuilds += 1);
-                run.note(format!("replaying the log, as {objection}"));
+                note(format!("replaying the log, as {objection}"));
             }
             memory.failed_replays += 1;
-            replica.advance(end.position()).await?;
+            replica.catch_up(end.position(), note).await?;
             memory.failed_replays = 0;
             Ok(replica)
         };
@@ -148,14 +149,23 @@ impl Owner {
     }
 
     /// The standby if there is one that works, and else a replica in the last primary's place.
-    async fn find_replica(&self, leader: &Leader, lease: &Lease, end: Position, may_resume: bool) -> Result<Replica> {
+    async fn find_replica(
+        &self,
+        leader: &Leader,
+        lease: &Lease,
+        end: Position,
+        may_resume: bool,
+        note: &(dyn Fn(String) + Sync),
+    ) -> Result<Replica> {
         let primaries = self.chain.servers().await?;
         let last = primaries.last().map_or(Slot::Main, |server| server.slot);
         let mut failure = Error::internal("the shard has no place for a server");
         for slot in [last.other(), last] {
             if let Some(server) = self.server(leader, slot).await? {
                 let (shard, primaries) = (self.shard.id, &primaries);
-                match (Site { leader, shard, lease, server, slot, primaries, end, may_resume }).open(&self.chain).await
+                match (Site { leader, shard, lease, server, slot, primaries, end, may_resume, note })
+                    .open(&self.chain)
+                    .await
                 {
                     Ok(replica) => return Ok(replica),
                     Err(error) => failure = error,

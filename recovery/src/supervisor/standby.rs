@@ -3,7 +3,7 @@
 //! Commits never wait for a standby: when it takes over, it first replays the rest of the log.
 
 use std::convert::Infallible;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use kintsugi_conf::{Error, Result, sqlstate};
 
@@ -56,6 +56,8 @@ impl Owner {
 
     /// Returns what was there.
     async fn place_standby(&self, leader: &Leader, slot: Slot, place: Option<Place>) -> Result<Option<Place>> {
+        // Interrupts a round, which is long while the standby fills.
+        self.standby_placed.notify_waiters();
         let mut replica = self.standby.lock().await;
         if self.status().primary.is_some_and(|(_, primary)| primary == slot) {
             return Err(Error::new(sqlstate::SERIALIZATION_FAILURE, "the shard's standby has taken over meanwhile"));
@@ -71,7 +73,12 @@ impl Owner {
     pub(super) async fn keep_standby(&self, leader: &Leader) -> Infallible {
         let mut backoff = Backoff::up_to(LONGEST_PAUSE);
         loop {
-            match self.follow(leader).await {
+            let round = tokio::select! {
+                biased;
+                () = self.standby_placed.notified() => continue,
+                round = self.follow(leader) => round,
+            };
+            match round {
                 Ok(false) => self.standby_placed.notified().await,
                 Ok(true) => {
                     backoff = Backoff::up_to(LONGEST_PAUSE);
@@ -79,6 +86,12 @@ impl Owner {
                 }
                 Err(error) => {
                     tracing::warn!(shard = self.shard.name, %error, "a standby is down");
+                    // Or it would keep the log from shrinking for as long as it is away.
+                    if let Some((_, primary)) = self.status().primary
+                        && let Err(error) = leader.archive.release_for(self.shard.id, primary.other()).await
+                    {
+                        tracing::warn!(shard = self.shard.name, %error, "could not give up a standby's redo");
+                    }
                     self.report(Standby::Down(self.standby_failures() + 1, error));
                     tokio::select! {
                         () = backoff.pause() => {}
@@ -97,7 +110,7 @@ impl Owner {
         else {
             return Ok(true);
         };
-        let (slot, end) = (primary.other(), stream.progress().position);
+        let (slot, end, began) = (primary.other(), stream.progress().position, Instant::now());
         let mut replica = match standby.take() {
             Some(replica) => replica,
             None => {
@@ -111,12 +124,17 @@ impl Owner {
                     self.report(Standby::Filling);
                 }
                 let may_resume = failures != FAILURES_BEFORE_WIPE;
-                Site { leader, shard, lease, server, slot, primaries, end, may_resume }.open(&self.chain).await?
+                let note = &|text: String| tracing::info!(shard = self.shard.name, "standby: {text}");
+                Site { leader, shard, lease, server, slot, primaries, end, may_resume, note }.open(&self.chain).await?
             }
         };
         replica.advance(end).await?;
+        let (id, resume) = (replica.id, replica.resume());
         *standby = Some(replica);
         self.report(Standby::Following);
+        metrics::gauge!("kintsugi_standby_lag_seconds", "shard" => self.shard.name.clone()).set(began.elapsed());
+        // If that redo is gone already, the next round finds out.
+        let _ = leader.archive.keep_for(self.shard.id, id, resume).await;
         Ok(true)
     }
 

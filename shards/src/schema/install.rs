@@ -23,6 +23,7 @@ const SCRIPTS: &[&str] = &[
     include_str!("../../sql/guards.sql"),
     include_str!("../../sql/checks.sql"),
     include_str!("../../sql/replay.sql"),
+    include_str!("../../sql/loading.sql"),
     include_str!("../../sql/events.sql"),
     include_str!("../../sql/changes.sql"),
     include_str!("../../sql/placement.sql"),

@@ -1,0 +1,241 @@
+//! Makes a new cluster that is an old one as it was at an instant. It only reads the old one's log and images.
+//!
+//! It finds a place in each shard's chain such that the whole cluster could have crashed there (`survey`, `cut`), and
+//! copies an image and the redo up to that place into a new log. The rest is ordinary recovery: a node rebuilds the
+//! shards from the new log, settles the transactions in doubt by their decisions, and deletes what a move left over.
+
+mod cut;
+mod survey;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use chrono::{DateTime, SecondsFormat, Utc};
+use kintsugi_conf::{Error, LogUrl, Result, Settings, sqlstate};
+use kintsugi_shards::{Membership, ShardId, Topology};
+
+use self::cut::Cuts;
+use self::survey::{Stretch, Survey};
+use crate::archive::{Archive, Catalog};
+use crate::history::{Chain, Cut, Position};
+use crate::log::{self, LogStore};
+use crate::node::{self, Identity};
+use crate::topologies::{self, Published, Topologies};
+use crate::{Cluster, registers};
+
+const POLL: Duration = Duration::from_millis(50);
+
+/// A log with its images.
+struct Store {
+    log: Arc<dyn LogStore>,
+    archive: Arc<Archive>,
+}
+
+/// What the new log is to hold.
+struct Plan {
+    identity: Identity,
+    catalog: Arc<Catalog>,
+    /// Up to the topology of the instant.
+    history: Vec<Published>,
+    cuts: Cuts,
+    /// For the end of the home shard's chain.
+    marks: Option<Bytes>,
+}
+
+/// The target's directory must be empty or not exist, and its log must hold no cluster. Its shards are all local, and
+/// are stopped when this returns.
+pub async fn restore(source: &Settings, instant: DateTime<Utc>, target: Settings) -> Result<()> {
+    let existed = require_vacant(source, &target.directory)?;
+    let lock = node::lock_directory(&target.directory)?;
+    let scratch = target.directory.join("scratch/restore");
+    let copied = copy(source, instant, &target, &scratch).await;
+    drop(lock);
+    if copied.is_err() {
+        // It was empty, so all that is there is ours.
+        for path in fs::read_dir(&target.directory)?.flatten().map(|entry| entry.path()) {
+            let _ = fs::remove_dir_all(&path).or_else(|_| fs::remove_file(&path));
+        }
+        let _ = (!existed).then(|| fs::remove_dir(&target.directory));
+    }
+    let locale = copied?;
+    fs::remove_dir_all(scratch)?;
+    rebuild(target, locale).await
+}
+
+/// Returns whether the directory exists.
+fn require_vacant(source: &Settings, directory: &Path) -> Result<bool> {
+    let refusal = |why: &str| {
+        Error::new(sqlstate::INVALID_PARAMETER_VALUE, format!("{} {why}", directory.display()))
+            .with_hint("Name a new directory for the restored cluster.")
+    };
+    let existing = directory.ancestors().find_map(|ancestor| ancestor.canonicalize().ok());
+    let own = source.directory.canonicalize().ok().filter(|_| source.log == LogUrl::Embedded);
+    if existing.zip(own).is_some_and(|(existing, own)| existing.starts_with(own)) {
+        return Err(refusal("is within the source"));
+    }
+    match fs::read_dir(directory).map(|mut entries| entries.next()) {
+        Ok(Some(_)) => Err(refusal("is not empty")),
+        found => Ok(found.is_ok()),
+    }
+}
+
+/// Writes the new log, and returns the old cluster's locale.
+async fn copy(source: &Settings, instant: DateTime<Utc>, target: &Settings, scratch: &Path) -> Result<Option<String>> {
+    let now = registers::unix_millis() + 1;
+    let log = log::open_read_only(source, &scratch.join("log")).await?;
+    // Its images are reached through the scratch directory, so that no cache is kept in the source's own.
+    if source.log == LogUrl::Embedded {
+        let [images, link] = [&*source.directory, scratch].map(|root| root.join("log").join(log::IMAGES));
+        std::os::unix::fs::symlink(images, link)?;
+    }
+    let mut source = Settings { directory: scratch.to_owned(), ..source.clone() };
+    (source.archive.memory_cache_bytes, source.archive.disk_cache_bytes) = (0, 0);
+    let from = Store::new(log, &source);
+    let plan = from.plan(instant, now, scratch).await?;
+
+    let to = Store::new(log::open(target).await?, target);
+    node::begin_restore(&*to.log).await?;
+    let mut topology = plan.history.last().expect("a plan has a topology").topology.successor();
+    prepare_for_recovery(&mut topology);
+    for member in topology.members.iter().filter(|member| member.membership != Membership::Retired) {
+        let marks = plan.marks.clone().filter(|_| member.id == topology.home);
+        from.copy_shard(&to, &plan, member.id, marks).await?;
+    }
+    topologies::import(&*to.log, &plan.history).await?;
+    Topologies::new(to.log.clone()).publish(&Arc::new(topology), &format!("restore to {}", text(instant))).await?;
+    node::finish_restore(&*to.log, plan.identity).await?;
+    Ok(registers::get(&*from.log, "cluster", "locale").await?.map(|stored| stored.value))
+}
+
+/// No task goes on in the new cluster, so a move that was under way is undone.
+fn prepare_for_recovery(topology: &mut Topology) {
+    let may_have_moved = topology.members.len() > 1;
+    for member in &mut topology.members {
+        if member.membership == Membership::Joining {
+            member.membership = Membership::Retired;
+        }
+        // The cuts are in step with each hand-over, but not with the copying before it or the deleting after it.
+        member.strays = may_have_moved && member.membership == Membership::Active;
+    }
+}
+
+/// Runs a node until the shards serve and have no strays.
+async fn rebuild(target: Settings, old_locale: Option<String>) -> Result<()> {
+    let cluster = Cluster::open(target).await?;
+    let tidy = async {
+        while cluster.traffic().topology().members.iter().any(|member| member.strays) {
+            tokio::time::sleep(POLL).await;
+        }
+        registers::get::<String>(&*cluster.log, "cluster", "locale").await
+    };
+    let locale = tokio::select! {
+        locale = tidy => locale,
+        error = cluster.halted() => Err(error),
+    };
+    cluster.shutdown().await;
+    if let Some((old, new)) = old_locale.zip(locale?).filter(|(old, new)| *old != new.value) {
+        tracing::warn!("the source has {old}, but the restored cluster has {}", new.value);
+    }
+    Ok(())
+}
+
+impl Store {
+    fn new(log: Arc<dyn LogStore>, settings: &Settings) -> Self {
+        Self { archive: Archive::open(log.clone(), settings), log }
+    }
+
+    fn chain(&self, shard: ShardId) -> Chain {
+        Chain::new(self.log.clone(), shard)
+    }
+
+    /// `now` was read before anything of the log was.
+    async fn plan(&self, instant: DateTime<Utc>, now_millis: u64, scratch: &Path) -> Result<Plan> {
+        let identity = node::identity(&*self.log).await?;
+        let topologies = Topologies::new(self.log.clone());
+        let members = topologies.history().await?.pop().map_or_else(Vec::new, |last| last.topology.members.clone());
+        // In this order, so that the log is read far enough for the causes of all that it held at first.
+        let mut present = Vec::new();
+        for member in &members {
+            present.push((member.id, self.chain(member.id).present_end().await?));
+        }
+        let (mut history, catalog) = (topologies.history().await?, self.archive.catalog().await?);
+        let mut stretches = BTreeMap::new();
+        for (shard, present) in present {
+            let (chain, first) = (self.chain(shard), catalog.floor(shard).position);
+            stretches.insert(shard, Stretch { first, present, last: chain.present_end().await?, chain });
+        }
+
+        let has_begun = |published: &&Published| at_millis(published.published_millis + 1) <= instant;
+        let created_millis = history.first().map_or(now_millis, |first| first.published_millis);
+        let range = at_millis(created_millis.max(catalog.retained_since_millis()) + 1)..=at_millis(now_millis);
+        let Some(then) = history.iter().take_while(has_begun).last().filter(|_| range.contains(&instant)) else {
+            let (first, last) = (text(*range.start()), text(*range.end()));
+            let message = format!("cannot restore to {}: the log reaches from {first} to {last}", text(instant));
+            return Err(Error::new(sqlstate::INVALID_PARAMETER_VALUE, message));
+        };
+
+        let survey = Survey::new(&scratch.join("survey"), instant.timestamp_micros())?;
+        let mut cuts = Cuts { topology: then.topology.version, ..Cuts::default() };
+        for (shard, stretch) in &stretches {
+            cuts.reach(*shard, survey.read(*shard, stretch).await?);
+            // The redo that is gone can name no causes, so all that was logged before its image counts as one.
+            let oldest = catalog.images(*shard).into_iter().find(|image| image.resume >= stretch.first);
+            if let Some(oldest) = oldest.filter(|_| stretch.first != Position::default()) {
+                cuts.reach(*shard, Cut { row: oldest.position, index: 0 });
+                cuts.pass(&self.archive.manifest(oldest).await?.frontier);
+            }
+        }
+        let mut before = None;
+        while before.replace(cuts.clone()).as_ref() != Some(&cuts) {
+            cuts.follow(&history);
+            survey.complete(&mut cuts)?;
+        }
+        history.retain(|published| published.topology.version <= cuts.topology);
+        let home = history.last().and_then(|last| stretches.get_key_value(&last.topology.home));
+        let (home, stretch) = home.ok_or_else(|| Error::internal("the restore has found no home shard"))?;
+        let marks = if members.len() > 1 { survey.later_marks(stretch, cuts.of(*home)).await? } else { None };
+        Ok(Plan { identity, catalog, history, cuts, marks })
+    }
+
+    /// The newest image that is sound and not past the cut, if there is one, and the redo from there to the cut.
+    async fn copy_shard(&self, to: &Self, plan: &Plan, shard: ShardId, marks: Option<Bytes>) -> Result<()> {
+        let (cut, floor) = (plan.cuts.of(shard), plan.catalog.floor(shard).position);
+        let mut first = match floor == Position::default() {
+            true => Ok(floor),
+            false => {
+                Err(Error::new(sqlstate::DATA_CORRUPTED, format!("shard {shard} has no image that is old enough")))
+            }
+        };
+        for image in plan.catalog.images(shard).into_iter().rev() {
+            if image.position > cut.row || image.resume < floor {
+                continue;
+            }
+            match to.archive.import(&self.archive, image).await {
+                Ok(()) => {
+                    first = Ok(image.resume);
+                    break;
+                }
+                Err(error) if error.code() == sqlstate::DATA_CORRUPTED => {
+                    tracing::warn!(%error, "passing over a damaged image");
+                    first = first.map_err(|_| error);
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        self.chain(shard).copy_to(&to.chain(shard), first?, cut, marks.into_iter().collect()).await
+    }
+}
+
+fn at_millis(unix_millis: u64) -> DateTime<Utc> {
+    DateTime::from_timestamp_millis(unix_millis as i64).unwrap_or_default()
+}
+
+fn text(instant: DateTime<Utc>) -> String {
+    instant.to_rfc3339_opts(SecondsFormat::AutoSi, true)
+}
