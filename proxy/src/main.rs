@@ -11,6 +11,7 @@ mod deadlock;
 mod dev;
 mod execute;
 mod http;
+mod load;
 mod node;
 mod paging;
 mod restore;
@@ -56,6 +57,8 @@ enum Command {
     Status(status::Options),
     /// Build a new cluster that is an old one as it was at an instant
     Restore(restore::Options),
+    /// Load CSV or TSV files into a table, all or nothing
+    Load(Box<load::Options>),
 }
 
 fn main() -> ExitCode {
@@ -78,6 +81,7 @@ fn run(command: Command) -> kintsugi_conf::Result<()> {
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
     let (settings, front) = match command {
         Command::Status(options) => return runtime.block_on(status::run(options)),
+        Command::Load(options) => return runtime.block_on(load::run(*options)),
         Command::Dev(options) => options.settings()?,
         Command::Serve { config } => kintsugi_conf::file::read(&config)?,
         Command::Restore(options) => return runtime.block_on(options.run()),

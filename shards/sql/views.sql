@@ -52,7 +52,8 @@ JOIN pg_namespace n ON n.oid = c.relnamespace
 LEFT JOIN kintsugi.placements p ON p.relation = c.oid
 LEFT JOIN pg_attribute a ON (a.attrelid, a.attnum) = (c.oid, p.key_column)
 WHERE c.relkind IN ('r', 'p') AND c.relpersistence <> 't'
-    AND n.nspname NOT IN ('pg_catalog', 'information_schema', 'kintsugi');
+    AND n.nspname NOT IN ('pg_catalog', 'information_schema', 'kintsugi', 'kintsugi_ingest')
+    AND NOT starts_with(n.nspname, 'kintsugi_dataset_');
 
 GRANT SELECT ON kintsugi.partitions, kintsugi.shards, kintsugi.nodes, kintsugi.topology_history,
     kintsugi.redo_history, kintsugi.tasks, kintsugi.transactions, kintsugi.tables TO PUBLIC;

@@ -3,6 +3,8 @@
 mod level;
 mod recovery;
 
+mod load;
+
 use std::time::Instant;
 
 use kintsugi_tests::{Cluster, Db, Log};
@@ -36,6 +38,9 @@ async fn main() {
     }
     if runs("replay") {
         recovery::replay().await;
+    }
+    if runs("load") {
+        load::run().await;
     }
     if runs("paging") {
         paging().await;

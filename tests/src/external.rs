@@ -26,13 +26,25 @@ impl External {
     pub const PASSWORD: &str = "a-secret-of-the-shard";
 
     pub fn start(settings: &str) -> Self {
+        let server = Self::without_data();
+        server.start_empty(settings);
+        server
+    }
+
+    /// Another server, which follows this one's WAL.
+    pub fn physical_standby(&self) -> Self {
+        let standby = Self::without_data();
+        assert!(standby.run("pg_basebackup", &["-R", "-c", "fast", "-d", &self.url()]), "no base backup");
+        standby.restart("");
+        standby
+    }
+
+    fn without_data() -> Self {
         let root = TempDir::with_prefix("kintsugi-external-").expect("a temporary directory");
         let user = Uid::effective().is_root().then(|| User::from_name("postgres").ok().flatten().expect("postgres"));
         chown(root.path(), user.as_ref().map(|user| user.uid.as_raw()), None).expect("a directory for the server");
         fs::write(root.path().join("password"), Self::PASSWORD).expect("a password file");
-        let server = Self { root, port: free_port(), user };
-        server.start_empty(settings);
-        server
+        Self { root, port: free_port(), user }
     }
 
     /// Replaces the server by a new one at the same address.

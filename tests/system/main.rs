@@ -11,6 +11,7 @@ mod faults;
 mod fixtures;
 mod guarded_cassandra;
 mod http;
+mod ingest;
 mod interference;
 mod lifecycle;
 mod loading;

@@ -3,6 +3,7 @@
 
 use bytes::{BufMut, Bytes, BytesMut};
 use kintsugi_conf::{Error, Result, quote};
+use kintsugi_ingest::service::TAG_DEFAULT;
 use kintsugi_planner::CopyIn;
 use kintsugi_planner::catalog::Column;
 use kintsugi_shards::Backend;
@@ -24,7 +25,8 @@ impl Defaults {
         let is_needed = |column: &&Column| {
             !column.generated
                 && !copy.columns.contains(&column.name)
-                && (column.default_varies || Some(&column.name) == key)
+                && (column.default_varies && column.default.as_deref() != Some(TAG_DEFAULT)
+                    || Some(&column.name) == key)
         };
         let (mut columns, mut expressions) = (Vec::new(), Vec::new());
         for column in copy.table.columns.iter().filter(is_needed) {

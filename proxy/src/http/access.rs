@@ -16,7 +16,6 @@ use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::Service;
 
 use super::listener::Transport;
-use super::sql::Sql;
 use super::{Failure, Web};
 use crate::authentication::Role;
 
@@ -28,15 +27,6 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
 #[derive(Clone)]
 pub struct Caller {
     pub role: String,
-    pub is_superuser: bool,
-    web: Arc<Web>,
-}
-
-impl Caller {
-    /// A session of its own, with the role's rights.
-    pub async fn connect(&self) -> Result<Sql> {
-        self.web.connect(&self.role).await
-    }
 }
 
 impl<S: Sync> FromRequestParts<S> for Caller {
@@ -104,12 +94,12 @@ async fn log_in(web: Arc<Web>, mut request: Request, from_memory: bool) -> Resul
         None if passwords.is_none() => (node.home()?.endpoint().user().to_owned(), String::new()),
         None => return Err(unauthorized("a role and its password are required").into()),
     };
-    let is_superuser = match passwords {
+    match passwords {
         Some(passwords) => passwords.check_plain(node, &name, password, from_memory).await?,
         None if from_memory => false,
         None => Role::read(node, &name).await?.admit(&name)?,
     };
-    request.extensions_mut().insert(Caller { role: name, is_superuser, web });
+    request.extensions_mut().insert(Caller { role: name });
     Ok(request)
 }
 

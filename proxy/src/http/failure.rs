@@ -5,10 +5,19 @@ use axum::body::to_bytes;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use kintsugi_conf::{Error, sqlstate};
+use kintsugi_ingest::field::{CAUSE, COLUMN, LINE, UPLOAD};
 use serde_json::{Map, Value, json};
 
-const FIELDS: [(u8, &str); 5] =
-    [(b'C', "code"), (b'M', "message"), (b'D', "detail"), (b'H', "hint"), (b'W', "context")];
+const FIELDS: [(u8, &str); 8] = [
+    (b'C', "code"),
+    (b'M', "message"),
+    (b'D', "detail"),
+    (b'H', "hint"),
+    (b'W', "context"),
+    (CAUSE, "cause"),
+    (UPLOAD, "upload"),
+    (COLUMN, "column"),
+];
 const REJECTION_BYTES: usize = 4096;
 
 pub struct Failure(pub StatusCode, pub Error);
@@ -41,14 +50,20 @@ impl IntoResponse for Failure {
 }
 
 pub fn describe(error: &Error) -> Map<String, Value> {
-    FIELDS.iter().filter_map(|(field, name)| Some(((*name).to_owned(), error.field(*field)?.into()))).collect()
+    let line = error.field(LINE).and_then(|line| line.parse::<u64>().ok()).map(|line| ("line".to_owned(), line.into()));
+    FIELDS
+        .iter()
+        .filter_map(|(field, name)| Some(((*name).to_owned(), error.field(*field)?.into())))
+        .chain(line)
+        .collect()
 }
 
 /// The error that a node put in `body`.
 pub fn read(body: &[u8]) -> Option<Error> {
     let body: Value = serde_json::from_slice(body).ok()?;
     let text = |name: &str| body["error"][name].as_str();
-    let fields = FIELDS.iter().filter_map(|(field, name)| Some((*field, text(name)?)));
+    let fields = FIELDS.iter().filter_map(|(field, name)| Some((*field, text(name)?.to_owned())));
+    let fields = fields.chain(body["error"]["line"].as_u64().map(|line| (LINE, line.to_string())));
     Some(fields.fold(Error::new(text("code")?, text("message")?), |error, (field, text)| error.with(field, text)))
 }
 

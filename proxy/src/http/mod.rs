@@ -3,13 +3,11 @@
 //! It has the SQL port's certificate and roles. Only the probes and `/metrics` answer without a login, and they alone
 //! answer without TLS where that is required. A page of another origin gets nothing.
 
-#![allow(dead_code, unused_imports, reason = "the routes that act for a role use the rest")]
-
 mod access;
 pub mod client;
 mod failure;
+mod ingest;
 mod listener;
-mod sql;
 mod status;
 
 use std::sync::Arc;
@@ -19,8 +17,9 @@ use axum::extract::State;
 use axum::http::StatusCode;
 use axum::middleware::{from_fn, from_fn_with_state, map_response};
 use axum::routing::get;
+use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::Service;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, UnixStream};
 use tokio_rustls::rustls::ServerConfig;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
@@ -28,7 +27,7 @@ use tokio_util::task::TaskTracker;
 pub use self::access::Caller;
 pub use self::failure::Failure;
 use crate::node::Node;
-use crate::session::startup::Door;
+use crate::session::startup::{self, Door};
 use crate::telemetry::Recorder;
 
 /// What all handlers share.
@@ -44,11 +43,17 @@ impl Web {
     pub fn node(&self) -> &Arc<Node> {
         &self.door.node
     }
-}
 
-/// The routes that act for a role.
-fn routes() -> Router<Arc<Web>> {
-    Router::new()
+    /// An ordinary session over a pair of sockets, with every check that a client's has but the password: the caller
+    /// has checked one, or does the node's own work.
+    fn open_session(&self) -> Result<UnixStream> {
+        if self.stopping.is_cancelled() {
+            return Err(Error::new(sqlstate::CANNOT_CONNECT_NOW, "the node is shutting down"));
+        }
+        let (ours, theirs) = UnixStream::pair()?;
+        self.sessions.spawn(startup::serve_inside(self.door.clone(), theirs, self.stopping.child_token()));
+        Ok(ours)
+    }
 }
 
 pub async fn serve(listener: TcpListener, tls: Option<Arc<ServerConfig>>, web: Arc<Web>) {
@@ -57,7 +62,7 @@ pub async fn serve(listener: TcpListener, tls: Option<Arc<ServerConfig>>, web: A
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
         .route("/metrics", get(async |State(web): State<Arc<Web>>| web.recorder.render(web.node())));
-    let all = routes()
+    let all = ingest::routes(&web)
         .fallback(async || StatusCode::NOT_FOUND)
         .layer(from_fn_with_state(web.clone(), access::admit))
         .merge(watching.route_layer(from_fn_with_state(web.clone(), access::admit_watcher)))
