@@ -23,7 +23,7 @@ run:
 	cargo run --locked --release --bin kintsugi -- dev $(ARGS)
 
 test: lint
-	@scripts/install postgres java maven openssl python node go odbc
+	@scripts/install postgres java maven openssl python node go odbc chromium
 	tests/clients/run lint
 	cargo build --locked --workspace --all-targets
 	tests/cassandra/with cargo test --locked --workspace --no-fail-fast -- $(TEST)

@@ -53,6 +53,10 @@ pub struct Effects {
     pub writes_any_partition: bool,
     /// It deletes or changes keys of a reference table that other tables refer to.
     pub cascades: bool,
+    /// It may add or remove values of a column that has a lookup.
+    pub changes_lookups: bool,
+    /// It has an ON CONFLICT with no target on a table that has a lookup.
+    pub skips_any_conflict: bool,
     /// Sequences that it may advance, as quoted, qualified names.
     pub sequences: Vec<String>,
     /// It may advance sequences that cannot be named.
@@ -260,6 +264,13 @@ pub enum Target {
     Split(Vec<usize>),
 }
 
+impl Target {
+    /// Only [`Query::direct`] can.
+    pub fn has_lookups(&self) -> bool {
+        matches!(self, Self::Keys(keys) if keys.iter().any(|key| key.lookup.is_some()))
+    }
+}
+
 /// A value of a shard key, or an array of them.
 #[derive(Clone, Debug)]
 pub struct Key {
@@ -268,6 +279,8 @@ pub struct Key {
     pub is_array: bool,
     /// The length of a `varchar(n)` column that the value is stored in, which may trim it.
     pub max_chars: Option<usize>,
+    /// It is a value of the column that has this lookup, which knows the partition.
+    pub lookup: Option<crate::catalog::LookupId>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Deserialize)]

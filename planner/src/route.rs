@@ -18,7 +18,10 @@ pub(crate) fn direct(query: &Query, facts: &Facts) -> Option<Target> {
     let inserted: Vec<RelId> =
         written.iter().filter(|write| write.verb == Verb::Insert).map(|write| write.target.id).collect();
     for rel in usage.sharded.iter().filter(|rel| !inserted.contains(rel)) {
-        keys.extend(facts.keys(&facts.scans.get(rel)?.rel.key()?)?);
+        let key = facts.scans.get(rel)?.rel.key()?;
+        // A write's snapshot may come after its probe, which is harmless only for the rows that it changes.
+        let may_probe = |rel| written.is_empty() || written.iter().any(|write| write.target.id == rel);
+        keys.extend(facts.keys(&key).or_else(|| facts.looked_up(&key, may_probe))?);
     }
     for write in written {
         keys.extend(new_keys(write, facts)?);
@@ -47,7 +50,7 @@ fn keys_of(value: &[Node], kind: KeyKind, facts: &Facts) -> Option<Vec<Key>> {
     match as_column(value) {
         Some(column) if column.ty.column()?.key_kind() == Some(kind) => {
             // An outer join may have made it NULL.
-            let null = Key { value: crate::plan::Value::Null, kind, is_array: false, max_chars: None };
+            let null = Key { value: crate::plan::Value::Null, kind, is_array: false, max_chars: None, lookup: None };
             let slot = column.slot()?;
             Some(facts.keys(slot)?.into_iter().chain(facts.may_be_nulled(slot.rel).then_some(null)).collect())
         }

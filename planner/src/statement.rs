@@ -101,6 +101,8 @@ fn choose(
         effects.writes_any_partition |=
             reach.strays() || write.target.key().is_some_and(|key| changes_key(write, &key));
         effects.tables.extend(&reach.tables);
+        effects.changes_lookups |= reach.changes_lookups;
+        effects.skips_any_conflict |= skips_any_conflict(write)?;
     }
     if usage.sharded.is_empty() && !writes_copies && !usage.flags.has(Flags::LOCAL) {
         let is_for_home =
@@ -116,6 +118,7 @@ fn choose(
         ));
     }
     effects.watched = false;
+    effects.changes_lookups |= binder.catalog.has_lookups && usage.flags.has(Flags::LOCAL) && effects.writes;
     if !usage.has_tables {
         return local_call(query, is_call, binder);
     }
@@ -158,6 +161,22 @@ fn choose(
         Err(refusal) => return Err(refusal),
     };
     Ok(plan::Query { direct, clocked, refusal, steps, result, merge, verb, counted })
+}
+
+/// A lookup finds a duplicate only once the statement has run, which is too late for ON CONFLICT.
+fn skips_any_conflict(write: &Write) -> Result<bool> {
+    let (Some(arbiter), Some(table)) = (&write.conflict, write.target.table()) else { return Ok(false) };
+    let is_named = |column: &str| match &sql![arbiter].parts[..] {
+        [plan::Part::Text(text)] => text.trim_matches(['(', ')', ' ', '"']) == column,
+        _ => false,
+    };
+    match table.lookups.iter().find(|(_, column)| is_named(column)) {
+        Some((_, column)) => Err(Error::unsupported(
+            format!("ON CONFLICT cannot use the lookup on {column}"),
+            "Use MERGE, or an UPDATE and then an INSERT if it finds no row.",
+        )),
+        None => Ok(arbiter.is_empty() && !table.lookups.is_empty()),
+    }
 }
 
 /// A statement with no table that calls a local function runs on the shard of that function's first argument.

@@ -53,7 +53,9 @@ begin
             kintsugi.indexes_without(relation, key_column) index_name
     loop
         perform kintsugi.refuse(format('one shard cannot enforce %I on %s', t.index_name, t.relation),
-            format('Add the column %I to it, or make the table a reference table or leave it plain.', t.attname),
+            format('Add the column %I to it, or make the table a reference table or leave it plain. To keep one other '
+                'column unique, leave this out and call kintsugi.add_lookup(%L, column) once the table is sharded.',
+                t.attname, t.relation),
             'A unique or exclusion constraint of a sharded table must compare the shard key for equality.');
     end loop;
 end $$;
@@ -109,6 +111,7 @@ declare
     t record;
 begin
     for t in select tgname as name, tgrelid::regclass as relation from pg_trigger where tgenabled in ('A', 'R')
+            and not (tgisinternal and starts_with(tgname, 'kintsugi_lookup'))
         union all select rulename, ev_class from pg_rewrite where ev_enabled in ('A', 'R')
     loop
         perform kintsugi.refuse(format('%I on %s cannot be enabled ALWAYS or REPLICA', t.name, t.relation),
@@ -162,6 +165,7 @@ begin
     perform kintsugi.check_machinery();
     perform kintsugi.check_tables();
     perform kintsugi.check_inheritance();
+    perform kintsugi.check_lookups();
     perform kintsugi.check_foreign_keys(is_placing);
     perform kintsugi.check_code();
 end $$;

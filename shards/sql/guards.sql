@@ -199,5 +199,6 @@ begin
     perform kintsugi.adapt_children();
     perform kintsugi.adapt_identities();
     perform kintsugi.adapt_guards();
+    perform kintsugi.adapt_lookups();
     perform kintsugi.fence_sequences(array(select sequence from kintsugi.user_sequences where is_altered));
 end $$;

@@ -283,7 +283,12 @@ impl Manager for Backends {
     type Error = Error;
 
     async fn create(&self) -> Result<Backend> {
-        let fixed = [("synchronous_commit", "on"), ("client_encoding", "UTF8"), ("idle_session_timeout", "0")];
+        let fixed = [
+            ("synchronous_commit", "on"),
+            ("client_encoding", "UTF8"),
+            ("idle_session_timeout", "0"),
+            ("kintsugi.is_client", "on"),
+        ];
         let keys = self.keyring.get(&self.role).map(|keys| keys.clone());
         let backend = Backend::connect_with(&self.access.endpoint(), &self.role, keys, &fixed).await?;
         self.handles.retain(|_, handle| handle.strong_count() > 0);

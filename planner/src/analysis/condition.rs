@@ -190,7 +190,13 @@ impl<'a> Reader<'a> {
                 {
                     return None;
                 }
-                Some(Key { value: constant(std::slice::from_ref(node))?, kind, is_array, max_chars: None })
+                Some(Key {
+                    value: constant(std::slice::from_ref(node))?,
+                    kind,
+                    is_array,
+                    max_chars: None,
+                    lookup: None,
+                })
             }
         }
     }

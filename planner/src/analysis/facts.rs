@@ -224,6 +224,25 @@ impl Facts {
         let narrowers = self.exact_narrowers(slot, |_| true);
         narrowers.iter().filter_map(|slot| self.keys.get(slot)).min_by_key(|keys| keys.len()).cloned()
     }
+
+    /// Values of a column with a lookup, whose rows have the only values of the shard key `key` that matter.
+    pub fn looked_up(&self, key: &Slot, allowed: impl Fn(RelId) -> bool) -> Option<Vec<Key>> {
+        let narrowers = self.exact_narrowers(key, |_| true).into_iter().filter(|slot| allowed(slot.rel));
+        let rels =
+            narrowers.filter_map(|slot| Some(&self.scans.get(&slot.rel)?.rel).filter(|rel| rel.key() == Some(slot)));
+        let lookups = rels
+            .flat_map(|rel| rel.table().into_iter().flat_map(|table| &table.lookups).map(move |lookup| (rel, lookup)));
+        // A list of aliases may give a column's name to another.
+        let is_as_named = |rel: &Rel| {
+            let names = rel.table().into_iter().flat_map(|table| &table.columns).map(|column| Some(&column.name));
+            names.zip(&rel.fields.list).all(|(name, field)| name == field.name.as_ref())
+        };
+        let values = lookups.filter(|(rel, _)| is_as_named(rel)).filter_map(|(rel, (id, column))| {
+            let keys = self.keys(&Slot { rel: rel.id, name: column.clone() })?;
+            Some(Vec::from_iter(keys.into_iter().map(|key| Key { lookup: Some(*id), ..key })))
+        });
+        values.min_by_key(Vec::len)
+    }
 }
 
 impl Scan {

@@ -7,7 +7,7 @@ use kintsugi_conf::{Error, Result};
 use serde::Deserialize;
 
 use super::traits::{Flags, Names, Traits, builtin, judge, judge_tokens, routine};
-use super::{Catalog, Column, Placement, Referrer, Table, Trigger, View, types};
+use super::{Catalog, Column, LookupId, Placement, Referrer, Table, Trigger, View, types};
 use crate::plan::KeyKind;
 use crate::scan::{Token, scan};
 
@@ -20,6 +20,8 @@ struct Rows {
     tables: Vec<TableRow>,
     constraints: Vec<ConstraintRow>,
     inheritance: Vec<(u32, u32)>,
+    /// With the table and the number of the column.
+    lookups: Vec<(LookupId, u32, i16)>,
     rules: Vec<u32>,
     triggers: Vec<TriggerRow>,
     uses: Vec<UseRow>,
@@ -131,6 +133,7 @@ impl Catalog {
             routines: draft.routines,
             has_collations: rows.has_collations,
             has_deferrable: rows.has_deferrable,
+            has_lookups: !rows.lookups.is_empty(),
             ..Self::default()
         };
         for table in draft.tables.into_iter().map(Arc::new) {
@@ -186,6 +189,7 @@ fn table(row: TableRow) -> Result<Table> {
         has_rules: false,
         triggers: Vec::new(),
         referrers: Vec::new(),
+        lookups: Vec::new(),
         policies: Traits::default(),
         checks: Traits::default(),
     })
@@ -322,6 +326,11 @@ impl Draft {
         }
         for (parent, child) in &rows.inheritance {
             self.table(*parent).into_iter().for_each(|parent| parent.children.push(*child));
+        }
+        for (id, oid, number) in &rows.lookups {
+            let Some(table) = self.table(*oid) else { continue };
+            let column = names(table, &[*number]);
+            table.lookups.extend(column.into_iter().map(|name| (*id, name)));
         }
         for oid in &rows.rules {
             self.table(*oid).into_iter().for_each(|table| table.has_rules = true);

@@ -31,7 +31,12 @@ pub struct Catalog {
     pub has_deferrable: bool,
     /// Whether any trigger may draw from a sequence.
     pub(crate) has_drawing_triggers: bool,
+    pub(crate) has_lookups: bool,
 }
+
+/// The same on every shard.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+pub struct LookupId(pub u64);
 
 /// A table, view or sequence.
 #[derive(Debug)]
@@ -53,6 +58,8 @@ pub struct Table {
     pub(crate) has_rules: bool,
     pub(crate) triggers: Vec<Trigger>,
     pub(crate) referrers: Vec<Referrer>,
+    /// Each with the name of its column.
+    pub(crate) lookups: Vec<(LookupId, String)>,
     /// What its row security policies do.
     pub(crate) policies: Traits,
     /// What its check constraints do.

@@ -55,7 +55,7 @@ SELECT (ARRAY[
     UNION ALL SELECT conrelid, false, tableoid, oid FROM pg_catalog.pg_constraint WHERE contype = 'c' AND conrelid <> 0
   )
   SELECT json_build_object(
-    'has_deferrable', EXISTS (SELECT FROM pg_catalog.pg_trigger WHERE tgdeferrable),
+    'has_deferrable', EXISTS (SELECT FROM pg_catalog.pg_trigger WHERE tgdeferrable AND tgname <> 'kintsugi_lookups_kept'),
     'has_collations', EXISTS (SELECT FROM pg_catalog.pg_type WHERE oid >= 16384 AND typcollation NOT IN (0, 100))
       OR EXISTS (SELECT FROM pg_catalog.pg_attribute a JOIN relations r ON r.oid = a.attrelid
                  WHERE r.nspname <> 'kintsugi' AND a.attcollation NOT IN (0, 100)),
@@ -71,6 +71,7 @@ SELECT (ARRAY[
       SELECT json_build_object('table', conrelid::int8, 'kind', contype, 'columns', conkey, 'parent', confrelid::int8,
         'parent_columns', confkey, 'on_delete', confdeltype, 'on_update', confupdtype)
       FROM pg_catalog.pg_constraint WHERE conrelid >= 16384 AND contype IN ('p', 'f')),
+    'lookups', ARRAY(SELECT ARRAY[id, relation::int8, column_number] FROM kintsugi.lookup_columns),
     'inheritance', ARRAY(SELECT ARRAY[inhparent::int8, inhrelid::int8] FROM pg_catalog.pg_inherits),
     'rules', ARRAY(SELECT ev_class::int8 FROM pg_catalog.pg_rewrite WHERE oid >= 16384 AND rulename <> '_RETURN'),
     'triggers', ARRAY(

@@ -141,7 +141,7 @@ pub(super) fn builtin(name: &str) -> Flags {
         }
         "pg_notify" => Flags::HOME | Flags::WRITES,
         "shard_table" | "reference_table" | "add_shard" | "add_standby" | "move_partitions" | "rebalance"
-        | "drain_shard" | "cancel_task" | "archive" => Flags::HOME | Flags::ADMIN,
+        | "drain_shard" | "cancel_task" | "archive" | "add_lookup" | "drop_lookup" => Flags::HOME | Flags::ADMIN,
         "ts_stat" | "ts_rewrite" => Flags::DYNAMIC,
         "lo_creat" | "lo_create" | "lo_import" | "lo_from_bytea" | "lo_put" | "lo_unlink" | "lo_truncate"
         | "lo_truncate64" | "lowrite" => Flags::LARGE_OBJECT,

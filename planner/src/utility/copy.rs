@@ -63,6 +63,7 @@ pub(super) fn plan(cursor: &mut Cursor, context: Context) -> Result<Draft> {
     let condition =
         if cursor.eat("where") { Some(cursor.rest().to_owned()) } else { cursor.expect_end().map(|()| None)? };
     survey.effects.writes_any_partition = reach.strays();
+    survey.effects.changes_lookups = reach.changes_lookups;
     Ok(draft(Action::CopyIn(CopyIn { table: table.clone(), columns, options, condition }), survey.effects))
 }
 

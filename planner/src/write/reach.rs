@@ -26,6 +26,8 @@ pub(crate) struct Reach {
     pub runs_code: bool,
     /// It deletes or changes rows of a reference table that others refer to.
     pub cascades: bool,
+    /// It may add or remove values of a column that has a lookup.
+    pub changes_lookups: bool,
     seen: BTreeSet<(u32, u16)>,
     refusal: Option<Error>,
 }
@@ -61,6 +63,11 @@ impl Reach {
     }
 
     fn follow(&mut self, table: &Table, events: u16, assigns: &dyn Fn(&str) -> bool, catalog: &Catalog) {
+        let may_change = |name: &str| assigns(name) || table.column(name).is_some_and(|column| column.generated);
+        let moves_rows = events & (ON_INSERT | ON_DELETE) != 0
+            || !table.triggers.is_empty()
+            || table.key().is_some_and(|(key, _)| assigns(&key.name));
+        self.changes_lookups |= table.lookups.iter().any(|(_, column)| moves_rows || may_change(column));
         if !self.seen.insert((table.oid, events)) {
             return;
         }
@@ -76,6 +83,7 @@ impl Reach {
         for trigger in table.triggers.iter().filter(|trigger| trigger.bits & events != 0) {
             self.traits.call(&trigger.traits);
             self.runs_code |= trigger.traits.has(Flags::WRITES);
+            self.changes_lookups |= self.runs_code && catalog.has_lookups;
             self.refusal = self.refusal.take().or_else(|| refusal(table, trigger));
         }
         for child in table.children.iter().filter_map(|oid| catalog.table(*oid)) {

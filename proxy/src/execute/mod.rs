@@ -2,11 +2,13 @@
 //!
 //! A statement for one shard is relayed as raw frames (`relay`). Any other runs step by step (`steps`): each
 //! step is SQL filled in for its shards (`render`), whose rows are merged (`stream`, `order`) and then either
-//! kept for a later step (`spool`) or sent on (`answer`).
+//! kept for a later step (`spool`) or sent on (`answer`). `probe` routes by a lookup, and `lookups` keeps them.
 
 mod anchor;
 pub mod answer;
+pub mod lookups;
 mod order;
+pub mod probe;
 pub mod relay;
 pub mod render;
 pub mod route;

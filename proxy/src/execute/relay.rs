@@ -7,6 +7,7 @@ use kintsugi_conf::{Error, Result};
 use kintsugi_shards::wire::{self, Field, Frame};
 use kintsugi_shards::{Backend, ShardId, statement_body};
 
+use super::probe::Probe;
 use super::statement::Bound;
 use super::types::{TypeMap, oid};
 use crate::client::Client;
@@ -55,22 +56,49 @@ pub struct Relay {
 impl Relay {
     /// Queues the statement. `portal` is empty unless the client may come back for more rows.
     pub async fn start(tx: &mut Transaction, shard: ShardId, bound: &Bound, ask: Ask, portal: String) -> Result<Self> {
+        let relay = Self::new(tx, shard, bound, portal).await?;
+        let backend = tx.backend(shard).await?;
+        // A Sync that is sent ahead of COPY's data may or may not be answered, so COPY has none.
+        if (ask.simple && bound.values.is_empty()) || bound.statement.starts_with("copy") {
+            backend.queue_query(&bound.statement.sql);
+        } else {
+            relay.bind(tx, bound)?;
+            relay.run(tx, ask)?;
+        }
+        Ok(relay)
+    }
+
+    /// The same for a read that a lookup has routed. `None` if its rows may not be on that shard after all.
+    pub async fn start_checked(
+        tx: &mut Transaction,
+        shard: ShardId,
+        bound: &Bound,
+        ask: Ask,
+        probe: &Probe,
+    ) -> Result<Option<Self>> {
+        let portal = tx.portal_name();
+        let relay = Self::new(tx, shard, bound, portal).await?;
+        if probe.bind_checked(tx, shard, |tx| relay.bind(tx, bound)).await? {
+            relay.run(tx, ask)?;
+            return Ok(Some(relay));
+        }
+        relay.close(tx);
+        Ok(None)
+    }
+
+    async fn new(tx: &mut Transaction, shard: ShardId, bound: &Bound, portal: String) -> Result<Self> {
         let types = TypeMap::of(tx, shard).await?;
-        let context = tx.settings.context;
         let statement = &bound.statement;
-        let is_binary = |formats: &[u16]| formats.contains(&wire::BINARY);
         let is_untyped = |index: usize| statement.types.get(index).is_none_or(|oid| *oid == 0);
         if shard != tx.topology().home && is_binary(&bound.formats) && (0..bound.values.len()).any(is_untyped) {
             statement.describe(tx).await?;
         }
-        let backend = tx.backend(shard).await?;
-        let relay = Self { shard, portal, types, formats: bound.result_formats.clone(), nested: Vec::new() };
-        // A Sync that is sent ahead of COPY's data may or may not be answered, so COPY has none.
-        if (ask.simple && bound.values.is_empty()) || statement.starts_with("copy") {
-            backend.queue_query(&statement.sql);
-            return Ok(relay);
-        }
-        let from_home = &relay.types.from_home;
+        Ok(Self { shard, portal, types, formats: bound.result_formats.clone(), nested: Vec::new() })
+    }
+
+    fn bind(&self, tx: &mut Transaction, bound: &Bound) -> Result<()> {
+        let (statement, context, from_home) = (&bound.statement, tx.settings.context, &self.types.from_home);
+        let backend = tx.joined_one(self.shard)?;
         let declared = || statement.types.iter().map(|oid| from_home.oid(*oid)).collect::<Vec<_>>();
         let name = match &statement.body {
             Some(_) if statement.types.iter().any(|oid| *oid >= oid::FIRST_USER) => {
@@ -85,7 +113,7 @@ impl Relay {
         let described = is_binary(&bound.formats).then(|| statement.description()).flatten();
         let parameter_types = described.as_ref().map_or(&statement.types, |known| &known.parameters);
         wire::put(&mut backend.out, b'B', |out| {
-            wire::put_text(out, &relay.portal);
+            wire::put_text(out, &self.portal);
             wire::put_text(out, &name);
             wire::put_u16s(out, &bound.formats);
             out.put_u16(bound.values.len() as u16);
@@ -99,12 +127,17 @@ impl Relay {
             }
             wire::put_u16s(out, &bound.result_formats);
         });
-        if ask.describe || is_binary(&bound.result_formats) {
-            backend.queue_describe(b'P', &relay.portal);
+        Ok(())
+    }
+
+    fn run(&self, tx: &mut Transaction, ask: Ask) -> Result<()> {
+        let backend = tx.joined_one(self.shard)?;
+        if ask.describe || is_binary(&self.formats) {
+            backend.queue_describe(b'P', &self.portal);
         }
-        backend.queue_execute(&relay.portal, ask.max_rows);
+        backend.queue_execute(&self.portal, ask.max_rows);
         backend.queue_sync();
-        Ok(relay)
+        Ok(())
     }
 
     /// Asks a suspended portal for more.
@@ -194,6 +227,10 @@ impl Relay {
         }
         Ok(())
     }
+}
+
+fn is_binary(formats: &[u16]) -> bool {
+    formats.contains(&wire::BINARY)
 }
 
 /// The type of each binary column and 0 for the others, or nothing if none can have a user's type inside.

@@ -5,6 +5,7 @@ use kintsugi_planner::{Access, Key, KeyKind, Query, Target};
 use kintsugi_shards::wire::Reader;
 use kintsugi_shards::{Claim, Encoding, Partition, PartitionSet, ShardId, Topology};
 
+use super::probe::Probe;
 use super::statement::{Datum, Job};
 use super::types::{self, oid};
 use crate::transaction::Transaction;
@@ -22,14 +23,18 @@ pub enum Route {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Need {
     Any,
+    /// The same, but for one that a lookup gives.
+    Certain,
     /// The query is part of another statement, which goes to a shard as it is.
     ClientText,
-    /// The same, and its rows must end up on the home shard.
+    /// The same for EXPLAIN, which shows the route that a lookup gives.
+    Plan,
+    /// As for `ClientText`, and its rows must end up on the home shard.
     Home,
 }
 
-/// Admits a query, and chooses its route.
-pub async fn admit(tx: &mut Transaction, job: Job<'_>, query: &Query, need: Need) -> Result<Route> {
+/// Admits a query, and chooses its route. The probe is the one that found it.
+pub async fn admit(tx: &mut Transaction, job: Job<'_>, query: &Query, need: Need) -> Result<(Route, Option<Probe>)> {
     let effects = &job.planned.plan.effects;
     if effects.cascades {
         tx.begin_reshaping().await?;
@@ -48,20 +53,24 @@ pub async fn admit(tx: &mut Transaction, job: Job<'_>, query: &Query, need: Need
             add_claim(&mut claim, target, keys.as_ref());
         }
         tx.claim(&claim, &effects.tables).await?;
+        let probe = Probe::of(tx, job, target).filter(|_| matches!(need, Need::Any | Need::Plan));
         let shard = match (target, &keys) {
             (Target::Home, _) => Some(tx.topology().home),
             (Target::Anywhere, _) => {
                 Some(if writes || need == Need::Home { tx.topology().home } else { tx.any_shard() })
             }
             (_, Some(keys)) => sole_owner(tx.topology(), keys),
-            _ => None,
+            _ => match &probe {
+                Some(probe) => Box::pin(probe.find(tx)).await?,
+                None => None,
+            },
         };
         if let Some(shard) = shard.filter(|shard| need != Need::Home || *shard == tx.topology().home) {
             if !effects.reads_clock || tx.take_clock_of(shard) || query.steps.is_empty() {
-                return Ok(Route::Direct(shard));
+                return Ok((Route::Direct(shard), probe));
             }
-            if need == Need::Any && query.clocked.is_some() {
-                return Ok(Route::Clocked(shard));
+            if matches!(need, Need::Any | Need::Certain) && query.clocked.is_some() {
+                return Ok((Route::Clocked(shard), probe));
             }
         }
     }
@@ -73,8 +82,8 @@ pub async fn admit(tx: &mut Transaction, job: Job<'_>, query: &Query, need: Need
     let is_alone = topology.active().len() == 1 && !topology.has_strays(topology.home);
     match &query.refusal {
         Some(refusal) => Err(refusal.clone()),
-        None if is_alone => Ok(Route::Direct(topology.home)),
-        None => Ok(Route::Steps),
+        None if is_alone => Ok((Route::Direct(topology.home), None)),
+        None => Ok((Route::Steps, None)),
     }
 }
 
@@ -87,7 +96,7 @@ fn add_claim(claim: &mut Claim, target: &Target, keys: Option<&PartitionSet>) {
     }
 }
 
-fn sole_owner(topology: &Topology, partitions: &PartitionSet) -> Option<ShardId> {
+pub(super) fn sole_owner(topology: &Topology, partitions: &PartitionSet) -> Option<ShardId> {
     let mut owners = partitions.iter().map(|partition| topology.owner(partition));
     let first = owners.next()?;
     owners.all(|owner| owner == first).then_some(first)
@@ -116,30 +125,8 @@ fn resolve(job: Job<'_>, target: &Target, partitions: u16) -> Option<PartitionSe
     let Target::Keys(keys) = target else { return None };
     let mut set = PartitionSet::default();
     for key in keys {
-        // Keys are hashed as UTF-8, and only PostgreSQL's own conversion to that is certain.
-        let is_foreign =
-            |bytes: &[u8]| job.encoding != Encoding::Utf8 && key.kind == KeyKind::Text && !bytes.is_ascii();
-        match (job.datum(&key.value)?, key.is_array) {
-            (Datum::Text(text, _), _) if is_foreign(&text) => return None,
-            (Datum::Binary(bytes, _), _) if is_foreign(bytes) => return None,
-            (Datum::Text(text, type_oid), true) => {
-                let element =
-                    if matches!(type_oid, 0 | oid::UNKNOWN) { 0 } else { types::portable_element_of(type_oid)? };
-                for item in text_elements(&text)? {
-                    set.insert(partition(key, Datum::Text(item.into(), element), partitions)?);
-                }
-            }
-            (Datum::Binary(bytes, _), true) => {
-                let mut reader = Reader(bytes);
-                let (dimensions, _flags, element) = (reader.u32().ok()?, reader.u32().ok()?, reader.u32().ok()?);
-                reader.take(8 * dimensions as usize).ok()?;
-                while !reader.0.is_empty() {
-                    let item = reader.value().ok()?.map_or(Datum::Null, |item| Datum::Binary(item, element));
-                    set.insert(partition(key, item, partitions)?);
-                }
-            }
-            (datum, _) => set.insert(partition(key, datum, partitions)?),
-        }
+        let of_key = |datum: Datum<'_>| partition(key, datum, partitions).filter(|_| key.lookup.is_none());
+        each_value(job, key, |datum| of_key(datum).map(|partition| set.insert(partition)))?;
     }
     if set.is_empty() {
         set.insert(Partition::OF_NULL);
@@ -147,8 +134,32 @@ fn resolve(job: Job<'_>, target: &Target, partitions: u16) -> Option<PartitionSe
     Some(set)
 }
 
+/// Visits a key's value, or each in its array. `None` if one is not certain, or `visit` says so.
+pub(super) fn each_value(job: Job<'_>, key: &Key, mut visit: impl FnMut(Datum<'_>) -> Option<()>) -> Option<()> {
+    // Keys are hashed as UTF-8, and only PostgreSQL's own conversion to that is certain.
+    let is_foreign = |bytes: &[u8]| job.encoding != Encoding::Utf8 && key.kind == KeyKind::Text && !bytes.is_ascii();
+    match (job.datum(&key.value)?, key.is_array) {
+        (Datum::Text(text, _), _) if is_foreign(&text) => None,
+        (Datum::Binary(bytes, _), _) if is_foreign(bytes) => None,
+        (Datum::Text(text, type_oid), true) => {
+            let element = if matches!(type_oid, 0 | oid::UNKNOWN) { 0 } else { types::portable_element_of(type_oid)? };
+            text_elements(&text)?.into_iter().try_for_each(|item| visit(Datum::Text(item.into(), element)))
+        }
+        (Datum::Binary(bytes, _), true) => {
+            let mut reader = Reader(bytes);
+            let (dimensions, _flags, element) = (reader.u32().ok()?, reader.u32().ok()?, reader.u32().ok()?);
+            reader.take(8 * dimensions as usize).ok()?;
+            while !reader.0.is_empty() {
+                visit(reader.value().ok()?.map_or(Datum::Null, |item| Datum::Binary(item, element)))?;
+            }
+            Some(())
+        }
+        (datum, _) => visit(datum),
+    }
+}
+
 /// Only types that reach the key's type with their value unchanged are read.
-fn partition(key: &Key, datum: Datum<'_>, partitions: u16) -> Option<Partition> {
+pub(super) fn partition(key: &Key, datum: Datum<'_>, partitions: u16) -> Option<Partition> {
     let of_text = |bytes: &[u8]| {
         let fits = key.max_chars.is_none_or(|max| String::from_utf8_lossy(bytes).chars().count() <= max);
         fits.then(|| Partition::of_bytes(bytes, partitions))

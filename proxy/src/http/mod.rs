@@ -5,6 +5,7 @@
 
 mod access;
 pub mod client;
+mod dashboard;
 mod failure;
 mod ingest;
 mod listener;
@@ -57,7 +58,7 @@ impl Web {
 }
 
 pub async fn serve(listener: TcpListener, tls: Option<Arc<ServerConfig>>, web: Arc<Web>) {
-    let watching = Router::new().route("/v1/status", get(status::report));
+    let watching = dashboard::routes().route("/v1/status", get(status::report));
     let probes = Router::new()
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))

@@ -14,7 +14,8 @@ use serde_json::{Map, Value, json};
 
 use super::{Web, failure};
 
-const VIEWS: [&str; 5] = ["shards", "nodes", "moves", "tasks", "redo_history"];
+const VIEWS: [&str; 6] = ["shards", "nodes", "moves", "tasks", "redo_history", "topology_history"];
+const MOST_HAND_OVERS: usize = 100;
 const VIEW_PATIENCE: Duration = Duration::from_secs(3);
 
 pub async fn report(State(web): State<Arc<Web>>) -> Json<Value> {
@@ -36,8 +37,30 @@ pub async fn report(State(web): State<Arc<Web>>) -> Json<Value> {
             json!([])
         });
     }
+    let topologies = report.as_object_mut().and_then(|report| report.remove("topology_history"));
+    report["hand_overs"] = hand_overs(topologies.as_ref().and_then(Value::as_array).map_or(&[], Vec::as_slice)).into();
     report["missing"] = missing.into();
     Json(report)
+}
+
+/// The latest moves that took effect, the oldest first. One of the home role has no partitions.
+fn hand_overs(topologies: &[Value]) -> Vec<Value> {
+    let between = |pair: &[Value]| {
+        let [before, after] = pair else { return None };
+        let size = |topology: &Value, shard: &str| topology["partitions"][shard].as_i64().unwrap_or(0);
+        let gain = |shard: &&String| size(after, shard) - size(before, shard);
+        let source = before["partitions"].as_object()?.keys().min_by_key(gain)?;
+        let target = after["partitions"].as_object()?.keys().max_by_key(gain)?;
+        let (source, target, partitions) = match gain(&target) {
+            0 => (before["home"].as_str()?, after["home"].as_str()?, 0),
+            partitions => (source.as_str(), target.as_str(), partitions),
+        };
+        let at = &after["published_at"];
+        (source != target).then(|| json!({"at": at, "source": source, "target": target, "partitions": partitions}))
+    };
+    let mut latest = Vec::from_iter(topologies.windows(2).rev().filter_map(between).take(MOST_HAND_OVERS));
+    latest.reverse();
+    latest
 }
 
 /// Each run of partitions that have one owner.

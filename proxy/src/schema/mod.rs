@@ -4,6 +4,7 @@
 //! It describes what happened, and the other shards follow that description. The checks and the logging are in
 //! `shards/sql/`. The caller keeps moves away, and reloads the catalog afterwards.
 
+mod lookups;
 mod password;
 mod placement;
 pub mod privileged;
@@ -14,6 +15,7 @@ use kintsugi_planner::SchemaChange;
 use kintsugi_shards::{Backend, Outcome, ShardId};
 use serde::Deserialize;
 
+pub use self::lookups::set_lookup;
 pub use self::placement::place;
 use self::privileged::Caller;
 use crate::client::Client;
@@ -109,6 +111,10 @@ async fn lead_with_care(caller: &Caller, home: &mut Backend, sql: &str, is_code:
 /// PostgreSQL stops a change of a shard key on account of a hidden trigger, of which the client knows nothing.
 fn explain_guard(error: Error) -> Error {
     let is_dependency = [sqlstate::FEATURE_NOT_SUPPORTED, DEPENDENT_OBJECTS_STILL_EXIST].contains(&error.code());
+    if is_dependency && error.field(b'D').is_some_and(|detail| detail.contains("kintsugi_lookup_")) {
+        let hint = "Call kintsugi.drop_lookup, make the change, and call kintsugi.add_lookup.";
+        return Error::unsupported("cannot change the type of a column that a lookup uses", hint);
+    }
     if is_dependency && error.field(b'D').is_some_and(|detail| detail.contains("kintsugi_guard_")) {
         let hint = "Make a new table with the key that you want, and fill it with INSERT ... SELECT.";
         return Error::unsupported("cannot drop a shard key or change its type", hint);

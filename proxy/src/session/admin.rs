@@ -21,6 +21,8 @@ use crate::transaction::Block;
 enum Call {
     ShardTable { table: u32, column: String },
     ReferenceTable { table: u32 },
+    AddLookup { table: u32, column: String },
+    DropLookup { table: u32, column: String },
     AddShard { name: String, url: Option<String> },
     AddStandby { shard: String, url: Option<String> },
     MovePartitions { partitions: Vec<i32>, shard: String },
@@ -40,6 +42,8 @@ impl Session {
             match serde_json::from_str(&request).map_err(invalid)? {
                 Call::ShardTable { table, column } => self.place(table, Some(&column)).await?,
                 Call::ReferenceTable { table } => self.place(table, None).await?,
+                Call::AddLookup { table, column } => self.set_lookup(table, &column, true).await?,
+                Call::DropLookup { table, column } => self.set_lookup(table, &column, false).await?,
                 Call::AddShard { name, url } => tasks.push(Request::AddShard { name, url }),
                 Call::AddStandby { shard, url } => tasks.push(Request::AddStandby { shard, url }),
                 Call::MovePartitions { partitions, shard } => tasks.push(Request::Move { partitions, shard }),
@@ -56,6 +60,19 @@ impl Session {
     }
 
     async fn place(&mut self, table: u32, key_column: Option<&str>) -> Result<()> {
+        self.take_table(table).await?;
+        schema::place(&mut self.tx, table, key_column).await?;
+        self.tx.changed_schema(false).await
+    }
+
+    async fn set_lookup(&mut self, table: u32, column: &str, is_added: bool) -> Result<()> {
+        self.take_table(table).await?;
+        schema::set_lookup(&mut self.tx, &mut self.client, table, column, is_added).await?;
+        self.tx.changed_schema(false).await
+    }
+
+    /// Returns when no other transaction has a plan for the table.
+    async fn take_table(&mut self, table: u32) -> Result<()> {
         let home = self.tx.topology().home;
         self.claim_everything().await?;
         if self.tx.topology().home != home {
@@ -64,9 +81,7 @@ impl Session {
                 "the home shard moved while the table was being placed",
             ));
         }
-        self.tx.fence_table(table, false).await?;
-        schema::place(&mut self.tx, table, key_column).await?;
-        self.tx.changed_schema(false).await
+        self.tx.fence_table(table, false).await
     }
 
     async fn require_superuser(&mut self) -> Result<()> {
@@ -109,7 +124,7 @@ impl Session {
     pub(super) async fn fill_view(&mut self, name: &str) -> Result<()> {
         let node = self.tx.node().clone();
         let rows = match name {
-            "tables" => return Ok(()),
+            "tables" | "lookups" => return Ok(()),
             "verify" => {
                 self.require_superuser().await?;
                 self.run_task(Request::Verify).await?

@@ -44,7 +44,9 @@ impl Session {
             options,
             condition: copy.condition.clone(),
         };
-        copy::copy_in(&mut self.tx, &mut self.client, &copy).await.map(Some)
+        let rows = copy::copy_in(&mut self.tx, &mut self.client, &copy).await?;
+        self.keep_lookups(effects).await?;
+        Ok(Some(rows))
     }
 
     /// Data is in the client's encoding unless the statement names another.
@@ -73,7 +75,7 @@ impl Session {
         }
         let mut encoder = Encoder::new(options, &names)?;
         bound.result_formats = vec![if encoder.is_binary() { wire::BINARY } else { wire::TEXT }];
-        let Admitted { planned, route } = self.admit_inner(&bound, None, Need::ClientText).await?;
+        let Admitted { planned, route, .. } = self.admit_inner(&bound, None, Need::ClientText).await?;
         self.before(&bound, &planned).await?;
         let mut answer = match route {
             Route::Direct(shard) => {

@@ -62,7 +62,7 @@ impl Session {
         let description = inner.statement.describe(&mut self.tx).await?;
         let strategy = (scroll || hold).then_some(Strategy::EndAtHome);
         let need = if hold { Need::Home } else { Need::ClientText };
-        let Admitted { planned, route } = self.admit_inner(&inner, strategy, need).await?;
+        let Admitted { planned, route, .. } = self.admit_inner(&inner, strategy, need).await?;
         let effects = &planned.plan.effects;
         if hold && effects.watched {
             let hint = "Declare it without WITH HOLD, or fill a temporary table.";

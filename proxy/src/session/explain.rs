@@ -49,14 +49,15 @@ impl Session {
         let fields = outer.statement.describe(&mut self.tx).await?.fields.clone().unwrap_or_default();
         let format = fields.first().map_or(oid::TEXT, |field| field.type_oid);
         let is_text = format == oid::TEXT && !options.to_ascii_lowercase().contains("yaml");
-        let Admitted { planned, route } = self.admit_inner(&inner, None, Need::ClientText).await?;
+        let Admitted { planned, route, probe } = self.admit_inner(&inner, None, Need::Plan).await?;
         self.before(&inner, &planned).await?;
         ask.put_description(&mut self.client, Some(&fields), &bound.result_formats);
         if let Route::Direct(shard) = route {
             let is_plain =
                 matches!(&planned.plan.action, Action::Query(query) if matches!(query.direct, Some(Target::Home)));
             if is_text && !is_plain {
-                let route = format!("Route to shard {}", self.shard_names(&[shard]));
+                let how = if probe.is_some() { " by lookup" } else { "" };
+                let route = format!("Route to shard {}{how}", self.shard_names(&[shard]));
                 self.client.text_row(&route);
             }
             return self.relay(shard, &outer, planned.plan, Ask { describe: false, ..ask }).await;

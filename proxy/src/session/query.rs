@@ -4,12 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use kintsugi_conf::{Error, Result};
-use kintsugi_planner::{Action, Effects, Isolation, Modes, Plan, Planned, Strategy, Value};
+use kintsugi_planner::{Action, Effects, Isolation, Modes, Plan, Planned, Query, Strategy, Value};
 use kintsugi_shards::{Claim, ShardId};
 
 use super::Session;
 use super::dispatch::{Dated, Outcome};
 use crate::execute::answer::{self, Answer, Sink};
+use crate::execute::lookups;
+use crate::execute::probe::Probe;
 use crate::execute::relay::{Ask, Ending, Relay};
 use crate::execute::render::{Filling, Sql};
 use crate::execute::route::{self, Need, Route};
@@ -18,6 +20,8 @@ use crate::execute::steps::Run;
 use crate::paging;
 use crate::telemetry::Way;
 use crate::transaction::{Block, Keeping};
+
+const UNIQUE_VIOLATION: &str = "23505";
 
 /// A query with rows still to send.
 pub enum Open {
@@ -37,6 +41,7 @@ impl Open {
 pub struct Admitted {
     pub planned: Planned,
     pub route: Route,
+    pub probe: Option<Probe>,
 }
 
 impl Session {
@@ -49,18 +54,29 @@ impl Session {
         }
     }
 
-    pub(super) async fn query(&mut self, bound: &Bound, dated: Dated, ask: Ask) -> Result<Outcome> {
-        let Some(Admitted { planned, route }) = self.admit(bound, dated, None, Need::Any).await? else {
-            return self.plan_again(bound, ask).await;
-        };
-        self.before(bound, &planned).await?;
-        match route {
-            Route::Direct(shard) => self.relay(shard, bound, planned.plan, ask).await,
-            Route::Clocked(shard) => {
-                let clocked = Box::pin(self.clocked(bound, &planned)).await?;
-                self.relay(shard, &clocked, planned.plan, ask).await.map_err(|error| error.without(b'P'))
+    pub(super) async fn query(&mut self, bound: &Bound, mut dated: Dated, ask: Ask) -> Result<Outcome> {
+        let mut need = Need::Any;
+        loop {
+            let Some(Admitted { planned, route, probe }) = self.admit(bound, dated, None, need).await? else {
+                return self.plan_again(bound, ask).await;
+            };
+            self.before(bound, &planned).await?;
+            let (shard, clocked) = match route {
+                Route::Direct(shard) => (shard, None),
+                Route::Clocked(shard) => (shard, Some(Box::pin(self.clocked(bound, &planned)).await?)),
+                Route::Steps => return Box::pin(self.in_steps(bound, &planned, ask)).await,
+            };
+            let (sent, plan) = (clocked.as_ref().unwrap_or(bound), planned.plan);
+            let locate = |error: Error| if clocked.is_some() { error.without(b'P') } else { error };
+            let is_select = matches!(&plan.action, Action::Query(query) if query.verb == "SELECT");
+            let Some(probe) = probe.filter(|_| is_select && !self.tx.has_snapshot()) else {
+                return self.relay(shard, sent, plan, ask).await.map_err(locate);
+            };
+            let checked = Box::pin(Relay::start_checked(&mut self.tx, shard, sent, ask, &probe)).await;
+            if let Some(relay) = checked.map_err(locate)? {
+                return Box::pin(self.finish_relay(relay, plan, ask, false)).await.map_err(locate);
             }
-            Route::Steps => Box::pin(self.in_steps(bound, &planned, ask)).await,
+            (dated, need) = (self.plan(&bound.statement, None).await?, Need::Certain);
         }
     }
 
@@ -92,13 +108,15 @@ impl Session {
         let mut rewrites = None;
         loop {
             let (job, effects) = (self.job(bound, &dated.planned), &dated.planned.plan.effects);
-            if needs_block(effects) {
+            let probes = matches!(&dated.planned.plan.action,
+                Action::Query(Query { direct: Some(target), .. }) if target.has_lookups());
+            if probes || needs_block(effects) {
                 self.tx.open(Block::Implicit);
             }
             self.tx.ensure_snapshot().await?;
-            let (route, steps) = match &dated.planned.plan.action {
+            let ((route, probe), steps) = match &dated.planned.plan.action {
                 Action::Query(query) => match route::admit(&mut self.tx, job, query, need).await? {
-                    Route::Steps if !answer::can_merge(job, query) && strategy != Some(Strategy::EndAtHome) => {
+                    (Route::Steps, _) if !answer::can_merge(job, query) && strategy != Some(Strategy::EndAtHome) => {
                         strategy = Some(Strategy::EndAtHome);
                         dated = self.plan(&bound.statement, strategy).await?;
                         continue;
@@ -107,7 +125,7 @@ impl Session {
                 },
                 Action::Page(_) => {
                     self.tx.claim(&Claim::default(), &effects.tables).await?;
-                    (Route::Steps, 1)
+                    ((Route::Steps, None), 1)
                 }
                 _ => return Ok(None),
             };
@@ -135,7 +153,7 @@ impl Session {
             if bound.statement.is_outdated(self.tx.settings.context) {
                 Box::pin(bound.statement.describe(&mut self.tx)).await?;
             }
-            return Ok(Some(Admitted { planned: dated.planned, route }));
+            return Ok(Some(Admitted { planned: dated.planned, route, probe }));
         }
     }
 
@@ -192,6 +210,7 @@ impl Session {
     /// What must hold or happen before such a statement counts as done.
     pub(super) async fn after(&mut self, effects: &Effects, is_last: bool) -> Result<()> {
         self.check_watch(effects.watched, self.tx.topology().home).await?;
+        self.keep_lookups(effects).await?;
         if sets_config(effects) {
             self.tx.after_set_config(&self.may_have_set, effects.any_setting || effects.watched).await?;
             self.tx.distrust_settings();
@@ -207,20 +226,40 @@ impl Session {
         Ok(())
     }
 
+    pub(super) async fn keep_lookups(&mut self, effects: &Effects) -> Result<()> {
+        if !effects.changes_lookups {
+            return Ok(());
+        }
+        match Box::pin(lookups::keep(&mut self.tx)).await {
+            Err(error) if effects.skips_any_conflict && error.code() == UNIQUE_VIOLATION => {
+                let hint = "Leave such rows out with WHERE NOT EXISTS, or use MERGE.";
+                let refusal =
+                    Error::unsupported("ON CONFLICT cannot skip a row whose value a lookup has already", hint);
+                Err(refusal.with_detail(error.field(b'D').unwrap_or(error.message())))
+            }
+            kept => kept,
+        }
+    }
+
     pub(super) async fn relay(&mut self, shard: ShardId, bound: &Bound, plan: Arc<Plan>, ask: Ask) -> Result<Outcome> {
         let is_bare = self.tx.block() == Block::None;
         if !bound.statement.starts_with("show") {
             self.tx.use_rows_of(shard)?;
         }
         let portal = if ask.max_rows > 0 && !is_bare { self.tx.portal_name() } else { String::new() };
-        let mut relay = Relay::start(&mut self.tx, shard, bound, ask, portal).await?;
-        if plan.effects.writes {
-            self.tx.wrote(shard);
-        }
+        let relay = Relay::start(&mut self.tx, shard, bound, ask, portal).await?;
         if bound.statement.starts_with("copy") {
             ask.put_description(&mut self.client, None, &[]);
         } else if bound.statement.starts_with("discard") {
             self.tx.settings.changed_relations();
+        }
+        self.finish_relay(relay, plan, ask, is_bare).await
+    }
+
+    async fn finish_relay(&mut self, mut relay: Relay, plan: Arc<Plan>, ask: Ask, is_bare: bool) -> Result<Outcome> {
+        let shard = relay.shard;
+        if plan.effects.writes {
+            self.tx.wrote(shard);
         }
         self.count(Way::Relay);
         let mut ending = relay.answer(&mut self.tx, &mut self.client, ask).await;
@@ -238,7 +277,10 @@ impl Session {
             Box::pin(self.after(&plan.effects, is_last)).await?;
         }
         Ok(match ending {
-            Ending::Complete(tag) => Outcome::Complete(tag),
+            Ending::Complete(tag) => {
+                relay.close(&mut self.tx);
+                Outcome::Complete(tag)
+            }
             Ending::Suspended => Outcome::Suspended(Open::Relayed(Box::new(relay), plan)),
             Ending::Empty => Outcome::Empty,
         })
@@ -321,7 +363,7 @@ impl Session {
 /// Whether the node has work to do between the statement and its commit.
 fn needs_block(effects: &Effects) -> bool {
     let draws = effects.any_sequence || !effects.sequences.is_empty();
-    draws || sets_config(effects) || !effects.cluster_views.is_empty() || effects.admin
+    draws || sets_config(effects) || !effects.cluster_views.is_empty() || effects.admin || effects.changes_lookups
 }
 
 fn sets_config(effects: &Effects) -> bool {

@@ -246,6 +246,10 @@ impl Transaction {
         }
     }
 
+    pub fn writers(&self) -> Vec<ShardId> {
+        self.participants.iter().filter(|one| one.begun && one.wrote).map(|one| one.shard).collect()
+    }
+
     /// A shard that can read reference tables: one that has joined, if any has.
     pub fn any_shard(&self) -> ShardId {
         let active = self.topology.active();

@@ -14,6 +14,7 @@ use crate::digest::{Change, Digest, Ending, Lsn, Mark, Row, Table, Value, Xid};
 pub const PART_BYTES: usize = 512 << 10;
 /// What a value or a change costs besides its text.
 const OVERHEAD_BYTES: usize = 8;
+const LOOKUP_ENTRIES: &str = "lookup_entries_";
 const OWN_SCHEMA: &str = "kintsugi";
 pub const SHIPPED_OWN_TABLES: [&str; 2] = ["decisions", "sequence_marks"];
 
@@ -234,7 +235,7 @@ fn describe(schema: &str, name: &str, identity: u8, columns: &[ColumnInfo]) -> R
         };
         return Ok(Relation::Journal { action: find("action")?, statement: find("statement")? });
     }
-    if schema == OWN_SCHEMA && !SHIPPED_OWN_TABLES.contains(&name) {
+    if schema == OWN_SCHEMA && !SHIPPED_OWN_TABLES.contains(&name) && !name.starts_with(LOOKUP_ENTRIES) {
         return Ok(Relation::Ignored);
     }
     let key: Vec<u16> = (0..).zip(columns).filter(|(_, column)| column.is_key()).map(|(index, _)| index).collect();

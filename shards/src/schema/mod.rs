@@ -84,7 +84,7 @@ pub async fn copy_schema(from: &Client, to: &Client) -> Result<()> {
     }
 }
 
-/// The users' tables that store rows, by schema and name, apart from temporary ones.
+/// The users' tables that store rows, apart from temporary ones, and the entries of their lookups. By schema and name.
 pub async fn tables(client: &Client) -> Result<Vec<Table>> {
     const LIST: &str = "
         select n.nspname::text as schema, t.name::text, t.is_unlogged, k.attname::text as key_column,
@@ -94,7 +94,10 @@ pub async fn tables(client: &Client) -> Result<Vec<Table>> {
         join pg_namespace n on n.oid = t.namespace
         left join pg_attribute k on (k.attrelid, k.attnum) = (t.relation, t.key_column)
         left join pg_type y on y.oid = k.atttypid
-        where t.has_storage order by n.nspname, t.name";
+        where t.has_storage
+        union all
+        select 'kintsugi', entries, false, 'value', value_type, '{value, partition}', false from kintsugi.lookup_details
+        order by 1, 2";
     Ok(client.query(LIST, &[]).await.map_err(error)?.iter().map(Table::from_row).collect())
 }
 
