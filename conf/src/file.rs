@@ -68,6 +68,8 @@ struct Shards {
     partitions: Option<u16>,
     #[serde(default)]
     external: Vec<External>,
+    #[serde(default)]
+    prefer: Vec<String>,
 }
 
 #[derive(Deserialize)]
@@ -137,6 +139,7 @@ fn parse(text: &str, base: &Path, environment: &dyn Fn(&str) -> Option<String>) 
         log: file.log.as_deref().unwrap_or("embedded").parse()?,
         shards: file.shards.local.unwrap_or(if external_shards.is_empty() { 2 } else { 0 }).into(),
         external_shards,
+        preferred_shards: file.shards.prefer,
         partitions: within("shards.partitions", file.shards.partitions.map(u32::from), 1024, 16_384)? as u16,
         accept_unsynced_log: file.cassandra.accept_unsynced_log,
         cassandra: Cassandra {

@@ -21,6 +21,8 @@ pub struct Settings {
     pub shards: usize,
     /// Names and URLs. They are the first shards of a new cluster; in an old one they replace the stored URLs.
     pub external_shards: Vec<(String, Secret)>,
+    /// The names of the shards that this node wants to own, wherever their servers are.
+    pub preferred_shards: Vec<String>,
     pub partitions: u16,
     /// Accept a Cassandra server that acknowledges writes before it has synced them.
     pub accept_unsynced_log: bool,
@@ -40,6 +42,7 @@ impl Settings {
             log,
             shards: 2,
             external_shards,
+            preferred_shards: Vec::new(),
             partitions: 1024,
             accept_unsynced_log: false,
             cassandra,

@@ -2,13 +2,14 @@
 
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use futures::future::join_all;
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_shards::{Handle, ShardId};
+use kintsugi_shards::{Handle, ShardId, Topology};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
+use serde_json::{Value, json};
 use tokio::sync::Notify;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,6 +74,16 @@ impl Activity {
 
     pub fn state(&self) -> State {
         self.state.lock().clone()
+    }
+
+    /// Its row of `kintsugi.transactions`, if it has a transaction on any shard.
+    pub fn transaction_row(&self, topology: &Topology) -> Option<Value> {
+        let state = self.state();
+        let began = state.began?.duration_since(UNIX_EPOCH).ok()?.as_secs_f64();
+        let members = state.backends.iter().filter_map(|(shard, _)| topology.member(*shard));
+        let shards: Vec<&str> = members.map(|member| member.name.as_str()).collect();
+        let phase = if state.busy_since.is_some() { state.phase.name() } else { "idle" };
+        Some(json!({"session": self.id, "role": self.role, "began": began, "phase": phase, "shards": shards}))
     }
 
     pub fn is_busy_for(&self, time: Duration) -> bool {

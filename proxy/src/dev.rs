@@ -26,6 +26,9 @@ pub struct Options {
     /// Partitions of a new cluster
     #[arg(long, default_value_t = 1024, value_parser = clap::value_parser!(u16).range(1..=16384))]
     partitions: u16,
+    /// A shard whose commits this node ships whenever it is up; may be repeated
+    #[arg(long, value_name = "SHARD")]
+    prefer: Vec<String>,
     /// How long a commit waits for the log before its client gets 08007
     #[arg(long, value_name = "SECONDS", default_value_t = Limits::default().commit_timeout.as_secs(),
           value_parser = clap::value_parser!(u64).range(1..=86_400))]
@@ -66,6 +69,7 @@ impl Options {
             archive: archive.checked()?,
             shards: self.shards.into(),
             partitions: self.partitions,
+            preferred_shards: self.prefer,
             accept_unsynced_log: self.accept_unsynced_log,
             limits,
             ..Settings::new(std::path::absolute(&self.dir)?, self.log)

@@ -8,16 +8,17 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use dashmap::DashMap;
-use kintsugi_conf::{Error, Limits, Result};
+use kintsugi_conf::{Limits, Result};
 use kintsugi_planner::Planner;
 use kintsugi_planner::catalog::{self, Catalog};
 use kintsugi_recovery::{Busy, Cluster, News, Sessions};
 use kintsugi_shards::login::Keyring;
 use kintsugi_shards::{Commits, Service, Shard, ShardId, control};
 use parking_lot::RwLock;
+use tokio::sync::Semaphore;
 use uuid::Uuid;
 
-use crate::activity::Activity;
+use crate::activity::{Activity, Interrupt};
 use crate::deadlock;
 use crate::execute::types::TypeMap;
 use crate::sequences::Marks;
@@ -26,6 +27,8 @@ use crate::telemetry::Meters;
 const HOME_POLL: Duration = Duration::from_millis(100);
 /// After this, a reload is taken to be waiting for a lock.
 const RELOAD_PATIENCE: Duration = Duration::from_secs(1);
+/// Cancel requests that are on their way to other nodes. Anyone can send one, and more are dropped.
+const FORWARDED_CANCELS: usize = 64;
 
 pub struct Node {
     /// Tells its sessions from those of other nodes.
@@ -39,6 +42,7 @@ pub struct Node {
     pub meters: Meters,
     schema: RwLock<Arc<Schema>>,
     reloading: tokio::sync::Mutex<()>,
+    forwarded_cancels: Semaphore,
     next_session: AtomicI32,
     next_generation: AtomicU64,
 }
@@ -72,6 +76,7 @@ impl Node {
             meters: Meters::new(),
             schema: RwLock::new(Schema::new(0, home, &json)?),
             reloading: tokio::sync::Mutex::new(()),
+            forwarded_cancels: Semaphore::new(FORWARDED_CANCELS),
             next_session: AtomicI32::new(1),
             next_generation: AtomicU64::new(1),
         });
@@ -147,6 +152,23 @@ impl Node {
         }
     }
 
+    /// Cancels the statement of the session with this key. A load balancer may have sent the request to any node.
+    pub async fn cancel(&self, session: i32, secret: i32) {
+        if !self.cancel_here(session, secret).await
+            && let Ok(_turn) = self.forwarded_cancels.try_acquire()
+        {
+            let _ = self.cluster.tell_others(News::Cancel { session, secret }).await;
+        }
+    }
+
+    /// False if this node has no such session.
+    async fn cancel_here(&self, session: i32, secret: i32) -> bool {
+        let found = self.sessions.get(&session).map(|activity| activity.clone());
+        let Some(activity) = found.filter(|activity| activity.secret == secret) else { return false };
+        activity.interrupt(Interrupt::Cancel).await;
+        true
+    }
+
     pub fn register(&self, role: &str, socket: OwnedFd) -> Arc<Activity> {
         let id = self.next_session.fetch_add(1, Ordering::Relaxed) & i32::MAX;
         let activity = Arc::new(Activity::new(id, role, socket));
@@ -161,6 +183,7 @@ impl Sessions for Node {
         match news {
             News::SchemaChanged => self.reload_schema().await,
             News::Rewriting => drop(self.rewrites.fetch_add(1, Ordering::SeqCst)),
+            News::Cancel { session, secret } => drop(self.cancel_here(session, secret).await),
             News::RolesChanged => {
                 let shards = self.cluster.traffic().topology().active();
                 shards
@@ -174,14 +197,17 @@ impl Sessions for Node {
     fn busy(&self) -> Vec<Busy> {
         deadlock::busy(self)
     }
+
+    fn transactions(&self) -> Vec<serde_json::Value> {
+        let topology = self.cluster.traffic().topology();
+        self.sessions.iter().filter_map(|activity| activity.transaction_row(&topology)).collect()
+    }
 }
 
 async fn read_catalog(cluster: &Cluster) -> Result<(ShardId, String)> {
     let home = cluster.shard(cluster.traffic().topology().home)?;
-    if home.service() != Service::Serving {
-        return Err(Error::internal("the home shard is not serving"));
-    }
-    let client = home.control(Commits::Local).await?;
-    let row = client.query_one(catalog::QUERY, &[]).await.map_err(control::error)?;
+    let read =
+        async { home.control(Commits::Local).await?.query_one(catalog::QUERY, &[]).await.map_err(control::error) };
+    let row = home.unless_down(read).await?;
     Ok((home.id, row.try_get(0).map_err(control::error)?))
 }

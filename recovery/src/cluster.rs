@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::sync::{Arc, OnceLock, Weak};
+use std::time::Instant;
 
 use async_trait::async_trait;
 use futures::FutureExt;
@@ -31,6 +32,9 @@ pub trait Sessions: Send + Sync {
 
     /// The backends of the sessions that have been working on one request for a while.
     fn busy(&self) -> Vec<Busy>;
+
+    /// This node's rows of `kintsugi.transactions`.
+    fn transactions(&self) -> Vec<serde_json::Value>;
 }
 
 pub struct Cluster {
@@ -86,6 +90,7 @@ impl Cluster {
             has_joined: watch::Sender::default(),
             stopping: CancellationToken::new(),
         });
+        cluster.end_mandate();
         let playing = cluster.clone();
         tokio::spawn(async move {
             archive::delete_scratch(&playing).await;
@@ -226,6 +231,13 @@ impl Cluster {
 
     pub(crate) fn sessions(&self) -> Option<Arc<dyn Sessions>> {
         self.sessions.get()?.upgrade()
+    }
+
+    /// A node that can have no company needs no mandate.
+    pub(crate) fn end_mandate(&self) {
+        if self.node.address.is_some() {
+            self.traffic.admit_until(Instant::now());
+        }
     }
 
     /// Admits statements, once the catalog is that of the present term.

@@ -1,4 +1,4 @@
-//! One node's term as leader. The leader owns every shard, settles transactions in doubt, runs the tasks and keeps
+//! One node's term as leader. The leader supervises every shard, settles transactions in doubt, runs the tasks and keeps
 //! the gate. What a lone node does to its own traffic, the leader orders on every node.
 
 use std::collections::BTreeMap;
@@ -14,11 +14,13 @@ use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
 use crate::history::{Chain, NodeId, Term, lease_lost};
+use crate::mandate::{self, Mandate};
+use crate::ownership::Auction;
 use crate::peers::{self, Answer, Held, Hub, News, Order};
 use crate::roles::{Part, Role};
-use crate::seat::{self, Seat};
+use crate::seat::{self, Bequeathed, Seat};
 use crate::shipping::Stream;
-use crate::supervisor::Owner;
+use crate::supervisor::{Owner, Place};
 use crate::{Cluster, moves, registers, resolver, tasks};
 
 /// How long a leader that is stopping gives the other nodes' open transactions.
@@ -35,6 +37,8 @@ pub struct Leader {
     failure: OnceLock<Error>,
     pub term: Term,
     pub hub: Hub,
+    pub auction: Auction,
+    pub mandate: Mandate,
     pub moving: moves::InFlight,
     pub ending: CancellationToken,
 }
@@ -50,11 +54,16 @@ impl Deref for Leader {
 impl Leader {
     /// Leads until the node stops or the term fails. It must not be dropped.
     pub async fn serve_term(cluster: &Arc<Cluster>, seat: Seat) -> Result<()> {
-        let (owners, publishing, background, failure, hub, moving, ending) = Default::default();
-        let (cluster, term) = (cluster.clone(), seat.value.term);
-        let leader = Arc::new(Self { cluster, owners, publishing, background, failure, term, hub, moving, ending });
+        let (owners, publishing, background, failure, auction, mandate, moving, ending) = Default::default();
+        let (cluster, term, hub) = (cluster.clone(), seat.value.term, Hub::new(seat.value.bequest.clone()));
+        let leader =
+            Self { cluster, owners, publishing, background, failure, term, hub, auction, mandate, moving, ending };
+        let leader = Arc::new(leader);
         let part = Part::begin(&leader, Role::Leading(leader.clone()));
         leader.spawn(|leader| async move { leader.resign(&seat::keep(&*leader.log, seat).await) });
+        if leader.node.address.is_some() {
+            leader.spawn(|leader| async move { leader.resign(&mandate::keep(&leader).await) });
+        }
         leader.spawn(|leader| async move {
             if let Err(error) = leader.begin().await {
                 leader.resign(&error);
@@ -65,6 +74,7 @@ impl Leader {
         let pause = async { leader.everywhere(Order::Pause).await };
         let paused =
             if is_stopping && has_company { tokio::time::timeout(HAND_OVER_WAIT, pause).await.ok() } else { None };
+        let bequest = paused.as_ref().map(|_| leader.hub.bequest(leader.traffic().topology().home)).unwrap_or_default();
 
         leader.ending.cancel();
         leader.background.close();
@@ -73,7 +83,7 @@ impl Leader {
         drop((part, paused));
         let failure = leader.failure.get().cloned();
         if failure.as_ref() != Some(&lease_lost()) {
-            leader.leave(has_company).await;
+            leader.leave(has_company, &bequest).await;
         }
         failure.map_or(Ok(()), Err)
     }
@@ -104,6 +114,7 @@ impl Leader {
             Ok::<_, Error>(())
         };
         futures::join!(serving, &mut reshaping).0?;
+        self.spawn(|leader| async move { peers::end_unclaimed(&leader).await });
         self.spawn(|leader| async move { moves::retire_drained(&leader).await });
         self.spawn(|leader| async move { resolver::collect_decisions(&leader).await });
         moves::delete_strays(self).await;
@@ -134,9 +145,9 @@ impl Leader {
     }
 
     /// Frees the seat. The local servers are stopped unless another node goes on with them.
-    async fn leave(&self, has_company: bool) {
+    async fn leave(&self, has_company: bool, bequest: &[Bequeathed]) {
         let hand_over = async {
-            seat::leave(&*self.log, self.term).await?;
+            seat::leave(&*self.log, self.term, bequest).await?;
             while has_company && seat::read(&*self.log).await?.is_some_and(|seat| seat.value.term == self.term) {
                 tokio::time::sleep(POLL).await;
             }
@@ -208,6 +219,18 @@ impl Leader {
         let (answer, held) = own.unzip();
         answers.extend(answer);
         (answers, Held::new((held, standing)))
+    }
+
+    /// Fails if a node that is following would have to leave the cluster for a server at this place.
+    pub async fn require_reach(&self, place: &Place) -> Result<()> {
+        if self.everywhere(Order::CanReach(place.clone())).await.0.iter().all(Answer::is_yes) {
+            return Ok(());
+        }
+        Err(Error::new(
+            sqlstate::OBJECT_NOT_IN_PREREQUISITE_STATE,
+            "a node on another host cannot reach a local server",
+        )
+        .with_hint("Give the URL of an external one."))
     }
 
     pub async fn tell_everyone(&self, news: News) {

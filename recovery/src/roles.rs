@@ -1,6 +1,6 @@
 //! A node leads or follows, one term after another, until it stops.
 //!
-//! Between terms it admits no statement and has no backend. Transactions that were open then fail, and new
+//! Between terms it admits no statement and uses no backend. Transactions that were open then fail, and new
 //! statements wait. So whatever runs was admitted in the present term, under all the orders of its leader.
 
 use std::sync::Arc;
@@ -78,9 +78,14 @@ impl<'a> Part<'a> {
 
 impl Drop for Part<'_> {
     fn drop(&mut self) {
-        // In this order, so that no statement gets a backend on the strength of an earlier admission.
-        self.0.traffic().suspend();
+        // In this order, so that no statement uses a backend on the strength of an earlier admission.
+        let traffic = self.0.traffic();
+        self.0.end_mandate();
+        let is_idle = traffic.is_idle();
+        for shard in self.0.shards() {
+            if is_idle { shard.park() } else { shard.set_service(Service::Down) }
+        }
+        traffic.suspend();
         self.0.role.write().take();
-        self.0.shards().iter().for_each(|shard| shard.set_service(Service::Down));
     }
 }

@@ -4,9 +4,10 @@
 //! job of the leases, and of the eviction of an earlier leader's connections from the shards.
 
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use kintsugi_conf::{Error, Result};
+use kintsugi_shards::ShardId;
 use serde::{Deserialize, Serialize};
 use tokio::time::Instant;
 use uuid::Uuid;
@@ -33,6 +34,19 @@ pub struct Occupant {
     pub address: Option<SocketAddr>,
     directory: Uuid,
     has_left: bool,
+    /// What the next leader should spare. In the log, only a seat that has been left has any.
+    #[serde(default)]
+    pub bequest: Vec<Bequeathed>,
+}
+
+/// A backend of a node that had no transaction open when the leader left, and so will not use it until it has joined
+/// the next one. A session may be keeping it for its temporary tables, locks or LISTEN.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Bequeathed {
+    pub node: NodeId,
+    pub shard: ShardId,
+    pub pid: i32,
+    pub start: SystemTime,
 }
 
 pub type Seat = Stored<Occupant>;
@@ -46,16 +60,20 @@ pub fn is_free(seat: &Seat, node: &Node) -> bool {
     seat.value.has_left || seat.value.directory == node.directory || seat.value.address.is_none()
 }
 
-/// `None` if the seat is no longer as it was `seen`.
+/// `None` if the seat is no longer as it was `seen`. The result has the last occupant's bequest.
 pub async fn take(log: &dyn LogStore, node: &Node, seen: Option<&Seat>) -> Result<Option<Seat>> {
     let expected = seen.map(|seat| seat.version);
     let term = Term(expected.unwrap_or(0) + 1);
-    let value = Occupant { node: node.id, term, address: node.address, directory: node.directory, has_left: false };
-    Ok(registers::swap(log, KIND, KEY, expected, &value).await?.map(|version| Stored { version, value }))
+    let (address, directory) = (node.address, node.directory);
+    let mut value = Occupant { node: node.id, term, address, directory, has_left: false, bequest: Vec::new() };
+    let version = registers::swap(log, KIND, KEY, expected, &value).await?;
+    value.bequest = seen.map(|seat| seat.value.bequest.clone()).unwrap_or_default();
+    Ok(version.map(|version| Stored { version, value }))
 }
 
 /// Returns only once the seat is lost.
-pub async fn keep(log: &dyn LogStore, Stored { mut version, value }: Seat) -> Error {
+pub async fn keep(log: &dyn LogStore, Stored { mut version, mut value }: Seat) -> Error {
+    value.bequest.clear();
     loop {
         tokio::time::sleep(RENEWAL).await;
         match registers::swap(log, KIND, KEY, Some(version), &value).await {
@@ -67,9 +85,10 @@ pub async fn keep(log: &dyn LogStore, Stored { mut version, value }: Seat) -> Er
 }
 
 /// Spares the next leader its wait.
-pub async fn leave(log: &dyn LogStore, term: Term) -> Result<()> {
+pub async fn leave(log: &dyn LogStore, term: Term, bequest: &[Bequeathed]) -> Result<()> {
     while let Some(Stored { version, value }) = read(log).await?.filter(|seat| seat.value.term == term) {
-        if registers::swap(log, KIND, KEY, Some(version), &Occupant { has_left: true, ..value }).await?.is_some() {
+        let left = Occupant { has_left: true, bequest: bequest.to_vec(), ..value };
+        if registers::swap(log, KIND, KEY, Some(version), &left).await?.is_some() {
             break;
         }
     }

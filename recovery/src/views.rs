@@ -10,6 +10,7 @@ use crate::archive;
 use crate::history::Chain;
 use crate::leader::Leader;
 use crate::node::Card;
+use crate::peers::{Answer, Order};
 use crate::supervisor::{Phase, Place, Standby};
 use crate::topologies::Published;
 
@@ -28,11 +29,24 @@ pub async fn rows(leader: &Leader, view: &str) -> Result<Vec<Value>> {
             let row = |node: Card| {
                 let (address, is_leader) = (node.address.map(|address| address.to_string()), node.id == leader.node.id);
                 let started_at = timestamp(node.started_millis);
-                json!({ "id": node.id.0, "pid": node.pid, "started_at": started_at, "address": address, "is_leader": is_leader })
+                let owned = topology.members.iter().filter(|member| leader.auction.owner(member.id) == Some(node.id));
+                json!({
+                    "id": node.id.0,
+                    "pid": node.pid,
+                    "started_at": started_at,
+                    "address": address,
+                    "is_leader": is_leader,
+                    "shards": owned.map(|member| &member.name).collect::<Vec<_>>(),
+                })
             };
             [leader.node.card()].into_iter().chain(leader.hub.cards()).map(row).collect()
         }
         "moves" => leader.moving.rows(&topology),
+        "transactions" => {
+            let (answers, _) = leader.everywhere(Order::ListTransactions).await;
+            let rows = |answer| if let Answer::Text(json) = answer { serde_json::from_str(&json).ok() } else { None };
+            answers.into_iter().filter_map::<Vec<_>, _>(rows).flatten().collect()
+        }
         "topology_history" => leader.topologies.history().await?.iter().map(published).collect(),
         "redo_history" => {
             let mut rows = Vec::new();
@@ -72,6 +86,7 @@ fn shard(leader: &Leader, topology: &Topology, member: &Member) -> Option<Value>
         Standby::Following => (Some("following"), None),
         Standby::Down(_, error) => (Some("down"), Some(error.to_string())),
     };
+    let (lag_bytes, waited) = owner.lag().unzip();
     Some(json!({
         "is_external": status.primary.map(|(place, _)| matches!(place, Place::External { .. })),
         "standby": standby,
@@ -83,7 +98,9 @@ fn shard(leader: &Leader, topology: &Topology, member: &Member) -> Option<Value>
         "is_home": topology.home == member.id,
         "partitions": topology.owned_by(member.id).len(),
         "has_strays": member.strays,
-        "node": leader.node.id.0,
+        "node": leader.auction.owner(member.id).unwrap_or(leader.node.id).0,
+        "lag_bytes": lag_bytes,
+        "lag_seconds": waited.map(|time| time.as_secs_f64()),
         "rebuilds": status.rebuilds,
         "last_error": status.last_error.map(|error| error.to_string()),
     }))

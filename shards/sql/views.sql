@@ -17,11 +17,12 @@ SELECT * FROM json_to_recordset(kintsugi.view_rows('partitions')) AS (id int, sh
 CREATE OR REPLACE VIEW kintsugi.shards AS
 SELECT * FROM json_to_recordset(kintsugi.view_rows('shards')) AS (
     id int, name text, membership text, state text, is_home bool, partitions int, has_strays bool, node uuid,
-    rebuilds int, last_error text, is_external bool, standby text, standby_error text);
+    rebuilds int, last_error text, is_external bool, standby text, standby_error text,
+    lag_bytes int8, lag_seconds float8);
 
 CREATE OR REPLACE VIEW kintsugi.nodes AS
 SELECT * FROM json_to_recordset(kintsugi.view_rows('nodes')) AS (
-    id uuid, pid int, started_at timestamptz, address text, is_leader bool);
+    id uuid, pid int, started_at timestamptz, address text, is_leader bool, shards text[]);
 
 CREATE OR REPLACE VIEW kintsugi.topology_history AS
 SELECT * FROM json_to_recordset(kintsugi.view_rows('topology_history')) AS (
@@ -39,9 +40,9 @@ SELECT * FROM json_to_recordset(kintsugi.view_rows('tasks')) AS (
     executor uuid, attempts int);
 
 CREATE OR REPLACE VIEW kintsugi.transactions AS
-SELECT session, role, to_timestamp(began) AS began_at, phase, shards
+SELECT session, role, to_timestamp(began) AS began_at, phase, shards, node
 FROM json_to_recordset(kintsugi.view_rows('transactions')) AS (
-    session int, role text, began float8, phase text, shards text[]);
+    session int, role text, began float8, phase text, shards text[], node uuid);
 
 CREATE OR REPLACE VIEW kintsugi.tables AS
 SELECT n.nspname::text AS schema, c.relname::text AS name,

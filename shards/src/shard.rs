@@ -65,6 +65,8 @@ pub struct Shard {
     access: Arc<Access>,
     limits: Limits,
     is_paused: AtomicBool,
+    /// The system identifier and the database of the server that it last served from.
+    server: Mutex<Option<(i64, u32)>>,
     service: watch::Sender<Service>,
     pools: DashMap<String, Pool<Backends>>,
     controls: [Pool<Controls>; 2],
@@ -84,6 +86,7 @@ impl Shard {
             access,
             limits: limits.clone(),
             is_paused: AtomicBool::new(false),
+            server: Mutex::default(),
             service: watch::Sender::new(Service::Down),
             pools: DashMap::new(),
             controls,
@@ -101,6 +104,13 @@ impl Shard {
         *self.access.endpoint.lock() = (endpoint, Instant::now());
     }
 
+    /// Says which server a shard that is down is about to serve from. Backends on any other are cut off.
+    pub fn identify(&self, server: (i64, u32)) {
+        if self.server.lock().replace(server) != Some(server) {
+            self.disconnect_clients();
+        }
+    }
+
     /// Makes clients wait for backends until the service next changes, but leaves them those that they have.
     pub fn stop_lending(&self) {
         self.is_paused.store(true, Ordering::SeqCst);
@@ -116,12 +126,41 @@ impl Shard {
 
     /// Anything but `Serving` also cuts off every client's backend and forgets the idle control connections.
     pub fn set_service(&self, service: Service) {
+        self.change_service(service);
+        if service != Service::Serving {
+            self.disconnect_clients();
+        }
+    }
+
+    /// Takes it down, but leaves idle sessions the backends that they keep, which the next leader may spare.
+    pub fn park(&self) {
+        self.change_service(Service::Down);
+    }
+
+    fn change_service(&self, service: Service) {
         self.service.send_replace(service);
         self.is_paused.store(false, Ordering::SeqCst);
         if service != Service::Serving {
-            self.handles.iter().filter_map(|handle| handle.upgrade()).for_each(|handle| handle.disconnect(false));
             self.pools.iter().for_each(|pool| drop(pool.retain(|_, _| false)));
             self.controls.iter().for_each(|pool| drop(pool.retain(|_, _| false)));
+        }
+    }
+
+    fn disconnect_clients(&self) {
+        self.handles.iter().filter_map(|handle| handle.upgrade()).for_each(|handle| handle.disconnect(false));
+    }
+
+    /// Drops `work` if the shard is down or goes down, since a server that has fallen silent never answers it.
+    pub async fn unless_down<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let mut service = self.service.subscribe();
+        let down = || Error::new(sqlstate::CONNECTION_FAILURE, format!("shard \"{}\" is down", self.name));
+        if *service.borrow_and_update() != Service::Serving {
+            return Err(down());
+        }
+        tokio::select! {
+            biased;
+            done = work => done,
+            _ = service.changed() => Err(down()),
         }
     }
 
@@ -197,7 +236,13 @@ impl Shard {
                     ));
                 }
             }
-            match self.pool_of(role, keyring).get().await.map_err(pool_error) {
+            let pool = self.pool_of(role, keyring);
+            let mut get = std::pin::pin!(pool.get().map(|got| got.map_err(pool_error)));
+            let got = match get.as_mut().now_or_never() {
+                Some(got) => got,
+                None => self.unless_down(get).await,
+            };
+            match got {
                 // Checked again, as a new connection may have reached a server that is still catching up.
                 Ok(object) if self.service() == Service::Serving => return Ok(Borrowed(Some(object))),
                 Ok(object) => drop(Object::take(object)),

@@ -7,6 +7,7 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -67,6 +68,8 @@ struct State {
     fences: Vec<(u64, Fence)>,
     /// The node has no leader, and so may have missed holds and topologies.
     is_suspended: bool,
+    /// From then on the node may have been replaced without knowing it. A node that is always alone has none.
+    deadline: Option<Instant>,
     /// `Fence::Statements` stops only new transactions.
     is_lenient: bool,
     /// Transactions that are waiting for a move's batch to end.
@@ -104,6 +107,7 @@ impl Traffic {
             holds,
             fences,
             is_suspended: false,
+            deadline: None,
             is_lenient: false,
             waiting_to_reshape: 0,
             next_id: 0,
@@ -129,6 +133,16 @@ impl Traffic {
                 state.fences.retain(|(owner, _)| owner != id);
             }
         });
+    }
+
+    /// Admits nothing from `deadline` on, until it is put off.
+    pub fn admit_until(&self, deadline: Instant) {
+        self.change(|state| state.deadline = Some(deadline));
+    }
+
+    /// Whether no transaction is open.
+    pub fn is_idle(&self) -> bool {
+        !self.state.lock().passes.values().any(|entry| entry.is_open)
     }
 
     pub fn resume(&self) {
@@ -254,6 +268,9 @@ impl Pass {
         let entry = state.passes.get_mut(&self.id)?;
         if entry.is_outdated {
             return Some(state.topology.clone());
+        }
+        if state.deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+            return None;
         }
         let stops = |fence: &Fence| match fence {
             Fence::Table(table) => tables.contains(table) && !entry.tables.contains(table),

@@ -5,6 +5,8 @@ mod recovery;
 
 mod load;
 
+mod failover;
+
 use std::time::Instant;
 
 use kintsugi_tests::{Cluster, Db, Log};
@@ -22,6 +24,9 @@ async fn main() {
     if runs("pgbench") {
         pgbench(Log::Embedded).await;
         pgbench(Log::Cassandra).await;
+    }
+    if runs("failover") {
+        failover::run().await;
     }
     if runs("idle") {
         idle().await;

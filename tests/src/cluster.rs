@@ -49,6 +49,8 @@ pub struct Cluster {
     port: u16,
     http_port: u16,
     keyspace: Option<Keyspace>,
+    /// Further flags of `kintsugi dev`, from the next start on.
+    pub flags: Vec<String>,
     root: TempDir,
     /// `None` for a further node of a cluster.
     _turn: Option<SemaphorePermit<'static>>,
@@ -57,10 +59,17 @@ pub struct Cluster {
 impl Cluster {
     /// Takes a [`Log`], for two shards, or [`Options`].
     pub async fn start(options: impl Into<Options>) -> Self {
+        let mut cluster = Self::prepare(options).await;
+        cluster.restart().await;
+        cluster
+    }
+
+    /// The same, but no node has run yet.
+    pub async fn prepare(options: impl Into<Options>) -> Self {
         let options = options.into();
         let turn = CLUSTERS_AT_ONCE.acquire().await.expect("a semaphore that is never closed");
         let keyspace = if options.log == Log::Cassandra { Some(Keyspace::new().await) } else { None };
-        Self::start_node(options, keyspace, Some(turn)).await
+        Self::unstarted(options, keyspace, Some(turn))
     }
 
     /// One more node on this one's keyspace, with a directory and a relay of its own.
@@ -93,7 +102,7 @@ impl Cluster {
         let root = TempDir::with_prefix("kintsugi-test-").expect("a temporary directory");
         fs::create_dir(root.path().join("failpoints")).expect("a directory for failpoints");
         let (port, http_port) = (free_port(), free_port());
-        Self { options, node: None, port, http_port, keyspace, root, _turn: turn }
+        Self { options, node: None, port, http_port, keyspace, flags: Vec::new(), root, _turn: turn }
     }
 
     /// Kills the node if it runs, starts another in its place, and waits until that accepts connections.
@@ -144,7 +153,7 @@ impl Cluster {
             ("--retention", self.options.retention_seconds.map(|seconds| seconds.to_string())),
         ];
         node.args(numbers.into_iter().filter_map(|(flag, value)| Some([flag.to_owned(), value?])).flatten());
-        self.spawn(&mut node);
+        self.spawn(node.args(self.flags.clone()));
     }
 
     fn spawn(&mut self, node: &mut Command) {

@@ -3,6 +3,7 @@
 use std::fs;
 use std::os::unix::fs::chown;
 use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 use kintsugi_shards::local::Programs;
@@ -68,6 +69,10 @@ impl External {
 
     pub fn url(&self) -> String {
         format!("postgres://postgres:{}@127.0.0.1:{}/postgres", Self::PASSWORD, self.port)
+    }
+
+    pub fn data_directory(&self) -> PathBuf {
+        self.root.path().join("data")
     }
 
     /// A session whose commits wait for no log.

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 
 use kintsugi_conf::Settings;
 use kintsugi_tests::{Cluster, Options, until};
+use tokio::task::JoinHandle;
 
 pub const ACCT: &str = "
     create table acct (k bigint primary key, grp text, n int)
@@ -64,6 +65,28 @@ pub async fn nothing_stays_prepared(cluster: &Cluster) {
 /// Enough to open the log at `url`.
 pub fn settings(directory: &Path, url: &str) -> Settings {
     Settings { shards: 1, partitions: 1, ..Settings::new(directory.to_owned(), url.parse().unwrap()) }
+}
+
+/// Three clients of `node` that insert pairs of rows into `acct`, from a key that depends on `round`, and count them.
+/// None of their statements may fail. Each ends with the number of its rows.
+pub async fn transfers(node: &Cluster, round: i64, progress: &Progress) -> Vec<JoinHandle<usize>> {
+    let mut writers = Vec::new();
+    for writer in 0..3 {
+        let (mut db, progress) = (node.connect().await, progress.clone());
+        writers.push(tokio::spawn(async move {
+            let mut rows = 0;
+            for key in ((round * 3 + writer) * 1_000_000..).step_by(2).take_while(|_| progress.goes_on()) {
+                for sql in ["begin", &format!("insert into acct values ({key}), ({key} + 1)"), "commit"] {
+                    db.run(sql).await;
+                }
+                assert_eq!(db.value("select count(*) % 2 from acct").await, "0");
+                rows += 2;
+                progress.advance();
+            }
+            rows
+        }));
+    }
+    writers
 }
 
 /// Shared by a test and its background load: how far the load has come, and whether it should end.

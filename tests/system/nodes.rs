@@ -4,7 +4,7 @@ use futures::future::try_join_all;
 use kintsugi_tests::{Cluster, Log, eventually};
 use nix::sys::signal::{Signal, kill};
 
-use crate::fixtures::{Progress, assert_logged, nothing_stays_prepared, with_acct};
+use crate::fixtures::{Progress, assert_logged, nothing_stays_prepared, transfers, with_acct};
 
 const LEADER: &str = "select pid from kintsugi.nodes where is_leader";
 
@@ -61,6 +61,19 @@ async fn a_deadlock_across_nodes_and_shards_has_one_victim() {
     let mut codes: [_; 2] = tokio::join!(cross(&mut left, two), cross(&mut right, one)).into();
     codes.sort();
     assert_eq!(codes, [None, Some("40P01".to_owned())]);
+
+    // Each node shows the other's transactions, and takes its cancel requests.
+    for (db, own, other) in [(left, &first, &second), (right, &second, &first)] {
+        let (key, sleep) = (db.cancel_key(), db.spawn("select pg_sleep(100)"));
+        let sql = format!(
+            "select phase from kintsugi.transactions join kintsugi.nodes on id = node where pid = {}",
+            own.pid()
+        );
+        other.wait_for(&sql, &["running"]).await;
+        first.wait_on_shard("s1", "select count(*) from pg_stat_activity where wait_event = 'PgSleep'", "1").await;
+        key.cancel(other.port()).await;
+        assert_eq!(sleep.await.unwrap().unwrap_err().code(), "57014");
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -123,27 +136,22 @@ async fn a_rolling_restart_fails_no_statement_on_the_other_node() {
     let mut written = 0;
     for round in 0..2_i64 {
         let (leaving, staying) = if round == 0 { (&mut first, &second) } else { (&mut second, &first) };
-        let (progress, mut writers) = (Progress::default(), Vec::new());
-        for writer in 0..3 {
-            let (mut db, progress) = (staying.connect().await, progress.clone());
-            writers.push(tokio::spawn(async move {
-                let keys = ((round * 3 + writer) * 1_000_000..).step_by(2).take_while(|_| progress.goes_on());
-                let mut rows = 0;
-                for key in keys {
-                    for sql in ["begin", &format!("insert into acct values ({key}), ({key} + 1)"), "commit"] {
-                        db.run(sql).await;
-                    }
-                    assert_eq!(db.value("select count(*) % 2 from acct").await, "0");
-                    rows += 2;
-                    progress.advance();
-                }
-                rows
-            }));
-        }
+        let mut pinned = staying.connect().await;
+        pinned.script("create temp table mine as select 7 \n listen news \n select pg_advisory_lock(1)").await;
+        let progress = Progress::default();
+        let writers = transfers(staying, round, &progress).await;
         progress.made(20, "writes").await;
         assert!(leaving.stop().await.success());
         progress.made(20, "writes under the new leader").await;
         leaving.restart().await;
+        if round == 0 {
+            // The shards are in its directory.
+            staying.wait_for("select shards from kintsugi.nodes where not is_leader", &["{s1,s2}"]).await;
+            progress.made(20, "writes under the shards' own node").await;
+        }
+        assert_eq!(leaving.connect().await.value("notify news; select pg_try_advisory_lock(1)").await, "f");
+        pinned.receive_through(b'A').await.unwrap();
+        assert_eq!(pinned.lines("select * from mine, pg_advisory_unlock(1)").await, ["7|t"]);
         progress.stop();
         written += try_join_all(writers).await.unwrap().iter().sum::<usize>();
     }

@@ -4,15 +4,11 @@
 //! A function only leaves a request, which the node carries out before it answers; a view reads a setting,
 //! which the node fills first.
 
-use std::time::UNIX_EPOCH;
-
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_recovery::{Progress, Request};
 use serde::Deserialize;
-use serde_json::{Value, json};
 
 use super::Session;
-use crate::activity::Activity;
 use crate::schema;
 use crate::transaction::Block;
 
@@ -129,20 +125,10 @@ impl Session {
                 self.require_superuser().await?;
                 self.run_task(Request::Verify).await?
             }
-            "transactions" => node.sessions.iter().filter_map(|activity| self.transaction_row(&activity)).collect(),
             _ => node.cluster.view(name).await?,
         };
         let sql = "SELECT pg_catalog.set_config($1, $2, true) IS NULL";
         let parameters = [format!("kintsugi.view_{name}"), rows.to_string()];
         self.tx.home().await?.query(sql, &[Some(&parameters[0]), Some(&parameters[1])]).await.map(drop)
-    }
-
-    fn transaction_row(&self, activity: &Activity) -> Option<Value> {
-        let state = activity.state();
-        let began = state.began?.duration_since(UNIX_EPOCH).ok()?.as_secs_f64();
-        let members = state.backends.iter().filter_map(|(shard, _)| self.tx.topology().member(*shard));
-        let shards: Vec<&str> = members.map(|member| member.name.as_str()).collect();
-        let phase = if state.busy_since.is_some() { state.phase.name() } else { "idle" };
-        Some(json!({"session": activity.id, "role": activity.role, "began": began, "phase": phase, "shards": shards}))
     }
 }

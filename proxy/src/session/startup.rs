@@ -11,7 +11,6 @@ use kintsugi_shards::{socket, wire};
 use pgwire::api::ClientInfo;
 use pgwire::api::auth::protocol_negotiation;
 use pgwire::messages::PgWireFrontendMessage;
-use pgwire::messages::startup::SecretKey;
 use pgwire::tokio::TlsAcceptor;
 use pgwire::tokio::server::{MaybeTls, negotiate_tls};
 use tokio::io::AsyncReadExt;
@@ -20,7 +19,6 @@ use tokio::time::{Instant, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::Session;
-use crate::activity::Interrupt;
 use crate::authentication::Passwords;
 use crate::client::Client;
 use crate::node::Node;
@@ -108,10 +106,7 @@ impl Door {
                 Some((Client::new(parts.io, parts.read_buf[..].into(), STRANGER_MESSAGE_BYTES), visitor))
             }
             PgWireFrontendMessage::CancelRequest(request) => {
-                let activity = self.node.sessions.get(&request.pid)?.clone();
-                if request.secret_key.eq_value(&SecretKey::I32(activity.secret)) {
-                    activity.interrupt(Interrupt::Cancel).await;
-                }
+                self.node.cancel(request.pid, request.secret_key.as_i32()?).await;
                 None
             }
             _ => None,

@@ -126,6 +126,8 @@ pub struct Lease {
     chain: Chain,
     node: NodeId,
     version: u64,
+    /// Set if it outlasts the hand-overs of this term.
+    whole_term: Option<Term>,
 }
 
 impl Chain {
@@ -176,7 +178,7 @@ impl Chain {
         }
     }
 
-    /// Takes the lease from any leader of an earlier term.
+    /// Makes `node` the owner, unless a later term has begun. Only the leader of `term` calls it.
     pub async fn take_lease(&self, node: NodeId, term: Term) -> Result<Lease> {
         let key = self.shard.to_string();
         loop {
@@ -186,17 +188,35 @@ impl Chain {
             }
             let expected = held.map(|held| held.version);
             if let Some(version) = registers::swap(&*self.log, LEASE, &key, expected, &(node, term)).await? {
-                return Ok(Lease { chain: self.clone(), node, version });
+                return Ok(self.granted_lease(node, version));
             }
         }
+    }
+
+    /// The lease that the leader has taken for `node`.
+    pub fn granted_lease(&self, node: NodeId, version: u64) -> Lease {
+        Lease { chain: self.clone(), node, version, whole_term: None }
     }
 }
 
 impl Lease {
+    pub fn version(&self) -> u64 {
+        self.version
+    }
+
+    /// One whose check holds until a later term, whichever node the leader makes the owner. It is not for writing.
+    pub fn for_term(&self, term: Term) -> Self {
+        Self { whole_term: Some(term), ..self.clone() }
+    }
+
     /// Fails with [`lease_lost`] once another node has taken it.
     pub async fn check(&self) -> Result<()> {
         let Chain { log, shard, .. } = &self.chain;
         let key = shard.to_string();
+        if let Some(term) = self.whole_term {
+            let held = registers::get::<(NodeId, Term)>(&**log, LEASE, &key).await?;
+            return held.filter(|held| held.value.1 == term).map(drop).ok_or_else(lease_lost);
+        }
         match until_answered(|| log.get(LEASE, &key)).await? {
             Some(held) if held.version == self.version => Ok(()),
             _ => Err(lease_lost()),

@@ -20,8 +20,9 @@ pub async fn enlist(leader: &Arc<Leader>, name: &str, url: Option<String>) -> Re
         Error::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, format!("the cluster has had {last} shards, and can have no more"))
     })?;
     let member = Member { id, name: name.to_owned(), membership: Membership::Joining, strays: false };
-    let place = Some(Place::new(leader, url));
-    Places::update(leader, id, |places| *places = Places { main: place.clone(), spare: None }).await?;
+    let place = Place::new(leader, url);
+    leader.require_reach(&place).await?;
+    Places::update(leader, id, |places| *places = Places { main: Some(place.clone()), spare: None }).await?;
     let owner = leader.add_owner(&member);
     leader.publish(&format!("add {name}"), |topology| topology.members.push(member)).await;
     failpoint::reach("shard-enlisted").await;

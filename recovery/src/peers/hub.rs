@@ -20,9 +20,16 @@ use crate::leader::Leader;
 use crate::node::Card;
 use crate::resolver;
 use crate::retry::Backoff;
+use crate::seat::Bequeathed;
 use crate::supervisor::Owner;
 
 const HANDSHAKES_AT_ONCE: usize = 64;
+/// How long the commits of a node that is being cut off may take to reach the log before its backends are ended.
+const LOG_WAIT: Duration = Duration::from_secs(2);
+/// How long a node whose backends the last leader bequeathed may take to join.
+const CLAIM_WAIT: Duration = Duration::from_secs(5);
+/// A seat's value is small.
+const BEQUEATHED_MAX: usize = 10_000;
 const POLL: Duration = Duration::from_millis(10);
 
 /// When each began, by shard and process id.
@@ -43,9 +50,17 @@ struct State {
     /// Each with the node that it spares, and its calls to followers that joined after it was given.
     standing: BTreeMap<u64, (Order, Option<NodeId>, Vec<Ticket>)>,
     orders: u64,
+    /// From the last leader. They count as vouched for whenever their node joins.
+    inherited: Vec<Bequeathed>,
 }
 
-#[derive(Default)]
+impl State {
+    fn inherited_by(&self, is_heir: impl Fn(NodeId) -> bool) -> Backends {
+        let theirs = self.inherited.iter().filter(|backend| is_heir(backend.node));
+        theirs.map(|backend| ((backend.shard, backend.pid), backend.start)).collect()
+    }
+}
+
 pub struct Hub(Arc<Mutex<State>>);
 
 /// An order that the followers have been given. Dropping it withdraws the order.
@@ -75,6 +90,25 @@ impl Drop for Standing {
 }
 
 impl Hub {
+    pub fn new(inherited: Vec<Bequeathed>) -> Self {
+        Self(Arc::new(Mutex::new(State { inherited, ..State::default() })))
+    }
+
+    /// The followers' backends on one shard. The followers must be paused.
+    pub fn bequest(&self, home: ShardId) -> Vec<Bequeathed> {
+        let theirs = |follower: &Arc<Follower>| {
+            let (node, backends) = (follower.card.id, follower.backends.lock().clone().unwrap_or_default());
+            backends.into_iter().map(move |((shard, pid), start)| Bequeathed { node, shard, pid, start })
+        };
+        let state = self.0.lock();
+        state.followers.values().flat_map(theirs).filter(|backend| backend.shard == home).take(BEQUEATHED_MAX).collect()
+    }
+
+    pub fn inherited_on(&self, shard: ShardId) -> Vec<(i32, SystemTime)> {
+        let state = self.0.lock();
+        state.inherited.iter().filter(|one| one.shard == shard).map(|one| (one.pid, one.start)).collect()
+    }
+
     pub fn has_members(&self) -> bool {
         !self.0.lock().followers.is_empty()
     }
@@ -113,7 +147,7 @@ impl Hub {
             late.push(peer.call(Call::Order(order.clone())));
         }
         peer.tell(Order::Welcome);
-        let backends = Mutex::new(Some(HashMap::new()));
+        let backends = Mutex::new(Some(state.inherited_by(|node| node == card.id)));
         let follower = Arc::new(Follower { card, peer, backends, gone: CancellationToken::new() });
         state.followers.insert(follower.card.id, follower.clone());
         Some(follower)
@@ -140,6 +174,18 @@ pub async fn accept_followers(leader: &Arc<Leader>) {
     }
 }
 
+/// Ends the inherited backends of nodes that do not come back, as they may hold advisory locks.
+pub async fn end_unclaimed(leader: &Leader) {
+    tokio::time::sleep(CLAIM_WAIT).await;
+    let backends = {
+        let state = leader.hub.0.lock();
+        state.inherited_by(|node| node != leader.node.id && !state.followers.contains_key(&node))
+    };
+    if !backends.is_empty() {
+        join_all(leader.owners().iter().map(|owner| while_up(owner, || end_backends(owner, &backends)))).await;
+    }
+}
+
 async fn meet(leader: &Leader, socket: TcpStream) -> Option<(Arc<Follower>, Line)> {
     let met = tokio::time::timeout(SILENCE, Peer::meet(socket, &leader.secret(), &leader.node.card())).await.ok()?;
     let (peer, line, card) = met.inspect_err(|error| tracing::debug!(%error, "turned a connection away")).ok()?;
@@ -153,6 +199,7 @@ async fn lead(leader: &Arc<Leader>, follower: &Arc<Follower>, line: Line) {
     let serve = |call| serve(leader.clone(), follower.clone(), call).boxed();
     let error = follower.peer.run(line, &mut served, serve).await;
     tracing::info!(node = %node.0, %error, "cutting a node off from the shards");
+    leader.auction.dismiss(node);
 
     let backends = follower.backends.lock().take().unwrap_or_default();
     let owners = leader.owners();
@@ -186,12 +233,14 @@ async fn end_backends(owner: &Owner, backends: &Backends) -> Result<()> {
     let end = "select pg_terminate_backend(pid)
         from pg_stat_activity join unnest($1::int[], $2::timestamptz[]) as theirs(pid, backend_start)
         using (pid, backend_start)";
+    // Ending a backend shows its waiting commit at once. But the log may be away, or decoding may need its locks.
+    let _ = tokio::time::timeout(LOG_WAIT, owner.stream()?.barrier()).await;
     let client = owner.shard.control(Commits::Local).await?;
     while !client.query(end, &[&pids, &starts]).await.map_err(control::error)?.is_empty() {
         tokio::time::sleep(POLL).await;
     }
     drop(client);
-    // Commits that were waiting for the log are visible now.
+    // Any commits that were still waiting for the log are visible now.
     owner.stream()?.barrier().await.map(drop)
 }
 

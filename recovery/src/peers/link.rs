@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader, BufWriter};
 
 /// Its last byte is the version of everything that nodes say to each other.
-const GREETING: [u8; 9] = *b"kintsugi\x01";
+const GREETING: [u8; 9] = *b"kintsugi\x02";
 /// Of the first frame, which anyone can send.
 const FIRST_FRAME_BYTES: usize = 1 << 10;
 const FRAME_BYTES: usize = 256 << 20;

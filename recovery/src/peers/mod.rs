@@ -22,10 +22,11 @@ use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 pub use self::follower::follow;
-pub use self::hub::{Hub, accept_followers};
+pub use self::hub::{Hub, accept_followers, end_unclaimed};
 pub use self::peer::Peer;
-use crate::history::{NodeId, Slot};
+use crate::history::{NodeId, ServerId};
 use crate::leader::Leader;
+use crate::ownership::{Grant, Priority, Report};
 use crate::roles::Role;
 use crate::supervisor::Place;
 use crate::{Cluster, resolver, views};
@@ -55,6 +56,8 @@ pub enum News {
     Rewriting,
     /// Roles or their settings have changed.
     RolesChanged,
+    /// A client has asked another node to cancel the statement of a session that is not there.
+    Cancel { session: i32, secret: i32 },
 }
 
 /// One backend of a session that is working on a request.
@@ -73,7 +76,7 @@ pub struct ShardState {
     pub shard: ShardId,
     /// Changes whenever it has been down.
     pub starts: u32,
-    pub serves_at: Option<(Place, Slot)>,
+    pub serves_at: Option<(Place, ServerId)>,
 }
 
 /// From the leader to a node. Most stand for the method of `Traffic` that has the same name.
@@ -98,14 +101,22 @@ pub enum Order {
     IsUsing(ShardId),
     ListCommits,
     ListBusy,
+    ListTransactions,
+    CanReach(Place),
 }
 
 /// From a node to the leader.
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Ask {
     Gate(Side),
+    /// For how long may the node admit statements?
+    Mandate,
     /// May this node's new backend, with that process id, be given to clients?
     Vouch(ShardId, i32),
+    /// Answered when the node is the shard's owner, which it stays for as long as it holds the answer, at most.
+    Lease(ShardId, Priority),
+    /// From the owner that has this lease. The answer is whether it still does.
+    Report(ShardId, u64, Report),
     Barrier(ShardId),
     Settle(String, Vec<ShardId>),
     View(String),
@@ -121,6 +132,8 @@ pub enum Answer {
     /// Each with whether it is under way in the usual manner.
     Commits(Vec<(String, bool)>),
     Busy(Vec<Busy>),
+    Grant(Grant),
+    Time(Duration),
     Several(Vec<Answer>),
 }
 
@@ -189,6 +202,12 @@ pub async fn obey(cluster: &Cluster, order: Order) -> (Answer, Held) {
         Order::Refuse(gid) => cluster.commits.refuse(&gid),
         Order::IsUsing(shard) => answer = Answer::Flag(cluster.shard(shard).is_ok_and(|shard| shard.borrowed() > 0)),
         Order::ListCommits => answer = Answer::Commits(cluster.commits.list()),
+        Order::CanReach(place) => answer = Answer::Flag(place.is_within_reach()),
+        Order::ListTransactions => {
+            let mut rows = cluster.sessions().map(|sessions| sessions.transactions()).unwrap_or_default();
+            rows.iter_mut().for_each(|row| row["node"] = cluster.node.id.0.to_string().into());
+            answer = Answer::Text(serde_json::Value::from(rows).to_string());
+        }
         Order::ListBusy => {
             answer = Answer::Busy(cluster.sessions().map(|sessions| sessions.busy()).unwrap_or_default())
         }
@@ -220,6 +239,14 @@ async fn grant(leader: &Arc<Leader>, asker: NodeId, ask: Ask) -> Result<(Answer,
         }
         // A follower's is answered by the hub, which must also remember the backend.
         Ask::Vouch(shard, _) => leader.serving_now(shard)?.ping().await.map(|()| Answer::Done)?,
+        Ask::Mandate => Answer::Time(leader.mandate.share()),
+        Ask::Lease(shard, priority) => {
+            // Until then the leader's own shipping has to show that the server wrote the log.
+            leader.serving_now(shard)?;
+            let (grant, lease) = leader.auction.ask(shard, asker, priority).await?;
+            return Ok((Answer::Grant(grant), Held::new(lease)));
+        }
+        Ask::Report(shard, lease, report) => Answer::Flag(leader.auction.report(shard, lease, report)),
         Ask::Barrier(shard) => Box::pin(leader.owner(shard)?.stream()?.barrier()).await.map(|_| Answer::Done)?,
         Ask::Settle(gid, participants) => Answer::Flag(Box::pin(resolver::conclude(leader, &gid, &participants)).await),
         Ask::View(name) => {

@@ -11,7 +11,7 @@ use std::collections::HashMap;
 use std::convert::Infallible;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use bytes::BufMut;
 use futures::future::{Fuse, FusedFuture};
@@ -21,7 +21,7 @@ use kintsugi_shards::wire::{self, Frame};
 use kintsugi_shards::{Backend, Commits, Endpoint, Shard, control};
 use pg_walstream::protocol::LogicalReplicationParser;
 use tokio::sync::watch;
-use tokio::time::MissedTickBehavior;
+use tokio::time::{Instant, MissedTickBehavior};
 use tokio_postgres::Client;
 
 pub use self::queue::Queue;
@@ -37,6 +37,7 @@ pub const SLOT: &str = "kintsugi";
 const PROTOCOL_VERSION: u32 = 3;
 /// The server ignores a confirmation that comes while it still counts its standby as catching up.
 const REPEAT_CONFIRMATION: Duration = Duration::from_millis(200);
+const SLOT_POLL: Duration = Duration::from_millis(5);
 /// XLogData opens with its kind, two positions and a time.
 const DATA_HEADER_BYTES: usize = 25;
 
@@ -58,21 +59,26 @@ impl From<Error> for Stopped {
 pub struct Progress {
     pub confirmed: Lsn,
     pub position: Position,
-    /// When the append in flight began.
+    /// When the append or the hand-over in flight began.
     pub appending_since: Option<Instant>,
 }
 
-/// One unbroken run of shipping from one server. Once it has ended, nothing that was done on that server since the
-/// last barrier is sure to last.
+/// The leader's view of one unbroken run of a server, whichever nodes ship from it. Once it has ended, nothing that was
+/// done on that server since the last barrier is sure to last.
 #[derive(Clone)]
 pub struct Stream {
     pub shard: Arc<Shard>,
     progress: watch::Receiver<Progress>,
-    /// A connection that every later owner of the server ends before it serves.
+    /// A connection that every later leader ends before it serves.
     sentinel: Arc<Client>,
 }
 
 impl Stream {
+    /// It ends when `progress` is closed.
+    pub fn new(shard: Arc<Shard>, sentinel: Client, progress: watch::Receiver<Progress>) -> Self {
+        Self { shard, progress, sentinel: Arc::new(sentinel) }
+    }
+
     pub fn progress(&self) -> Progress {
         *self.progress.borrow()
     }
@@ -98,13 +104,30 @@ impl Stream {
         Ok(rows.iter().map(|row| (row.get(0), row.get(1))).collect())
     }
 
-    /// Shows that this node still owned the server just now, so that whoever takes over will evict every connection
+    /// Shows that this node still had the server just now, so that whoever takes over will evict every connection
     /// that was made before.
     pub async fn ping(&self) -> Result<()> {
         self.unless_ended(self.sentinel.batch_execute("").map_err(control::error)).await
     }
 
-    /// A connection for work that only the shard's owner may do: it ends before another owner serves. Its commits do
+    /// The bytes of WAL that the server has and that are not known to be logged.
+    pub async fn lag_bytes(&self) -> Result<u64> {
+        let sql = "select (pg_current_wal_flush_lsn() - '0/0')::int8";
+        let rows = self.unless_ended(self.sentinel.query_typed(sql, &[]).map_err(control::error)).await?;
+        Ok((rows[0].get::<_, i64>(0) as u64).saturating_sub(self.progress().confirmed.0))
+    }
+
+    /// Ends the connection of whoever ships from the server.
+    pub async fn free_slot(&self) -> Result<()> {
+        let sql = "select pg_terminate_backend(active_pid) from pg_replication_slots where slot_name = $1 and active";
+        // Again and again, since the first signal leaves it writing its last words to an owner that may be frozen.
+        while self.unless_ended(self.sentinel.execute(sql, &[&SLOT]).map_err(control::error)).await? > 0 {
+            tokio::time::sleep(SLOT_POLL).await;
+        }
+        Ok(())
+    }
+
+    /// A connection for work that only the leader may do: it ends before another leader serves. Its commits do
     /// not wait for the log.
     pub async fn connect(&self) -> Result<Client> {
         let client = control::connect(&self.shard.endpoint(), Commits::Local).await?;
@@ -137,12 +160,7 @@ pub struct Shipper {
 
 impl Shipper {
     /// `confirmed` is where the server's slot stands, and `writer` is what [`Shipper::run`] will be given.
-    pub async fn connect(
-        shard: &Arc<Shard>,
-        sentinel: Client,
-        confirmed: Lsn,
-        writer: &Writer,
-    ) -> Result<(Self, Stream)> {
+    pub async fn connect(endpoint: Endpoint, confirmed: Lsn, writer: &Writer) -> Result<Self> {
         let parameters = [
             ("replication", "database"),
             ("application_name", SLOT),
@@ -151,26 +169,27 @@ impl Shipper {
             ("wal_sender_timeout", "0"),
             ("options", control::OPTIONS),
         ];
-        let endpoint = shard.endpoint();
         let mut backend = Backend::connect(&endpoint, endpoint.user(), &parameters).await?;
         backend.queue_query(&format!(
             "START_REPLICATION SLOT {SLOT} LOGICAL 0/0 \
              (proto_version '{PROTOCOL_VERSION}', publication_names '{SLOT}', streaming 'on', two_phase 'on')"
         ));
-        let (progress, watcher) =
-            watch::channel(Progress { confirmed, position: writer.position(), appending_since: None });
-        let shipper = Self {
+        let progress = watch::Sender::new(Progress { confirmed, position: writer.position(), appending_since: None });
+        Ok(Self {
             endpoint,
             backend,
             parser: LogicalReplicationParser::with_protocol_version(PROTOCOL_VERSION),
             staging: Staging::default(),
             queue: Queue::new(writer.tail(), confirmed),
             progress,
-        };
-        Ok((shipper, Stream { shard: shard.clone(), progress: watcher, sentinel: Arc::new(sentinel) }))
+        })
     }
 
-    /// May be dropped, which ends the stream.
+    pub fn watch(&self) -> watch::Receiver<Progress> {
+        self.progress.subscribe()
+    }
+
+    /// May be dropped.
     pub async fn run(mut self, writer: Writer) -> Result<Infallible, Stopped> {
         let (mut idle_writer, mut append) = (Some(writer), pin!(Fuse::terminated()));
         let mut repeat = tokio::time::interval(REPEAT_CONFIRMATION);

@@ -1,6 +1,6 @@
 //! Questions to a server before it is trusted, and the eviction of whoever used it before.
 
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::{Backend, Commits, Endpoint, control};
@@ -40,9 +40,10 @@ pub async fn connect(endpoint: &Endpoint) -> Result<Client> {
     if endpoint.is_local() {
         return connecting.await;
     }
-    let silent = |_| Err(Error::new(sqlstate::CONNECTION_FAILURE, "its server does not answer"));
-    let client = tokio::time::timeout(CONNECT_WAIT, connecting).await.unwrap_or_else(silent)?;
-    let rows = client.query_typed(SHORTCOMINGS, &[]).await.map_err(control::error)?;
+    let silent = || Error::new(sqlstate::CONNECTION_FAILURE, "its server does not answer");
+    let client = tokio::time::timeout(CONNECT_WAIT, connecting).await.unwrap_or_else(|_| Err(silent()))?;
+    let rows = tokio::time::timeout(CONNECT_WAIT, client.query_typed(SHORTCOMINGS, &[])).await;
+    let rows = rows.map_err(|_| silent())?.map_err(control::error)?;
     let advice: Vec<&str> = rows.iter().map(|row| row.get(0)).collect();
     if advice.is_empty() {
         return Ok(client);
@@ -54,15 +55,23 @@ pub async fn connect(endpoint: &Endpoint) -> Result<Client> {
 /// Ends every other session in the database, so that nothing prepares or decides behind the resolver's back, and no
 /// earlier node's statement goes on.
 pub async fn evict_others(client: &Client) -> Result<()> {
+    evict_all_but(client, &[]).await
+}
+
+/// The same, but for the backends with these process ids and starts.
+pub async fn evict_all_but(client: &Client, spared: &[(i32, SystemTime)]) -> Result<()> {
+    let (spared_pids, spared_starts): (Vec<i32>, Vec<SystemTime>) = spared.iter().copied().unzip();
     let evict = "select pid, pg_terminate_backend(pid) from pg_stat_activity
         where backend_type in ('client backend', 'walsender') and datname = current_database()
-            and pid <> pg_backend_pid()";
+            and pid <> pg_backend_pid()
+            and (pid, backend_start) not in (select * from unnest($1::int[], $2::timestamptz[]))";
     let deadline = Instant::now() + EVICTION_WAIT;
     // Until the first round has ended an earlier leader's own connection, that can still vouch for new ones.
     for _ in 0..2 {
-        let evicted = client.query(evict, &[]).await.map_err(control::error)?;
+        let evicted = client.query(evict, &[&spared_pids, &spared_starts]).await.map_err(control::error)?;
         let pids: Vec<i32> = evicted.iter().map(|row| row.get(0)).collect();
-        let remaining = "select from pg_stat_activity where pid = any($1)";
+        // The first signal can leave a backend writing its last words to a node that is frozen.
+        let remaining = "select pg_terminate_backend(pid) from pg_stat_activity where pid = any($1)";
         while !client.query(remaining, &[&pids]).await.map_err(control::error)?.is_empty() {
             if Instant::now() > deadline {
                 return Err(Error::new(sqlstate::OBJECT_IN_USE, "the server's earlier sessions do not end"));
@@ -77,6 +86,13 @@ pub async fn server_id(client: &Client, slot: Slot) -> Result<ServerId> {
     let sql = "select system_identifier, oid from pg_control_system(), pg_database where datname = current_database()";
     let row = client.query_one(sql, &[]).await.map_err(control::error)?;
     Ok(ServerId { system: row.get(0), database: row.get(1), slot })
+}
+
+/// The process id and the start of the connection's own backend.
+pub async fn own_backend(client: &Client) -> Result<(i32, SystemTime)> {
+    let sql = "select pid, backend_start from pg_stat_get_activity(pg_backend_pid())";
+    let row = client.query_one(sql, &[]).await.map_err(control::error)?;
+    Ok((row.get(0), row.get(1)))
 }
 
 /// What decides there how text sorts and how times are read. All of a cluster's servers must agree on it.

@@ -2,7 +2,7 @@
 //!
 //! Whatever went wrong, the way back is the same. Seal the log. Find a server that matches it, or replay one. Ship
 //! until every commit on that server is in the log, because after a restart PostgreSQL shows those that are not.
-//! Settle the transactions in doubt. Only then serve.
+//! Settle the transactions in doubt. Only then serve, and let another node have the lease if it asks.
 
 mod decoding;
 mod filling;
@@ -11,10 +11,12 @@ mod place;
 mod replica;
 mod server;
 mod standby;
+mod witness;
 
 use std::convert::Infallible;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, SystemTime};
 
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::local::Stop;
@@ -27,10 +29,13 @@ pub use self::place::{Place, Places};
 use self::replica::Replica;
 use self::server::Provided;
 pub use self::standby::Standby;
-use crate::history::{self, Chain, Lease, Slot};
+use self::witness::Witness;
+use crate::history::{self, Chain, Lease, ServerId, Slot};
 use crate::leader::Leader;
+use crate::ownership::{self, Grant, Rotation, Supervised};
 use crate::peers::{Order, ShardState};
 use crate::retry::Backoff;
+use crate::roles::Role;
 use crate::shipping::{Shipper, Stopped, Stream};
 use crate::{failpoint, resolver};
 
@@ -57,6 +62,8 @@ pub enum Phase {
 pub struct Status {
     pub phase: Phase,
     pub primary: Option<(Place, Slot)>,
+    /// The primary, and the process id and start of the leader's backend there, as of the last stream.
+    pub shipped_from: Option<(ServerId, (i32, SystemTime))>,
     pub standby: Standby,
     /// Attempts that have failed since it last served.
     pub failures: u32,
@@ -74,20 +81,35 @@ impl Status {
     }
 }
 
+/// For a short call, which an external server that has fallen silent would never answer.
+async fn unless_silent<T>(server: &Server, call: impl Future<Output = Result<T>>) -> Result<T> {
+    if server.local().is_some() {
+        return call.await;
+    }
+    tokio::time::timeout(ANSWER_WAIT, call).await.unwrap_or_else(|_| Err(silent()))
+}
+
+fn silent() -> Error {
+    Error::new(sqlstate::CONNECTION_FAILURE, "the server does not answer")
+}
+
 /// Wrong settings, a database that is not empty, or a login that was turned down.
 fn is_refusal(error: &Error) -> bool {
     error.code() == sqlstate::CONFIG_FILE_ERROR || error.code().starts_with("28")
 }
 
-/// The leader as the owner of one shard.
+/// The leader's charge of one shard. It is also the shard's owner, unless it has handed the lease to another node.
 pub struct Owner {
     pub shard: Arc<Shard>,
     pub chain: Chain,
+    /// It holds for the whole term.
     lease: OnceLock<Lease>,
+    lag_bytes: AtomicU64,
     /// By slot, as last read from the log.
     servers: parking_lot::Mutex<[Option<(Place, Server)>; 2]>,
     standby: Mutex<Option<Replica>>,
     standby_placed: Notify,
+    witness: Witness,
     status: watch::Sender<Status>,
     /// Held from reading the topology to having told the server its role in it.
     role: Mutex<()>,
@@ -106,12 +128,27 @@ struct Memory {
     /// The server's sequences may be behind values that have been given out.
     sequences_in_doubt: bool,
     has_served: bool,
+    /// Until when a follower that has not heard of its going down may still read from the server.
+    read_until: Option<Instant>,
 }
 
 impl Owner {
     pub fn new(shard: Arc<Shard>, chain: Chain, stopping: CancellationToken) -> Self {
-        let (lease, servers, standby, standby_placed, status, role, stopped) = Default::default();
-        Self { shard, chain, lease, servers, standby, standby_placed, status, role, stopping, stopped }
+        let (lease, lag_bytes, servers, standby, standby_placed, witness, status, role, stopped) = Default::default();
+        Self {
+            shard,
+            chain,
+            lease,
+            lag_bytes,
+            servers,
+            standby,
+            standby_placed,
+            witness,
+            status,
+            role,
+            stopping,
+            stopped,
+        }
     }
 
     pub fn watch(&self) -> watch::Receiver<Status> {
@@ -124,9 +161,16 @@ impl Owner {
 
     /// What the other nodes need to know.
     pub fn state(&self) -> ShardState {
-        let Status { primary, starts, .. } = self.status();
+        let Status { primary, shipped_from, starts, .. } = self.status();
+        let serves_at = primary.zip(shipped_from).map(|((place, _), (server, _))| (place, server));
         let is_serving = self.shard.service() == Service::Serving;
-        ShardState { shard: self.shard.id, starts, serves_at: primary.filter(|_| is_serving) }
+        ShardState { shard: self.shard.id, starts, serves_at: serves_at.filter(|_| is_serving) }
+    }
+
+    /// The WAL that is not logged yet, and for how long commits have been waiting for the log, while it is shipped.
+    pub fn lag(&self) -> Option<(u64, Duration)> {
+        let waited = self.stream().ok()?.progress().appending_since.map(|since| since.elapsed());
+        Some((self.lag_bytes.load(Ordering::Relaxed), waited.unwrap_or_default()))
     }
 
     /// Its stream, if it is shipping now.
@@ -216,13 +260,14 @@ impl Owner {
             () = self.stopping.cancelled() => {}
             () = self.keep_serving(&leader, &mut memory) => {}
             _ = self.keep_standby(&leader) => {}
+            _ = self.keep_witness(&leader) => {}
         }
         self.go_down(&leader);
         self.standby.lock().await.take();
         self.stopped.send_replace(Some(!memory.sequences_in_doubt));
     }
 
-    async fn keep_serving(&self, leader: &Leader, memory: &mut Memory) {
+    async fn keep_serving(&self, leader: &Arc<Leader>, memory: &mut Memory) {
         let mut backoff = Backoff::up_to(LONGEST_PAUSE);
         loop {
             let Err(stopped) = self.attempt(leader, memory).await;
@@ -230,6 +275,7 @@ impl Owner {
                 backoff = Backoff::up_to(LONGEST_PAUSE);
             }
             self.go_down(leader);
+            memory.read_until = memory.read_until.or(leader.mandate.shared_until());
             memory.sequences_in_doubt = true;
             match stopped {
                 Stopped::Diverged => memory.has_diverged = true,
@@ -249,7 +295,10 @@ impl Owner {
     fn go_down(&self, leader: &Leader) {
         self.shard.set_service(Service::Down);
         self.enter(Phase::Down);
-        leader.hub.announce(self);
+        // At the end of a term the links close instead, which leaves idle sessions their backends.
+        if !leader.ending.is_cancelled() {
+            leader.hub.announce(self);
+        }
         metrics::gauge!("kintsugi_shard_serving", "shard" => self.shard.name.clone()).set(0);
     }
 
@@ -257,16 +306,27 @@ impl Owner {
         self.status.send_modify(|status| status.phase = phase);
     }
 
-    async fn attempt(&self, leader: &Leader, memory: &mut Memory) -> Result<Infallible, Stopped> {
-        let lease = match self.lease.get() {
-            Some(lease) => lease,
-            None => {
-                let lease = self.chain.take_lease(leader.node.id, leader.term).await?;
-                self.lease.get_or_init(|| lease)
-            }
-        };
+    async fn attempt(&self, leader: &Arc<Leader>, memory: &mut Memory) -> Result<Infallible, Stopped> {
+        // Each time, as the last attempt may have handed it to another node.
+        let lease = &self.chain.take_lease(leader.node.id, leader.term).await?;
+        self.lease.get_or_init(|| lease.for_term(leader.term));
         let Provided { server, sentinel, writer, confirmed } = self.provide_server(leader, lease, memory).await?;
-        let (shipper, stream) = Shipper::connect(&self.shard, sentinel, confirmed, &writer).await?;
+        let (place, slot) = self.status().primary.ok_or_else(|| Error::internal("the shard's server has no place"))?;
+        let connect = async {
+            let (id, backend) = (inspect::server_id(&sentinel, slot).await?, inspect::own_backend(&sentinel).await?);
+            Ok::<_, Error>((id, backend, Shipper::connect(self.shard.endpoint(), confirmed, &writer).await?))
+        };
+        let (id, backend, shipper) = unless_silent(&server, connect).await?;
+        self.shard.identify((id.system, id.database));
+        self.status.send_modify(|status| status.shipped_from = Some((id, backend)));
+
+        let grant = Grant { owner: leader.node.id, lease: lease.version(), server: id, sentinel: backend };
+        let (progress, watcher) = watch::channel(*shipper.watch().borrow());
+        let (stream, role) = (Stream::new(self.shard.clone(), sentinel, watcher), Role::Leading(leader.clone()));
+        let bid = (grant, ownership::priority(leader, &self.shard, &place));
+        let rotation = Rotation::begin(&leader.auction, (self.shard.id, &self.chain), leader.term, bid, progress);
+        let supervised = Supervised { cluster: leader, role: &role, stream: &stream };
+        let shipping = ownership::ship(&role, self.shard.id, grant.lease, shipper, writer);
         let serve = async {
             if !memory.sequences_in_doubt {
                 self.outdate_copies().await?;
@@ -280,7 +340,7 @@ impl Owner {
             Ok(resolver::patrol(leader, &self.shard).await)
         };
         tokio::select! {
-            stopped = shipper.run(writer) => stopped,
+            stopped = Box::pin(rotation.run(&supervised, shipping)) => Err(stopped),
             failed = serve => failed,
             never = decoding::keep_unblocked(leader, &stream) => Ok(never),
             never = self.time_out_commits(leader, &stream) => Ok(never),
@@ -298,7 +358,7 @@ impl Owner {
     async fn begin_serving(&self, leader: &Leader, memory: &mut Memory) -> Result<()> {
         let _role = self.role.lock().await;
         self.assume_role(leader, memory.sequences_in_doubt).await?;
-        (memory.sequences_in_doubt, memory.has_served) = (false, true);
+        (memory.sequences_in_doubt, memory.has_served, memory.read_until) = (false, true, None);
         self.shard.set_service(Service::Serving);
         self.status.send_modify(|status| (status.failures, status.starts) = (0, status.starts + 1));
         leader.hub.announce(self);
@@ -329,6 +389,7 @@ impl Owner {
     async fn watch_health(&self, server: &Server, stream: &Stream) -> Error {
         let down = |why: &str| Error::new(sqlstate::CONNECTION_FAILURE, why);
         let mut service = self.shard.watch_service();
+        let lag = metrics::gauge!("kintsugi_log_lag_bytes", "shard" => self.shard.name.clone());
         loop {
             let changed = tokio::time::timeout(HEALTH_CHECK, service.changed()).await.is_ok();
             if changed && self.shard.service() != Service::Serving {
@@ -337,10 +398,14 @@ impl Owner {
             if server.local().is_some_and(|local| !(local.exists() && local.is_running())) {
                 return down("the server or its directory is gone");
             }
-            match tokio::time::timeout(ANSWER_WAIT, stream.ping()).await {
+            match tokio::time::timeout(ANSWER_WAIT, stream.lag_bytes()).await {
+                Ok(Ok(bytes)) => {
+                    self.lag_bytes.store(bytes, Ordering::Relaxed);
+                    lag.set(bytes as f64);
+                }
                 Ok(Err(error)) => return error,
-                Err(_) if server.local().is_none() => return down("the server does not answer"),
-                _ => {}
+                Err(_) if server.local().is_none() => return silent(),
+                Err(_) => {}
             }
         }
     }

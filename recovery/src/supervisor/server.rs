@@ -51,6 +51,7 @@ impl Owner {
         };
         memory.sequences_in_doubt = true;
         self.enter(Phase::Rebuilding);
+        let given_up = Instant::now();
         // Held until the new segment says which server is the primary.
         let mut standby = self.standby.lock().await;
         let attendance = match end.segments {
@@ -93,6 +94,9 @@ impl Owner {
         // From here it answers for its own decisions, which the shards that it is about to ask may be waiting for.
         self.enter(Phase::Replayed);
         failpoint::reach("rebuild-replayed").await;
+        if end.segments > 0 {
+            self.outwait_readers(leader, memory, replica.id.slot, given_up).await;
+        }
         let (server, sentinel) = (replica.server.clone(), inspect::connect(&replica.server.endpoint()).await?);
         let (writer, confirmed) = replica.promote(leader, lease, end).await?;
         (memory.failed_starts, memory.away_since) = (0, None);
@@ -125,16 +129,23 @@ impl Owner {
             Ok(client) => client,
             Err(error) if server.local().is_none() && away_since.elapsed() >= FAILOVER_WAIT => {
                 let is_behind = matches!(self.status().standby, Standby::Filling) && away_since.elapsed() < FILL_WAIT;
+                if is_behind {
+                    failpoint::reach("primary-awaited-for-filling").await;
+                }
                 let has_standby = !is_behind && self.server(leader, slot.other()).await?.is_some();
                 return if has_standby { Ok(Err("its server is away")) } else { Err(error) };
             }
-            Err(error) => return Err(error),
+            Err(error) => {
+                failpoint::reach("primary-away").await;
+                return Err(error);
+            }
         };
         memory.away_since = None;
         if Some(inspect::server_id(&client, slot).await?) != end.server {
             return Ok(Err("another server is in its place"));
         }
-        inspect::evict_others(&client).await?;
+        let spared = if memory.has_served { Vec::new() } else { leader.hub.inherited_on(self.shard.id) };
+        inspect::evict_all_but(&client, &spared).await?;
         let Some(confirmed) = inspect::slot_position(&client).await? else {
             return Ok(Err("its replication slot is gone"));
         };

@@ -11,6 +11,7 @@ use super::place::{Place, Places};
 use super::replica::Site;
 use super::server::FAILURES_BEFORE_WIPE;
 use super::{ATTEMPTS_BEFORE_REPORT, LONGEST_PAUSE, Owner, Status, is_refusal};
+use crate::failpoint;
 use crate::history::Slot;
 use crate::leader::Leader;
 use crate::retry::Backoff;
@@ -38,7 +39,9 @@ impl Owner {
             return Err(Error::new(sqlstate::DUPLICATE_OBJECT, message));
         }
         let slot = primary.map_or(Slot::Spare, |(_, slot)| slot.other());
-        let before = self.place_standby(leader, slot, Some(Place::new(leader, url))).await?;
+        let place = Place::new(leader, url);
+        leader.require_reach(&place).await?;
+        let before = self.place_standby(leader, slot, Some(place)).await?;
         let is_known = |status: &Status| match &status.standby {
             Standby::Down(failures, error) => *failures >= ATTEMPTS_BEFORE_REPORT || is_refusal(error),
             other => matches!(other, Standby::Following),
@@ -123,6 +126,7 @@ impl Owner {
                 if failures == 0 {
                     self.report(Standby::Filling);
                 }
+                failpoint::reach("standby-opening").await;
                 let may_resume = failures != FAILURES_BEFORE_WIPE;
                 let note = &|text: String| tracing::info!(shard = self.shard.name, "standby: {text}");
                 Site { leader, shard, lease, server, slot, primaries, end, may_resume, note }.open(&self.chain).await?

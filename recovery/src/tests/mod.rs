@@ -1,5 +1,6 @@
 //! This crate against real servers, with no proxy: the tests write to the shards themselves.
 
+mod deposing;
 mod moving;
 mod rebuilding;
 mod resolving;
@@ -39,10 +40,12 @@ struct Scratch(TempDir);
 
 impl Drop for Scratch {
     fn drop(&mut self) {
-        for shard in fs::read_dir(self.0.path().join("shards")).into_iter().flatten().flatten() {
-            let server = LocalServer::new(self.0.path(), &shard.file_name().to_string_lossy()).unwrap();
-            let stop = move || tokio::runtime::Runtime::new().unwrap().block_on(server.stop(Stop::Immediate));
-            std::thread::spawn(stop).join().unwrap().unwrap();
+        for directory in [self.0.path().to_owned(), self.0.path().join("standbys")] {
+            for shard in fs::read_dir(directory.join("shards")).into_iter().flatten().flatten() {
+                let server = LocalServer::new(&directory, &shard.file_name().to_string_lossy()).unwrap();
+                let stop = move || tokio::runtime::Runtime::new().unwrap().block_on(server.stop(Stop::Immediate));
+                std::thread::spawn(stop).join().unwrap().unwrap();
+            }
         }
     }
 }
