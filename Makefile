@@ -9,7 +9,7 @@
 export KINTSUGI_TOOLS ?= $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/kintsugi/tools
 export PATH := $(PATH):$(HOME)/.cargo/bin:$(KINTSUGI_TOOLS)/bin
 
-SCRIPTS := .ci/run scripts/install tests/postgres18 tests/clients/run $(addprefix tests/cassandra/,up down with state.sh)
+SCRIPTS := .ci/run scripts/install tests/postgres18 tests/clients/run $(addprefix tests/cassandra/,up down with replace server.sh state.sh)
 
 # One test for each way in which the node depends on the server's version.
 PASS_ON_18 := $(addsuffix ::embedded,no_fault_loses_an_acknowledged_transfer tpc_b_balances_agree \

@@ -19,7 +19,8 @@ use uuid::Uuid;
 use crate::oracle::connect_directly;
 use crate::{Db, Failpoint, Keyspace, PATIENCE, clean_up, eventually, until};
 
-static CLUSTERS_AT_ONCE: Semaphore = Semaphore::const_new(3);
+const CLUSTERS: u32 = 3;
+static CLUSTERS_AT_ONCE: Semaphore = Semaphore::const_new(CLUSTERS as usize);
 const QUOTED_LINES: usize = 40;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,6 +71,12 @@ impl Cluster {
         let turn = CLUSTERS_AT_ONCE.acquire().await.expect("a semaphore that is never closed");
         let keyspace = if options.log == Log::Cassandra { Some(Keyspace::new().await) } else { None };
         Self::unstarted(options, keyspace, Some(turn))
+    }
+
+    /// On a keyspace of the test's choosing. It waits for the other tests' clusters to end, and none starts beside it.
+    pub async fn start_alone(options: Options, keyspace: impl Future<Output = Keyspace>) -> Self {
+        let turn = CLUSTERS_AT_ONCE.acquire_many(CLUSTERS).await.expect("a semaphore that is never closed");
+        Self::start_node(options, Some(keyspace.await), Some(turn)).await
     }
 
     /// One more node on this one's keyspace, with a directory and a relay of its own.

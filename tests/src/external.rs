@@ -1,6 +1,7 @@
 //! A PostgreSQL server that the node does not run, on loopback and with a password.
 
 use std::fs;
+use std::net::Ipv4Addr;
 use std::os::unix::fs::chown;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
@@ -11,6 +12,7 @@ use nix::unistd::{Uid, User};
 use tempfile::TempDir;
 use tokio_postgres::{Client, NoTls};
 
+use crate::Relay;
 use crate::cluster::free_port;
 
 /// What a shard's server needs, as options of `postgres`.
@@ -51,7 +53,7 @@ impl External {
     /// Replaces the server by a new one at the same address.
     pub fn start_empty(&self, settings: &str) {
         self.kill();
-        let _ = fs::remove_dir_all(self.root.path().join("data"));
+        let _ = fs::remove_dir_all(self.data_directory());
         let options = ["-U", "postgres", "-E", "UTF8", "--locale=C.UTF-8", "--no-sync", "--pwfile=password"];
         assert!(self.run("initdb", &[&options[..], &["--auth-host=scram-sha-256", "--auth-local=reject"]].concat()));
         self.restart(settings);
@@ -68,7 +70,18 @@ impl External {
     }
 
     pub fn url(&self) -> String {
-        format!("postgres://postgres:{}@127.0.0.1:{}/postgres", Self::PASSWORD, self.port)
+        url_at(self.port)
+    }
+
+    /// A way to the server that can be cut, and its URL.
+    pub async fn relay(&self) -> (Relay, String) {
+        let relay = Relay::to((Ipv4Addr::LOCALHOST, self.port).into(), 0).await;
+        let url = url_at(relay.port());
+        (relay, url)
+    }
+
+    pub fn data_directory(&self) -> PathBuf {
+        self.root.path().join("data")
     }
 
     pub fn data_directory(&self) -> PathBuf {
@@ -91,6 +104,10 @@ impl External {
         command.current_dir(self.root.path()).args(["-D", "data"]).args(arguments);
         command.stdout(Stdio::null()).stderr(Stdio::null()).status().is_ok_and(|status| status.success())
     }
+}
+
+fn url_at(port: u16) -> String {
+    format!("postgres://postgres:{}@127.0.0.1:{port}/postgres", External::PASSWORD)
 }
 
 impl Drop for External {

@@ -1,39 +1,57 @@
-//! A keyspace of a test's own, on the server that `tests/cassandra/up` starts.
+//! A keyspace of a test's own, on the server that `tests/cassandra/up` starts or on a [`Ring`](crate::Ring).
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::Arc;
 
 use scylla::client::session_builder::SessionBuilder;
 use uuid::Uuid;
 
+use crate::cluster::free_port;
 use crate::{Relay, clean_up};
 
-const SERVER: &str = "127.0.0.1:9042";
+pub(crate) const PORT: u16 = 9042;
+const SERVER: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), PORT);
 
 /// The log creates the keyspace, and dropping this deletes it.
 pub struct Keyspace {
     name: String,
+    servers: Vec<SocketAddr>,
     is_shared: bool,
     /// The way in. Cutting it is an outage for this test alone.
-    pub relay: Relay,
+    pub relay: Arc<Relay>,
+    /// The way to each server, that one first.
+    pub relays: Vec<Arc<Relay>>,
 }
 
 impl Keyspace {
     pub async fn new() -> Self {
         let is_up = tokio::net::TcpStream::connect(SERVER).await.is_ok();
         assert!(is_up, "Cassandra does not answer on {SERVER}: run tests/cassandra/up");
-        Self { name: format!("test_{}", Uuid::new_v4().simple()), is_shared: false, relay: Relay::to(SERVER).await }
+        Self::on(vec![SERVER], format!("test_{}", Uuid::new_v4().simple()), false).await
+    }
+
+    pub(crate) async fn on(servers: Vec<SocketAddr>, name: String, is_shared: bool) -> Self {
+        // The driver reaches every server on the port of the first.
+        let (port, mut relays) = (if servers.len() == 1 { 0 } else { free_port() }, Vec::new());
+        for server in &servers {
+            relays.push(Arc::new(Relay::to(*server, port).await));
+        }
+        Self { name, servers, is_shared, relay: relays[0].clone(), relays }
     }
 
     /// Another way in, which leaves the keyspace when it is dropped.
     pub async fn share(&self) -> Self {
-        Self { name: self.name.clone(), is_shared: true, relay: Relay::to(SERVER).await }
+        Self::on(self.servers.clone(), self.name.clone(), true).await
     }
 
-    /// The log's URL through the relay. The driver reaches every server on the port of the first.
+    /// The log's URL through the relays.
     pub fn url(&self) -> String {
-        format!("cassandra://127.0.0.1:{}/{}", self.relay.port(), self.name)
+        let hosts = Vec::from_iter(self.servers.iter().map(|server| format!("{}:{}", server.ip(), self.relay.port())));
+        format!("cassandra://{}/{}", hosts.join(","), self.name)
     }
 
     pub fn direct_url(&self) -> String {
-        format!("cassandra://{SERVER}/{}", self.name)
+        format!("cassandra://{}/{}", self.servers[0], self.name)
     }
 
     /// Runs CQL in which `@` stands for the keyspace.
@@ -55,7 +73,7 @@ impl Keyspace {
     }
 
     async fn query(&self, cql: &str) -> Result<scylla::response::query_result::QueryResult, String> {
-        let builder = SessionBuilder::new().known_node(SERVER).fetch_schema_metadata(false);
+        let builder = SessionBuilder::new().known_nodes_addr(&self.servers).fetch_schema_metadata(false);
         let session = builder.build().await.map_err(|error| error.to_string())?;
         session.query_unpaged(cql.replace('@', &self.name), ()).await.map_err(|error| error.to_string())
     }

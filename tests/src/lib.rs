@@ -9,11 +9,14 @@ mod external;
 mod failpoint;
 mod frozen;
 mod http;
+pub mod history;
 mod keyspace;
 mod oracle;
 mod relay;
 mod s3;
+mod ring;
 pub mod wire;
+pub mod workload;
 
 use std::time::{Duration, Instant};
 
@@ -26,6 +29,7 @@ pub use keyspace::Keyspace;
 pub use oracle::Oracle;
 pub use relay::{Relay, Stall};
 pub use s3::S3;
+pub use ring::Ring;
 
 /// How long anything may take before it counts as hung. No test measures speed.
 pub const PATIENCE: Duration = Duration::from_secs(120);

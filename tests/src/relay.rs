@@ -1,11 +1,13 @@
-//! A TCP relay on loopback that a test can cut, stall or falsify.
+//! A TCP relay on loopback that a test can cut, silence, stall or falsify.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::watch;
 use tokio::task::{JoinHandle, JoinSet};
 
 use crate::until;
@@ -26,14 +28,16 @@ pub struct Relay {
 #[derive(Default)]
 struct State {
     is_cut: bool,
+    is_silenced: watch::Sender<bool>,
     stall: Option<(Vec<u8>, Stall)>,
     forgery: Option<(Vec<u8>, Vec<u8>)>,
     connections: JoinSet<io::Result<()>>,
 }
 
 impl Relay {
-    pub(crate) async fn to(server: &'static str) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").await.expect("a port for the relay");
+    /// Listens on the server's own address, at another port: any that is free if `port` is 0.
+    pub async fn to(server: SocketAddr, port: u16) -> Self {
+        let listener = TcpListener::bind((server.ip(), port)).await.expect("a port for the relay");
         let port = listener.local_addr().expect("the relay's address").port();
         let state = Arc::<Mutex<State>>::default();
         let shared = state.clone();
@@ -58,8 +62,15 @@ impl Relay {
         self.sever().await;
     }
 
+    /// Carries nothing and closes nothing until [`Relay::mend`], as a broken network does. It all arrives then.
+    pub fn silence(&self) {
+        self.state.lock().is_silenced.send_replace(true);
+    }
+
     pub fn mend(&self) {
-        self.state.lock().is_cut = false;
+        let mut state = self.state.lock();
+        state.is_cut = false;
+        state.is_silenced.send_replace(false);
     }
 
     /// Closes every connection, and lets new ones through.
@@ -91,7 +102,10 @@ impl Drop for Relay {
     }
 }
 
-async fn carry(mut client: TcpStream, server: &str, state: Arc<Mutex<State>>) -> io::Result<()> {
+async fn carry(mut client: TcpStream, server: SocketAddr, state: Arc<Mutex<State>>) -> io::Result<()> {
+    let is_silenced = state.lock().is_silenced.subscribe();
+    let passable = async || drop(is_silenced.clone().wait_for(|is| !is).await);
+    passable().await;
     let mut server = TcpStream::connect(server).await?;
     client.set_nodelay(true)?;
     server.set_nodelay(true)?;
@@ -100,6 +114,7 @@ async fn carry(mut client: TcpStream, server: &str, state: Arc<Mutex<State>>) ->
     let requests = async {
         let mut buffer = vec![0; 1 << 16];
         while let length @ 1.. = from_client.read(&mut buffer).await? {
+            passable().await;
             let request = &buffer[..length];
             let stall = state.lock().stall.take_if(|(marker, _)| find(request, marker).is_some());
             *is_silent.lock() = stall.is_some();
@@ -115,6 +130,7 @@ async fn carry(mut client: TcpStream, server: &str, state: Arc<Mutex<State>>) ->
     let replies = async {
         let mut buffer = vec![0; 1 << 16];
         while let length @ 1.. = from_server.read(&mut buffer).await? {
+            passable().await;
             if let Some((real, forged)) = &state.lock().forgery
                 && let Some(at) = find(&buffer[..length], real)
             {
@@ -126,10 +142,12 @@ async fn carry(mut client: TcpStream, server: &str, state: Arc<Mutex<State>>) ->
         }
         Ok(())
     };
-    tokio::select! {
+    let ended = tokio::select! {
         ended = requests => ended,
         ended = replies => ended,
-    }
+    };
+    passable().await;
+    ended
 }
 
 fn find(bytes: &[u8], marker: &[u8]) -> Option<usize> {

@@ -6,43 +6,34 @@ use std::process::Command;
 
 use kintsugi_conf::{Secret, Settings, sqlstate};
 use kintsugi_recovery::log::{self, SegmentId};
-use kintsugi_tests::eventually;
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use kintsugi_tests::{Ring, eventually};
 use tempfile::TempDir;
 
 use crate::fixtures::settings;
 
 struct Server {
     directory: TempDir,
-    network: String,
+    ring: Ring,
 }
 
 impl Server {
-    fn script(&self, name: &str) -> Command {
-        let (pem, network) = (self.directory.path().join("server.pem"), &self.network);
+    fn new() -> Self {
+        let directory = TempDir::new().unwrap();
+        let pem = directory.path().join("server.pem");
         let yaml = format!(
             "authenticator: PasswordAuthenticator\nclient_encryption_options: {{enabled: true, optional: false, \
              keystore: {pem:?}, truststore: {pem:?}, \
              ssl_context_factory: {{class_name: org.apache.cassandra.security.PEMBasedSslContextFactory}}}}"
         );
-        let mut script = Command::new(format!("{}/cassandra/{name}", env!("CARGO_MANIFEST_DIR")));
-        script.env("KINTSUGI_CASSANDRA_DIR", self.directory.path());
-        script.env("KINTSUGI_CASSANDRA_NETWORK", network).env("KINTSUGI_CASSANDRA_YAML", yaml);
-        script
-    }
-
-    fn up(&self) {
-        let output = self.script("up").output().unwrap();
-        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        Self { directory, ring: Ring::new(1, &yaml) }
     }
 
     /// Writes `NAME.crt`, and `NAME.pem` with the key too. The driver knows a server by its IP address.
     fn certify(&self, name: &str) {
         let request = format!(
             "req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN={name} -keyout {name}.key -out {name}.crt \
-             -addext subjectAltName=IP:{}.1 -addext basicConstraints=critical,CA:FALSE",
-            self.network
+             -addext subjectAltName=IP:{} -addext basicConstraints=critical,CA:FALSE",
+            self.ring.address(0).ip()
         );
         let made = Command::new("openssl").args(request.split_whitespace()).current_dir(&self.directory).output();
         assert!(made.unwrap().status.success());
@@ -51,25 +42,19 @@ impl Server {
     }
 
     fn settings(&self, ca: Option<&str>, password: Option<&str>) -> Settings {
-        let mut settings = settings(self.directory.path(), &format!("cassandra://{}.1/guarded", self.network));
+        let mut settings = settings(self.directory.path(), &format!("cassandra://{}/guarded", self.ring.address(0)));
         settings.cassandra.ca = ca.map(|ca| self.directory.path().join(ca));
         settings.cassandra.login = password.map(|password| ("cassandra".into(), Secret(password.into())));
         settings
     }
 }
 
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = self.script("down").output();
-    }
-}
-
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn the_log_logs_in_over_tls_and_outlives_the_server() {
-    let server = Server { directory: TempDir::new().unwrap(), network: format!("127.42.{}", rand::random::<u8>()) };
+    let server = Server::new();
     server.certify("server");
     server.certify("stranger");
-    server.up();
+    server.ring.up().await;
 
     let mut right = server.settings(Some("server.crt"), Some("cassandra"));
     for (center, copies) in [("datacenter1", 3), ("nowhere", 1)] {
@@ -96,10 +81,9 @@ async fn the_log_logs_in_over_tls_and_outlives_the_server() {
 
     store.append(segment, 0, "before".into()).await.unwrap();
     assert!(store.compare_and_set("kind", "key", None, "before".into()).await.unwrap());
-    let pid = fs::read_to_string(server.directory.path().join("servers/1/pid")).unwrap();
-    kill(Pid::from_raw(pid.trim().parse().unwrap()), Signal::SIGKILL).unwrap();
+    server.ring.kill(0).await;
     store.append(segment, 1, "after".into()).await.unwrap_err();
-    server.up();
+    server.ring.up().await;
     eventually("an append", async || store.append(segment, 1, "after".into()).await).await;
     assert_eq!(store.read(segment, 0, 9).await.unwrap(), [(0, "before".into()), (1, "after".into())]);
     assert!(store.compare_and_set("kind", "key", Some(1), "after".into()).await.unwrap());
