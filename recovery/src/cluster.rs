@@ -55,7 +55,7 @@ pub struct Cluster {
     pub(crate) node: Node,
     pub(crate) topologies: Topologies,
     pub(crate) tasks: Tasks,
-    pub(crate) commits: Running,
+    pub(crate) commits: Arc<Running>,
     pub(crate) role: RwLock<Option<Role>>,
     /// Whether the node has ever admitted statements.
     pub(crate) has_joined: watch::Sender<bool>,
@@ -85,7 +85,7 @@ impl Cluster {
             tasks: Tasks::new(log.clone()),
             log,
             node,
-            commits: Running::default(),
+            commits: Arc::default(),
             role: RwLock::default(),
             has_joined: watch::Sender::default(),
             stopping: CancellationToken::new(),
@@ -200,8 +200,13 @@ impl Cluster {
     }
 
     /// `participants` are the shards that will prepare.
-    pub fn begin_commit(self: &Arc<Self>, decider: ShardId, participants: &[ShardId]) -> Commit {
-        Commit::begin(self.clone(), decider, participants)
+    pub fn begin_commit(&self, decider: ShardId, participants: &[ShardId]) -> Commit {
+        let role = self.role();
+        let conclude = move |gid, participants| {
+            let role = role.clone();
+            async move { Ok(role?.ask(Ask::Settle(gid, participants)).await?.0.is_yes()) }.boxed()
+        };
+        Commit::begin(&self.commits, self.node.id, decider, participants, Box::new(conclude))
     }
 
     /// The rows of one of the cluster's views, as an array of objects.

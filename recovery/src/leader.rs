@@ -116,8 +116,8 @@ impl Leader {
         futures::join!(serving, &mut reshaping).0?;
         self.spawn(|leader| async move { peers::end_unclaimed(&leader).await });
         self.spawn(|leader| async move { moves::retire_drained(&leader).await });
-        self.spawn(|leader| async move { resolver::collect_decisions(&leader).await });
-        moves::delete_strays(self).await;
+        self.spawn(|leader| async move { resolver::collect_decisions(&*leader).await });
+        moves::delete_strays(&**self).await;
         drop(reshaping.take_output());
         tasks::lead(self).await;
         Ok(())

@@ -41,4 +41,5 @@ pub use cluster::{Cluster, Sessions};
 pub use peers::{Busy, Held, News};
 pub use resolver::Commit;
 pub use restore::restore;
+pub use resolver::{Commit, Writers, outcome_unknown};
 pub use tasks::{Progress, Request, TaskHandle};

@@ -80,7 +80,7 @@ async fn no_fault_breaks_a_promise() {
     let first = Cluster::start_alone(Options { partitions: Some(16), ..Log::Cassandra.into() }, keyspace).await;
     ring.is_whole().await;
     let replication = "SELECT keyspace_name FROM system_schema.keyspaces \
-        WHERE keyspace_name = 'log' AND replication['datacenter1'] = '3' ALLOW FILTERING";
+        WHERE keyspace_name = 'log' AND replication CONTAINS '3' ALLOW FILTERING";
     assert_eq!(ring.count(replication).await, 1);
     first.connect().await.script(workload::TABLES).await;
     let (second, third) = tokio::join!(first.another_node(), first.another_node());

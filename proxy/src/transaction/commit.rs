@@ -1,4 +1,4 @@
-//! Ending a transaction. With several writers this is two-phase commit, as ARCHITECTURE.md describes it.
+//! Ending a transaction. With several writers this is the session's side of [`Commit::run`](kintsugi_recovery::Commit::run).
 //!
 //! When an outcome is unknown, the transaction's claims outlive the session's interest in it: a move must not
 //! copy a partition while a commit to it may still appear.
@@ -7,16 +7,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use async_trait::async_trait;
 use bytes::Bytes;
-use futures::future::join_all;
+use futures::FutureExt;
+use futures::future::{BoxFuture, join_all};
 use kintsugi_conf::{Error, Result, quote, sqlstate};
-use kintsugi_recovery::{Commit, Held, News, failpoint};
+use kintsugi_recovery::{Held, News, Writers, outcome_unknown};
 use kintsugi_shards::{Backend, Commits, Outcome, Service, Shard, ShardId, Side, control};
 use tokio::task::JoinHandle;
 
 use super::{Block, Keeping, State, Transaction};
 use crate::activity::Phase;
-use crate::node::Node;
 use crate::schema::privileged::Caller;
 
 /// A function may have turned the wait off until the end of the transaction.
@@ -40,16 +41,16 @@ impl Transaction {
     }
 
     pub async fn rollback(&mut self) {
-        self.drain().await;
-        self.end_others("ROLLBACK").await;
+        self.roll_back_open().await;
         self.end().await;
     }
 
     /// Makes sure that what `shard` has just committed is in the log, given the answer to that commit.
     pub async fn confirm<T>(&mut self, shard: ShardId, answer: Result<T>) -> Result<T> {
         let backend = self.joined_one(shard)?;
+        let broken = backend.is_broken().then(|| backend.handle().pid);
         let failure = match answer {
-            Err(error) if backend.is_broken() => error,
+            Err(error) if broken.is_some() => error,
             Ok(value) if backend.may_have_skipped_log_wait() => match self.node.cluster.barrier(shard).await {
                 Ok(()) => return Ok(value),
                 Err(error) => error,
@@ -58,14 +59,16 @@ impl Transaction {
         };
         let node = self.node.clone();
         self.linger(async move {
+            // A shard that has been down has evicted it.
+            if let Some((pid, shard)) = broken.zip(node.cluster.shard(shard).ok()) {
+                while_serving(&shard, end_backend(&shard, pid)).await;
+            }
             let exists = || node.cluster.shard(shard).is_ok_and(|shard| shard.service() != Service::Retired);
             while exists() && node.cluster.barrier(shard).await.is_err() {
                 tokio::time::sleep(RETRY_PAUSE).await;
             }
-            // A backend that the log has released needs a moment to make its commit visible.
-            tokio::time::sleep(RETRY_PAUSE).await;
         });
-        Err(unknown(failure))
+        Err(outcome_unknown(failure))
     }
 
     async fn commit_block(&mut self) -> Result<()> {
@@ -101,7 +104,7 @@ impl Transaction {
                 metrics::counter!("kintsugi_commits_total", "phases" => "1").increment(1);
             }
             Some(decider) => {
-                self.commit_in_two_phases(decider, &writers).await?;
+                node.cluster.begin_commit(decider, &writers).run(self, node.limits().commit_timeout).await?;
                 metrics::counter!("kintsugi_commits_total", "phases" => "2").increment(1);
             }
         }
@@ -125,103 +128,6 @@ impl Transaction {
         }
         let outcome = self.joined_one(shard)?.batch(COMMIT).await?;
         self.notices.extend(outcome.notices);
-        Ok(())
-    }
-
-    async fn commit_in_two_phases(&mut self, decider: ShardId, others: &[ShardId]) -> Result<()> {
-        let node = self.node.clone();
-        let commit = node.cluster.begin_commit(decider, others);
-        self.activity.set_phase(Phase::Preparing);
-        let inside = match self.prepare_to_decide(&commit, decider, others).await {
-            Ok(inside) => inside,
-            Err(error) => return Err(self.abort_prepared(commit, error).await),
-        };
-        let mut decision = self.commit_on(decider).await;
-        if decision.is_ok() && self.joined_one(decider)?.may_have_skipped_log_wait() {
-            decision = node.cluster.barrier(decider).await;
-        }
-        if decision.is_ok() {
-            self.activity.set_phase(Phase::Decided);
-            failpoint::reach("commit-decided").await;
-            let finishes = others.iter().map(|shard| commit_prepared(&node, *shard, commit.gid()));
-            if join_all(finishes).await.iter().all(Result::is_ok) {
-                commit.finished();
-                return Ok(());
-            }
-        }
-        let settled = self.linger(async move {
-            let _inside = inside;
-            commit.settle().await
-        });
-        match decision {
-            // A participant that still serves must show it before the client is told. One that is down will.
-            Ok(()) => match tokio::time::timeout(node.limits().commit_timeout, settled).await {
-                Ok(Ok(Ok(_))) => Ok(()),
-                _ => Err(unknown(Error::new(sqlstate::CONNECTION_FAILURE, "a shard has not answered"))),
-            },
-            Err(error) if error.code() == sqlstate::TRANSACTION_RESOLUTION_UNKNOWN => Err(error),
-            Err(error) => match tokio::time::timeout(node.limits().commit_timeout, settled).await {
-                Ok(Ok(Ok(true))) => Ok(()),
-                Ok(Ok(Ok(false))) => Err(error),
-                _ => Err(unknown(error)),
-            },
-        }
-    }
-
-    /// Returns inside the gate.
-    async fn prepare_to_decide(&mut self, commit: &Commit, decider: ShardId, others: &[ShardId]) -> Result<Held> {
-        let cluster = self.node.cluster.clone();
-        self.prepare(commit, decider, others).await?;
-        failpoint::reach("commit-prepared").await;
-        self.activity.set_phase(Phase::Committing);
-        if self.state.changed_schema {
-            self.pass.fence_all();
-            self.pass.attach(cluster.fence_others(None).await?);
-        }
-        cluster.enter_gate(Side::Commit).await
-    }
-
-    /// Returns the error for the client.
-    async fn abort_prepared(&mut self, commit: Commit, error: Error) -> Error {
-        let error = commit.refusal().unwrap_or(error);
-        // The resolver's abort would wait for the decider's own row.
-        self.drain().await;
-        self.end_others("ROLLBACK").await;
-        let settled = self.linger(commit.settle());
-        if &error.code()[..2] != "08" {
-            // The client's next statement should not meet the locks of the prepared parts.
-            let _ = tokio::time::timeout(self.node.limits().commit_timeout, settled).await;
-        }
-        error
-    }
-
-    /// Everything that can fail, on all writers at once.
-    async fn prepare(&mut self, commit: &Commit, decider: ShardId, others: &[ShardId]) -> Result<()> {
-        let node = self.node.clone();
-        let writers = [others, &[decider]].concat();
-        // A deferred check may wait for a lock. It must not do so inside the gate, nor once a part is prepared:
-        // a prepared part's locks belong to no session that the deadlock detector could find.
-        if self.schema().planner.catalog().has_deferrable {
-            for outcome in join_all(self.joined(&writers).into_iter().map(|one| one.batch(CHECK_DEFERRED))).await {
-                self.notices.extend(outcome?.notices);
-            }
-        }
-        let prepare =
-            format!("SET LOCAL synchronous_commit = on; PREPARE TRANSACTION {}", quote::literal(commit.gid()));
-        self.joined(others).into_iter().for_each(|backend| backend.queue_query(&prepare));
-        let backend = self.joined_one(decider)?;
-        let statement = backend.queue_cached(&DECIDE, 0);
-        backend.queue_bind("", &statement, &[Some(node.cluster.token()), Some(commit.gid())]);
-        backend.queue_execute("", 0);
-        backend.queue_sync();
-        let outcomes = join_all(self.joined(&writers).into_iter().map(Backend::outcome)).await;
-        let outcomes: Vec<Outcome> = outcomes.into_iter().collect::<Result<_>>().map_err(Caller::hide)?;
-        self.notices.extend(outcomes.into_iter().flat_map(|outcome| outcome.notices).filter(Caller::may_forward));
-        for shard in others {
-            if self.joined_one(*shard)?.may_have_skipped_log_wait() {
-                node.cluster.barrier(*shard).await?;
-            }
-        }
         Ok(())
     }
 
@@ -268,16 +174,104 @@ impl Transaction {
     }
 }
 
-/// On a connection that does not wait for the log: the decision is there already.
-async fn commit_prepared(node: &Node, shard: ShardId, gid: &str) -> Result<()> {
-    let client = node.cluster.shard(shard)?.control(Commits::Local).await?;
-    client.batch_execute(&format!("COMMIT PREPARED {}", quote::literal(gid))).await.map_err(control::error)
+#[async_trait]
+impl Writers for Transaction {
+    async fn prepare(&mut self, gid: &str, decider: ShardId, others: &[ShardId]) -> Result<()> {
+        self.activity.set_phase(Phase::Preparing);
+        let node = self.node.clone();
+        let writers = [others, &[decider]].concat();
+        // A deferred check may wait for a lock. It must not do so inside the gate, nor once a part is prepared:
+        // a prepared part's locks belong to no session that the deadlock detector could find.
+        if self.schema().planner.catalog().has_deferrable {
+            for outcome in join_all(self.joined(&writers).into_iter().map(|one| one.batch(CHECK_DEFERRED))).await {
+                self.notices.extend(outcome?.notices);
+            }
+        }
+        let prepare = format!("SET LOCAL synchronous_commit = on; PREPARE TRANSACTION {}", quote::literal(gid));
+        self.joined(others).into_iter().for_each(|backend| backend.queue_query(&prepare));
+        let backend = self.joined_one(decider)?;
+        let statement = backend.queue_cached(&DECIDE, 0);
+        backend.queue_bind("", &statement, &[Some(node.cluster.token()), Some(gid)]);
+        backend.queue_execute("", 0);
+        backend.queue_sync();
+        let outcomes = join_all(self.joined(&writers).into_iter().map(Backend::outcome)).await;
+        let outcomes: Vec<Outcome> = outcomes.into_iter().collect::<Result<_>>().map_err(Caller::hide)?;
+        self.notices.extend(outcomes.into_iter().flat_map(|outcome| outcome.notices).filter(Caller::may_forward));
+        Ok(())
+    }
+
+    async fn make_sure_of_log(&mut self, shard: ShardId) -> Result<()> {
+        if self.joined_one(shard)?.may_have_skipped_log_wait() {
+            self.node.cluster.barrier(shard).await
+        } else {
+            Ok(())
+        }
+    }
+
+    async fn enter_commit_gate(&mut self) -> Result<Held> {
+        let cluster = self.node.cluster.clone();
+        self.activity.set_phase(Phase::Committing);
+        if self.state.changed_schema {
+            self.pass.fence_all();
+            self.pass.attach(cluster.fence_others(None).await?);
+        }
+        cluster.enter_gate(Side::Commit).await
+    }
+
+    async fn decide(&mut self, decider: ShardId) -> Result<()> {
+        self.commit_on(decider).await
+    }
+
+    async fn commit_prepared(&mut self, gid: &str, others: &[ShardId]) -> Result<()> {
+        self.activity.set_phase(Phase::Decided);
+        let (cluster, sql) = (&self.node.cluster, &format!("COMMIT PREPARED {}", quote::literal(gid)));
+        let finish = async |shard: &ShardId| {
+            let shard = cluster.shard(*shard)?;
+            // On a connection that does not wait for the log: the decision is there already.
+            let commit =
+                async { shard.control(Commits::Local).await?.batch_execute(sql).await.map_err(control::error) };
+            while_serving(&shard, commit).await.unwrap_or_else(|| Err(went_down(&shard)))
+        };
+        join_all(others.iter().map(finish)).await.into_iter().collect()
+    }
+
+    async fn roll_back_open(&mut self) {
+        self.drain().await;
+        self.end_others("ROLLBACK").await;
+    }
+
+    fn settle_apart(&mut self, settling: BoxFuture<'static, Result<bool>>) -> BoxFuture<'static, Option<bool>> {
+        self.linger(settling).map(|settled| settled.ok()?.ok()).boxed()
+    }
 }
 
-fn unknown(cause: Error) -> Error {
-    if cause.code() == sqlstate::TRANSACTION_RESOLUTION_UNKNOWN {
-        return cause;
+/// `None` if the shard is down or goes down. A server that has fallen silent may never answer `work`.
+async fn while_serving<T>(shard: &Shard, work: impl Future<Output = T>) -> Option<T> {
+    let mut service = shard.watch_service();
+    if *service.borrow_and_update() != Service::Serving {
+        return None;
     }
-    Error::new(sqlstate::TRANSACTION_RESOLUTION_UNKNOWN, "it is not known whether the transaction has committed")
-        .with_detail(format!("While it was committing: {}.", cause.message()))
+    tokio::select! {
+        biased;
+        done = work => Some(done),
+        _ = service.changed() => None,
+    }
+}
+
+fn went_down(shard: &Shard) -> Error {
+    Error::new(sqlstate::CONNECTION_FAILURE, format!("shard \"{}\" went down", shard.name))
+}
+
+/// Returns when a backend whose connection has broken can commit nothing more. One that waits for the log is left to
+/// finish, as ending it would show its commit early.
+async fn end_backend(shard: &Shard, pid: i32) {
+    let end = "SELECT CASE WHEN wait_event IS DISTINCT FROM 'SyncRep' THEN pg_terminate_backend(pid) END
+        FROM pg_stat_activity WHERE pid = $1 AND backend_type = 'client backend'";
+    let is_gone = async || {
+        let client = shard.control(Commits::Local).await.ok()?;
+        client.query(end, &[&pid]).await.ok().filter(Vec::is_empty)
+    };
+    while is_gone().await.is_none() {
+        tokio::time::sleep(RETRY_PAUSE).await;
+    }
 }

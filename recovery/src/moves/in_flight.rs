@@ -29,7 +29,7 @@ impl InFlight {
         let name = |shard| topology.member(shard).map_or("", |member| &member.name);
         let row = |batch: &Batch| {
             let (source, target) = (name(batch.source), name(batch.target));
-            let what = batch.describe(source, target);
+            let what = batch.describe(topology);
             json!({"source": source, "target": target, "what": what, "partitions": partitions(batch)})
         };
         self.0.lock().iter().map(row).collect()

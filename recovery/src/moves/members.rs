@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_shards::{Commits, Member, Membership, Service, Shard, ShardId, Topology, control};
+use kintsugi_shards::{Member, Membership, Service, Shard, ShardId, Topology};
 
 use crate::failpoint;
 use crate::leader::Leader;
@@ -81,11 +81,9 @@ async fn has_a_say(owner: &Owner) -> Result<bool> {
     let stream = owner.stream()?;
     let sql = "select from kintsugi.decisions where committed union all select from pg_prepared_xacts
         union all select from pg_stat_activity where wait_event = 'SyncRep' limit 1";
-    let client = owner.shard.control(Commits::Local).await?;
-    if !client.query_typed(sql, &[]).await.map_err(control::error)?.is_empty() {
+    if !stream.query(sql, &[]).await?.is_empty() {
         return Ok(true);
     }
-    drop(client);
     stream.barrier().await.map(|_| false)
 }
 

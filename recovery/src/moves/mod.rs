@@ -3,33 +3,69 @@
 //! The published topology alone says where rows belong, and a batch takes effect in the one write that publishes
 //! it. Before that the target's copy is strays, and after it the source's. So however a batch ends, by success,
 //! failure or a crash, what is left to do is to delete strays.
+//!
+//! The logic reaches shards and nodes only through [`Mover`] and [`Carrier`], so that the simulation runs it too.
 
+mod holding;
 mod in_flight;
+mod live;
 mod members;
 mod strays;
 mod transfer;
 
 use std::time::Duration;
 
+use async_trait::async_trait;
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_shards::{Claim, Commits, Membership, PartitionSet, ShardId, Topology, control};
+use kintsugi_shards::{Claim, Member, Membership, PartitionSet, ShardId, Topology};
 
+use self::holding::Holding;
 pub use self::in_flight::InFlight;
+pub use self::live::carry;
 pub use self::members::{dismiss, enlist, retire_drained, withdraw};
 pub use self::strays::delete_strays;
-use self::transfer::Transfer;
 use crate::failpoint;
-use crate::leader::Leader;
+use crate::history::Position;
 use crate::peers::{Answer, Held, Order};
-use crate::shipping::Stream;
+use crate::resolver::Lead;
 
-/// Schema changes wait for a batch, so batches are small. But each reads all of the source's sharded tables twice,
-/// so a shard is not cut into too many.
-const BATCH_BYTES: i64 = 256 << 20;
-const MOST_BATCHES: usize = 8;
 /// For this many checks in a row, a batch keeps a transaction waiting that it may itself be waiting for.
 const DEADLOCK_SIGHTINGS: u32 = 4;
 const DEADLOCK_CHECK: Duration = Duration::from_millis(250);
+
+/// What a move needs of the leader.
+#[async_trait]
+pub trait Mover: Lead {
+    type Carrier: Carrier;
+
+    /// Returns when every node routes by the next topology, and never if the term ends.
+    async fn publish(&self, reason: &str, change: impl for<'t> FnOnce(&'t mut Topology) + Send);
+    /// Waits until the shard serves, or has failed to for a while.
+    async fn serving(&self, shard: ShardId) -> Result<Self::Stream>;
+    /// Tells a shard what it owns.
+    async fn update_role(&self, shard: ShardId);
+    /// Takes a joining shard out again if it keeps failing, and returns whether it did.
+    async fn withdraw_if_failing(&self, shard: ShardId) -> bool;
+    /// Drops `work` when the stream ends.
+    async fn unless_ended<T>(stream: &Self::Stream, work: impl Future<Output = Result<T>> + Send) -> Result<T>;
+    async fn carrier(&self, batch: &Batch, from: &Self::Stream, to: &Self::Stream) -> Result<Self::Carrier>;
+    /// Names the commits that are not visible yet as they wait for the log.
+    async fn waiting_commits(&self, stream: &Self::Stream) -> Result<Vec<String>>;
+    /// Ends every carrier's connection to the member, and then deletes the rows that it should not have.
+    async fn delete_rows(&self, stream: &Self::Stream, topology: &Topology, member: &Member) -> Result<()>;
+}
+
+/// Makes the target's copy of a batch, by these steps in this order. It may be dropped at any time.
+#[async_trait]
+pub trait Carrier: Send {
+    async fn take_snapshot(&mut self) -> Result<()>;
+    /// Copies the snapshot, which is as of `position` in the source's log. Returns the number of rows.
+    async fn copy_snapshot(&mut self, position: Position) -> Result<u64>;
+    /// Applies the source's redo up to `position`.
+    async fn advance(&mut self, position: Position) -> Result<()>;
+    /// Copies what no log has, while writes are held. Returns the number of rows.
+    async fn copy_rest(&mut self) -> Result<u64>;
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Cargo {
@@ -56,7 +92,9 @@ impl Batch {
         }
     }
 
-    fn describe(&self, source: &str, target: &str) -> String {
+    fn describe(&self, topology: &Topology) -> String {
+        let name = |shard| topology.member(shard).map_or("", |member| &member.name);
+        let (source, target) = (name(self.source), name(self.target));
         match &self.cargo {
             Cargo::Partitions(set) if set.len() == 1 => format!("1 partition from {source} to {target}"),
             Cargo::Partitions(set) => format!("{} partitions from {source} to {target}", set.len()),
@@ -84,17 +122,10 @@ impl Batch {
     }
 }
 
-/// Moves `batch`, or the first part of it if it is large. It leaves no strays, whether or not it succeeds, and must
-/// not be dropped before the term ends.
-pub async fn carry(leader: &Leader, mut batch: Batch, note: &(dyn Fn(String) + Sync)) -> Result<()> {
-    let (source, target) = (leader.owner(batch.source)?, leader.owner(batch.target)?);
-    let (from, to) = futures::try_join!(source.serving(), target.serving())?;
-    if let Cargo::Partitions(partitions) = &mut batch.cargo {
-        let limit = batch_limit(&from, leader.traffic().topology().owned_by(batch.source).len()).await?;
-        *partitions = partitions.iter().take(limit).collect();
-    }
-    let what = batch.describe(&source.shard.name, &target.shard.name);
-    let _listed = leader.moving.list(&batch);
+/// Moves all of `batch`. It leaves no strays, whether or not it succeeds, and must not be dropped before the term ends.
+pub async fn carry_whole<M: Mover>(leader: &M, batch: &Batch, note: &(dyn Fn(String) + Sync)) -> Result<()> {
+    let (from, to) = futures::try_join!(leader.serving(batch.source), leader.serving(batch.target))?;
+    let what = batch.describe(&leader.topology());
 
     let mut reshaping = unless_in_the_way(leader, Order::ExcludeReshaping).await?;
     leader.publish(&format!("begin to move {what}"), |topology| batch.announce(topology)).await;
@@ -102,11 +133,12 @@ pub async fn carry(leader: &Leader, mut batch: Batch, note: &(dyn Fn(String) + S
     let moved = async {
         // Statements of older topologies do not filter, and would count what is about to be copied.
         unless_in_the_way(leader, Order::Outlive).await?;
-        let (hold, rows) = to.unless_ended(Transfer::new(leader, &batch, &from, &to).run()).await?;
+        let holding = Holding { leader, batch, from: &from, to: &to };
+        let (hold, rows) = M::unless_ended(&from, M::unless_ended(&to, holding.transfer())).await?;
         failpoint::reach("move-before-hand-over").await;
         leader.publish(&format!("move {what}"), |topology| batch.hand_over(topology)).await;
         failpoint::reach("move-handed-over").await;
-        futures::join!(source.update_role(leader), target.update_role(leader));
+        futures::join!(leader.update_role(batch.source), leader.update_role(batch.target));
         drop(hold);
         note(format!("moved {what}: {rows} rows"));
         metrics::counter!("kintsugi_moved_rows_total").increment(rows);
@@ -129,16 +161,8 @@ pub async fn carry(leader: &Leader, mut batch: Batch, note: &(dyn Fn(String) + S
     moved
 }
 
-/// How many partitions one batch takes from a shard that owns this many.
-async fn batch_limit(source: &Stream, owned: usize) -> Result<usize> {
-    let client = source.shard.control(Commits::Local).await?;
-    let bytes = client.query_one("select pg_database_size(current_database())", &[]).await.map_err(control::error)?;
-    let batches = usize::try_from(bytes.get::<_, i64>(0) / BATCH_BYTES + 1).unwrap_or(MOST_BATCHES);
-    Ok(owned.div_ceil(batches.min(MOST_BATCHES)).max(1))
-}
-
 /// Gives an order that waits for clients, but gives up if one of them has long been waiting for the batch.
-async fn unless_in_the_way(leader: &Leader, order: Order) -> Result<Held> {
+async fn unless_in_the_way(leader: &impl Lead, order: Order) -> Result<Held> {
     let in_the_way = async {
         let mut sightings = 0;
         while sightings < DEADLOCK_SIGHTINGS {

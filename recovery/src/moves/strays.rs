@@ -4,16 +4,16 @@ use kintsugi_conf::{Result, quote};
 use kintsugi_shards::schema::{self, Placement};
 use kintsugi_shards::{Member, Membership, Topology, control};
 
-use super::withdraw;
+use super::{Mover, transfer};
 use crate::failpoint;
-use crate::leader::Leader;
+use crate::resolver::Ledger;
 use crate::retry::Backoff;
 use crate::shipping::Stream;
 
 /// Returns when no shard has strays and the topology says so. The caller keeps schema changes out, and has outlived
 /// the statements that read those rows as their own.
-pub async fn delete_strays(leader: &Leader) {
-    let topology = leader.traffic().topology();
+pub async fn delete_strays(leader: &impl Mover) {
+    let topology = leader.topology();
     let untidy: Vec<&Member> = topology.members.iter().filter(|member| member.strays).collect();
     if untidy.is_empty() {
         return;
@@ -23,8 +23,7 @@ pub async fn delete_strays(leader: &Leader) {
         let mut backoff = Backoff::default();
         while let Err(error) = delete_from(leader, &topology, member).await {
             // One that is joining has nothing that the cluster needs, and must not hold up schema changes for ever.
-            let is_failing = leader.owner(member.id).is_ok_and(|owner| owner.status().is_failing());
-            if member.membership == Membership::Joining && is_failing && withdraw(leader, member.id).await.is_ok() {
+            if member.membership == Membership::Joining && leader.withdraw_if_failing(member.id).await {
                 return;
             }
             tracing::warn!(shard = member.name, %error, "could not delete strays; trying again");
@@ -36,17 +35,17 @@ pub async fn delete_strays(leader: &Leader) {
     leader.publish("strays are deleted", |next| next.members.iter_mut().for_each(|member| member.strays = false)).await;
 }
 
-async fn delete_from(leader: &Leader, topology: &Topology, member: &Member) -> Result<()> {
-    let owner = leader.owner(member.id)?;
-    let stream = owner.serving().await?;
-    stream.unless_ended(delete_rows(&stream, topology, member)).await?;
+async fn delete_from(leader: &impl Mover, topology: &Topology, member: &Member) -> Result<()> {
+    let stream = leader.serving(member.id).await?;
+    leader.delete_rows(&stream, topology, member).await?;
     // A hand-over of the home role that did not happen leaves the target's sequences running.
-    owner.update_role(leader).await;
+    leader.update_role(member.id).await;
     stream.barrier().await.map(drop)
 }
 
-async fn delete_rows(stream: &Stream, topology: &Topology, member: &Member) -> Result<()> {
+pub(super) async fn delete_rows(stream: &Stream, topology: &Topology, member: &Member) -> Result<()> {
     let client = stream.connect().await?;
+    transfer::end_connections(&client).await?;
     let owned = topology.owned_by(member.id);
     let tables = schema::tables(&client).await?;
     for table in tables {

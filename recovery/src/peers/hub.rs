@@ -206,8 +206,8 @@ async fn lead(leader: &Arc<Leader>, follower: &Arc<Follower>, line: Line) {
     // Everywhere before anything is settled, since its deciders may be holding decisions open.
     join_all(owners.iter().map(|owner| while_up(owner, || end_backends(owner, &backends)))).await;
     let is_theirs = |gid: &str| resolver::is_from(gid, node);
-    let settle = |owner| while_up(owner, move || resolver::settle_prepared(leader, &owner.shard, is_theirs));
-    join_all(owners.iter().map(|owner| settle(owner))).await;
+    let settle = async |owner: &Owner| resolver::settle_prepared(&**leader, &owner.stream()?, is_theirs).await;
+    join_all(owners.iter().map(|owner| while_up(owner, || settle(owner)))).await;
     leader.hub.0.lock().followers.remove(&node);
     follower.gone.cancel();
     // It may have committed a change of the schema and told nobody. Its fences and its place in the gate go last.

@@ -248,7 +248,9 @@ async fn grant(leader: &Arc<Leader>, asker: NodeId, ask: Ask) -> Result<(Answer,
         }
         Ask::Report(shard, lease, report) => Answer::Flag(leader.auction.report(shard, lease, report)),
         Ask::Barrier(shard) => Box::pin(leader.owner(shard)?.stream()?.barrier()).await.map(|_| Answer::Done)?,
-        Ask::Settle(gid, participants) => Answer::Flag(Box::pin(resolver::conclude(leader, &gid, &participants)).await),
+        Ask::Settle(gid, participants) => {
+            Answer::Flag(Box::pin(resolver::conclude(&**leader, &gid, &participants)).await)
+        }
         Ask::View(name) => {
             Answer::Text(serde_json::Value::from(Box::pin(views::rows(leader, &name)).await?).to_string())
         }

@@ -8,14 +8,12 @@ use std::collections::{HashMap, HashSet};
 use std::time::{Duration, SystemTime};
 
 use kintsugi_conf::Result;
-use kintsugi_shards::{Commits, Member, Membership, ShardId, control};
+use kintsugi_shards::{Member, Membership, ShardId};
 
+use super::{Lead, Ledger};
 use crate::failpoint;
-use crate::leader::Leader;
-use crate::shipping::Stream;
 
 const PAUSE: Duration = Duration::from_secs(1);
-const DECISIONS_PER_ROUND: i64 = 100_000;
 
 /// Aborts on one decider, and when that server was seen to have them.
 struct Sighting {
@@ -23,7 +21,7 @@ struct Sighting {
     aborts: Vec<String>,
 }
 
-pub async fn collect_decisions(leader: &Leader) {
+pub async fn collect_decisions(leader: &impl Lead) {
     let mut sightings = HashMap::new();
     loop {
         tokio::time::sleep(PAUSE).await;
@@ -33,10 +31,10 @@ pub async fn collect_decisions(leader: &Leader) {
     }
 }
 
-async fn collect(leader: &Leader, sightings: &mut HashMap<ShardId, Sighting>) -> Result<()> {
+async fn collect(leader: &impl Lead, sightings: &mut HashMap<ShardId, Sighting>) -> Result<()> {
     let mut candidates = Vec::new();
     for stream in streams(leader)? {
-        let gids = stream.unless_ended(unneeded(leader, &stream, sightings)).await?;
+        let gids = unneeded(leader, &stream, sightings).await?;
         candidates.extend((!gids.is_empty()).then_some((stream, gids)));
     }
     if candidates.is_empty() {
@@ -45,22 +43,21 @@ async fn collect(leader: &Leader, sightings: &mut HashMap<ShardId, Sighting>) ->
     let mut prepared = HashSet::new();
     // Listed again, as a shard that has joined since may be a participant.
     for stream in streams(leader)? {
-        prepared.extend(stream.unless_ended(super::prepared(&stream.shard)).await?);
+        prepared.extend(stream.prepared().await?);
         stream.barrier().await?;
     }
     failpoint::reach("resolver-before-collect").await;
     for (stream, mut gids) in candidates {
         gids.retain(|gid| !prepared.contains(gid));
-        let client = stream.shard.control(Commits::Local).await?;
-        client.execute("delete from kintsugi.decisions where gid = any($1)", &[&gids]).await.map_err(control::error)?;
+        stream.forget(&gids).await?;
     }
     Ok(())
 }
 
 /// Of every shard that can take part in a transaction.
-fn streams(leader: &Leader) -> Result<Vec<Stream>> {
-    let topology = leader.traffic().topology();
-    let stream = |member: &Member| match (member.membership, leader.owner(member.id).and_then(|owner| owner.stream())) {
+fn streams<L: Lead>(leader: &L) -> Result<Vec<L::Stream>> {
+    let topology = leader.topology();
+    let stream = |member: &Member| match (member.membership, leader.shipping(member.id)) {
         // What a drained shard has prepared matters to nobody, so one that is switched off holds nothing up.
         (Membership::Active, stream) | (Membership::Leaving, stream @ Ok(_)) => Some(stream),
         _ => None,
@@ -69,24 +66,25 @@ fn streams(leader: &Leader) -> Result<Vec<Stream>> {
 }
 
 /// The decisions on one shard that neither a session nor that shard itself still needs.
-async fn unneeded(leader: &Leader, stream: &Stream, sightings: &mut HashMap<ShardId, Sighting>) -> Result<Vec<String>> {
-    let client = stream.shard.control(Commits::Local).await?;
-    let sql = "select gid, committed, clock_timestamp() from kintsugi.decisions limit $1";
-    let rows = client.query(sql, &[&DECISIONS_PER_ROUND]).await.map_err(control::error)?;
+async fn unneeded(
+    leader: &impl Lead,
+    stream: &impl Ledger,
+    sightings: &mut HashMap<ShardId, Sighting>,
+) -> Result<Vec<String>> {
+    let rows = stream.decisions().await?;
     // Asked after the rows were read, so that a session which may yet ask for one of them is known.
     let running = if rows.is_empty() { HashMap::new() } else { super::running(leader).await };
     let gids = |committed: bool| -> Vec<String> {
-        let gids = rows.iter().filter(|row| row.get::<_, bool>(1) == committed).map(|row| row.get::<_, String>(0));
+        let gids = rows.iter().filter(|row| row.1 == committed).map(|row| row.0.clone());
         gids.filter(|gid| !running.contains_key(gid)).collect()
     };
     let (mut unneeded, aborts) = (gids(true), gids(false));
-    if let Some(Sighting { at, .. }) = sightings.get(&stream.shard.id) {
-        let older = "select from pg_stat_activity where backend_type = 'client backend' and xact_start <= $1";
-        if client.query(older, &[at]).await.map_err(control::error)?.is_empty() {
-            unneeded.extend(sightings.remove(&stream.shard.id).into_iter().flat_map(|sighting| sighting.aborts));
+    if let Some(Sighting { at, .. }) = sightings.get(&stream.shard()) {
+        if !stream.has_transaction_from(*at).await? {
+            unneeded.extend(sightings.remove(&stream.shard()).into_iter().flat_map(|sighting| sighting.aborts));
         }
     } else if let Some(row) = rows.last().filter(|_| !aborts.is_empty()) {
-        sightings.insert(stream.shard.id, Sighting { at: row.get(2), aborts });
+        sightings.insert(stream.shard(), Sighting { at: row.2, aborts });
     }
     Ok(unneeded)
 }

@@ -4,12 +4,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use dashmap::DashMap;
+use futures::future::BoxFuture;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::ShardId;
 
-use crate::Cluster;
-use crate::peers::Ask;
-use crate::roles::Role;
+use crate::history::NodeId;
 
 /// The commits that a session of this node is still working on.
 #[derive(Default)]
@@ -42,18 +41,28 @@ impl Running {
 /// A transaction that spans shards, from before its first PREPARE. Once it is dropped, the resolver settles
 /// whatever is still prepared under its name.
 pub struct Commit {
-    cluster: Arc<Cluster>,
-    /// Only the leader that has known of it from the start is sure to have kept its decision.
-    role: Result<Role>,
+    running: Arc<Running>,
     gid: String,
-    participants: Vec<ShardId>,
+    pub(super) decider: ShardId,
+    pub(super) participants: Vec<ShardId>,
+    conclude: Conclude,
 }
 
+/// Has the leader [conclude](super::conclude) a transaction. It must be the leader that has known of it from the start,
+/// as only that one is sure to have kept its decision.
+type Conclude = Box<dyn Fn(String, Vec<ShardId>) -> BoxFuture<'static, Result<bool>> + Send + Sync>;
+
 impl Commit {
-    pub(crate) fn begin(cluster: Arc<Cluster>, decider: ShardId, participants: &[ShardId]) -> Self {
-        let gid = super::gid(decider, cluster.node.id, cluster.commits.count.fetch_add(1, Ordering::Relaxed));
-        cluster.commits.by_gid.insert(gid.clone(), Standing::UnderWay);
-        Self { role: cluster.role(), cluster, gid, participants: participants.to_vec() }
+    pub(crate) fn begin(
+        running: &Arc<Running>,
+        node: NodeId,
+        decider: ShardId,
+        participants: &[ShardId],
+        conclude: Conclude,
+    ) -> Self {
+        let gid = super::gid(decider, node, running.count.fetch_add(1, Ordering::Relaxed));
+        running.by_gid.insert(gid.clone(), Standing::UnderWay);
+        Self { running: running.clone(), gid, decider, participants: participants.to_vec(), conclude }
     }
 
     /// The name to prepare and decide under. It needs no escaping in a string constant.
@@ -64,19 +73,15 @@ impl Commit {
     /// What to tell the client in place of the error from PREPARE, if the node caused that.
     pub fn refusal(&self) -> Option<Error> {
         let message = "a transaction that spans shards cannot both change a composite type and store values of it";
-        let is_refused = *self.cluster.commits.by_gid.get(&self.gid)? == Standing::Refused;
+        let is_refused = *self.running.by_gid.get(&self.gid)? == Standing::Refused;
         is_refused.then(|| Error::unsupported(message, "Commit the change of the type first."))
     }
-
-    /// No participant has it prepared any more.
-    pub fn finished(self) {}
 
     /// Finds the outcome or forces an abort, finishes every participant, and returns whether it committed. It waits
     /// through restarts, rebuilds and outages of the log, and fails only if the leader changes. It may be dropped.
     pub async fn settle(self) -> Result<bool> {
-        self.cluster.commits.by_gid.insert(self.gid.clone(), Standing::InDoubt);
-        let ask = async { self.role.clone()?.ask(Ask::Settle(self.gid.clone(), self.participants.clone())).await };
-        ask.await.map(|(answer, _)| answer.is_yes()).map_err(|_| {
+        self.running.by_gid.insert(self.gid.clone(), Standing::InDoubt);
+        (self.conclude)(self.gid.clone(), self.participants.clone()).await.map_err(|_| {
             Error::new(sqlstate::TRANSACTION_RESOLUTION_UNKNOWN, "the leader changed before the commit was settled")
         })
     }
@@ -84,6 +89,6 @@ impl Commit {
 
 impl Drop for Commit {
     fn drop(&mut self) {
-        self.cluster.commits.by_gid.remove(&self.gid);
+        self.running.by_gid.remove(&self.gid);
     }
 }

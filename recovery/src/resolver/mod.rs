@@ -3,26 +3,67 @@
 //! The outcome of a transaction is its row in `kintsugi.decisions` on the decider, which its name points to. To ask
 //! is to insert an abort under that name: the primary key waits for a decision in progress and forbids a late one.
 //! So anyone may settle any transaction at any time, and all get one answer.
+//!
+//! The logic reaches shards and nodes only through [`Lead`] and [`Ledger`], so that the simulation runs it too.
 
 mod collector;
 mod commit;
+mod coordinator;
+mod live;
 
 use std::collections::HashMap;
 use std::convert::Infallible;
-use std::time::Duration;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
 
-use kintsugi_conf::{Result, quote, sqlstate};
-use kintsugi_shards::{Commits, Shard, ShardId, control};
-use tokio_postgres::types::Type;
+use async_trait::async_trait;
+use kintsugi_conf::{Result, sqlstate};
+use kintsugi_shards::{ShardId, Topology};
 
 pub use self::collector::collect_decisions;
 pub use self::commit::{Commit, Running};
+pub use self::coordinator::{Writers, outcome_unknown};
 use crate::failpoint;
-use crate::history::NodeId;
-use crate::leader::Leader;
-use crate::peers::{Answer, Order};
+use crate::history::{NodeId, Position};
+use crate::peers::{Answer, Held, Order};
 use crate::retry::Backoff;
-use crate::supervisor::{Owner, Phase};
+
+/// The leader, for as long as its term lasts.
+#[async_trait]
+pub trait Lead: Sync {
+    type Stream: Ledger;
+
+    fn topology(&self) -> Arc<Topology>;
+    fn has_retired(&self, shard: ShardId) -> bool;
+    /// Fails unless the shard's server has nothing visible that the log lacks.
+    fn shipping(&self, shard: ShardId) -> Result<Self::Stream>;
+    /// Fails unless clients may use the shard.
+    fn serving_now(&self, shard: ShardId) -> Result<Self::Stream>;
+    /// Whether the shard's sealed log has the commit. `None` unless a server has just been replayed from that log.
+    async fn replayed_decision(&self, shard: ShardId, gid: &str) -> Option<Result<bool>>;
+    /// Returns when each node has carried the order out or is cut off.
+    async fn everywhere(&self, order: Order) -> (Vec<Answer>, Held);
+}
+
+/// A shard's server during one run of shipping. A call fails when that run ends, and may still take effect.
+#[async_trait]
+pub trait Ledger: Send + Sync {
+    fn shard(&self) -> ShardId;
+    /// Waits until all that has committed there is in the log.
+    async fn barrier(&self) -> Result<Position>;
+    /// The names of the cluster's transactions that are prepared there.
+    async fn prepared(&self) -> Result<Vec<String>>;
+    /// `COMMIT PREPARED` or `ROLLBACK PREPARED`, with PostgreSQL's errors.
+    async fn finish(&self, gid: &str, committed: bool) -> Result<()>;
+    /// Inserts an abort unless there is a decision. It waits for one in progress.
+    async fn forbid(&self, gid: &str) -> Result<()>;
+    async fn has_committed(&self, gid: &str) -> Result<bool>;
+    /// Some of the decisions, each with a time by the server's clock at which it had been made.
+    async fn decisions(&self) -> Result<Vec<(String, bool, SystemTime)>>;
+    /// Whether a transaction is still open that had begun by then.
+    async fn has_transaction_from(&self, time: SystemTime) -> Result<bool>;
+    async fn forget(&self, gids: &[String]) -> Result<()>;
+}
 
 const PATROL: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
@@ -40,12 +81,12 @@ fn decider_of(gid: &str) -> Option<ShardId> {
 }
 
 /// Whether the transaction committed. One that has not yet never will. It waits for the decider.
-pub async fn decision(leader: &Leader, gid: &str) -> bool {
+pub async fn decision(leader: &impl Lead, gid: &str) -> bool {
     let mut backoff = Backoff::up_to(LONGEST_PAUSE);
     loop {
         // A shard retires only when it has no commit left to answer for.
-        let Some(decider) = decider_of(gid).and_then(|decider| leader.owner(decider).ok()) else { return false };
-        match ask(&decider, gid).await {
+        let Some(decider) = decider_of(gid).filter(|decider| !leader.has_retired(*decider)) else { return false };
+        match ask(leader, decider, gid).await {
             Ok(committed) => return committed,
             Err(error) => tracing::debug!(gid, %error, "waiting for a decider"),
         }
@@ -53,30 +94,14 @@ pub async fn decision(leader: &Leader, gid: &str) -> bool {
     }
 }
 
-async fn ask(decider: &Owner, gid: &str) -> Result<bool> {
-    let read = async || -> Result<bool> {
-        let sql = "select from kintsugi.decisions where gid = $1 and committed";
-        let client = decider.shard.control(Commits::Local).await?;
-        Ok(!client.query_typed(sql, &[(&gid, Type::TEXT)]).await.map_err(control::error)?.is_empty())
-    };
-    let mut status = decider.watch();
-    if matches!(status.borrow_and_update().phase, Phase::Replayed) {
-        // The server that could have decided is gone and its log is sealed, so there is nothing to forbid.
-        tokio::select! {
-            biased;
-            _ = status.changed() => {}
-            committed = read() => return committed,
-        }
+async fn ask(leader: &impl Lead, decider: ShardId, gid: &str) -> Result<bool> {
+    // The server that could have decided is gone and its log is sealed, so there is nothing to forbid.
+    if let Some(committed) = leader.replayed_decision(decider, gid).await {
+        return committed;
     }
-    let stream = decider.stream()?;
-    let forbid = "insert into kintsugi.decisions values ($1, false) on conflict do nothing";
-    // From the pool that may wait, so that the barriers which end the wait have connections left.
-    let forbid = async {
-        let client = decider.shard.control(Commits::AwaitLog).await?;
-        client.execute_typed(forbid, &[(&gid, Type::TEXT)]).await.map_err(control::error)
-    };
-    stream.unless_ended(forbid).await?;
-    let committed = stream.unless_ended(read()).await?;
+    let stream = leader.shipping(decider)?;
+    stream.forbid(gid).await?;
+    let committed = stream.has_committed(gid).await?;
     // A commit whose wait was cancelled is visible before it is logged.
     stream.barrier().await?;
     failpoint::reach("resolver-decided").await;
@@ -84,29 +109,28 @@ async fn ask(decider: &Owner, gid: &str) -> Result<bool> {
 }
 
 /// Finds the outcome or forces an abort, and finishes the participants that serve.
-pub async fn conclude(leader: &Leader, gid: &str, participants: &[ShardId]) -> bool {
+pub async fn conclude(leader: &impl Lead, gid: &str, participants: &[ShardId]) -> bool {
     let committed = decision(leader, gid).await;
     futures::future::join_all(participants.iter().map(|shard| finish_when_up(leader, *shard, gid, committed))).await;
     committed
 }
 
-async fn finish_when_up(leader: &Leader, participant: ShardId, gid: &str, committed: bool) {
+async fn finish_when_up(leader: &impl Lead, participant: ShardId, gid: &str, committed: bool) {
     let mut backoff = Backoff::up_to(LONGEST_PAUSE);
     loop {
         // One that is down settles for itself before it serves again.
         let Ok(stream) = leader.serving_now(participant) else { return };
-        if stream.unless_ended(finish(&stream.shard, gid, committed)).await.is_ok() {
+        if finish(&stream, gid, committed).await.is_ok() {
             return;
         }
         backoff.pause().await;
     }
 }
 
-async fn finish(shard: &Shard, gid: &str, committed: bool) -> Result<()> {
-    let sql = format!("{} prepared {}", if committed { "commit" } else { "rollback" }, quote::literal(gid));
+async fn finish(stream: &impl Ledger, gid: &str, committed: bool) -> Result<()> {
     let mut backoff = Backoff::up_to(LONGEST_PAUSE);
     loop {
-        match shard.control(Commits::Local).await?.batch_execute(&sql).await.map_err(control::error) {
+        match stream.finish(gid, committed).await {
             Ok(()) => break metrics::counter!("kintsugi_transactions_resolved_total").increment(1),
             Err(error) if error.code() == sqlstate::UNDEFINED_OBJECT => break,
             // Its PREPARE still waits for the log, or someone else is finishing it.
@@ -117,43 +141,35 @@ async fn finish(shard: &Shard, gid: &str, committed: bool) -> Result<()> {
     Ok(())
 }
 
-/// The names of the cluster's transactions that are prepared on a shard.
-pub async fn prepared(shard: &Shard) -> Result<Vec<String>> {
-    let client = shard.control(Commits::Local).await?;
-    let sql = "select gid from pg_prepared_xacts where database = current_database()";
-    let rows = client.query_typed(sql, &[]).await.map_err(control::error)?;
-    Ok(rows.iter().map(|row| row.get::<_, String>(0)).filter(|gid| decider_of(gid).is_some()).collect())
-}
-
 /// The commits that a session of any node is working on, each with whether it is under way in the usual manner.
-pub async fn running(leader: &Leader) -> HashMap<String, bool> {
+pub async fn running(leader: &impl Lead) -> HashMap<String, bool> {
     let answers = leader.everywhere(Order::ListCommits).await.0.into_iter();
     answers.flat_map(|answer| if let Answer::Commits(commits) = answer { commits } else { Vec::new() }).collect()
 }
 
-pub async fn settle_prepared(leader: &Leader, shard: &Shard, is_wanted: impl Fn(&str) -> bool) -> Result<()> {
-    let mut gids = prepared(shard).await?;
+pub async fn settle_prepared(leader: &impl Lead, stream: &impl Ledger, is_wanted: impl Fn(&str) -> bool) -> Result<()> {
+    let mut gids = stream.prepared().await?;
     gids.retain(|gid| is_wanted(gid));
-    futures::future::try_join_all(gids.iter().map(|gid| settle(leader, shard, gid))).await.map(drop)
+    futures::future::try_join_all(gids.iter().map(|gid| settle(leader, stream, gid))).await.map(drop)
 }
 
 /// Commits or rolls back what one shard has prepared under this name.
-pub async fn settle(leader: &Leader, shard: &Shard, gid: &str) -> Result<()> {
-    finish(shard, gid, decision(leader, gid).await).await
+pub async fn settle(leader: &impl Lead, stream: &impl Ledger, gid: &str) -> Result<()> {
+    finish(stream, gid, decision(leader, gid).await).await
 }
 
 /// Settles, for as long as it runs, what sessions leave prepared on a shard.
-pub async fn patrol(leader: &Leader, shard: &Shard) -> Infallible {
+pub async fn patrol(leader: &impl Lead, stream: &impl Ledger) -> Infallible {
     loop {
         tokio::time::sleep(PATROL).await;
-        if let Err(error) = settle_orphans(leader, shard).await {
-            tracing::debug!(shard = shard.name, %error, "could not look for transactions in doubt");
+        if let Err(error) = settle_orphans(leader, stream).await {
+            tracing::debug!(shard = %stream.shard(), %error, "could not look for transactions in doubt");
         }
     }
 }
 
-async fn settle_orphans(leader: &Leader, shard: &Shard) -> Result<()> {
-    let mut orphans = prepared(shard).await?;
+async fn settle_orphans(leader: &impl Lead, stream: &impl Ledger) -> Result<()> {
+    let mut orphans = stream.prepared().await?;
     if !orphans.is_empty() {
         let running = running(leader).await;
         orphans.retain(|gid| !running.contains_key(gid));
@@ -162,5 +178,5 @@ async fn settle_orphans(leader: &Leader, shard: &Shard) -> Result<()> {
         return Ok(());
     }
     // Listed again, as most have simply finished meanwhile.
-    settle_prepared(leader, shard, |gid| orphans.iter().any(|orphan| orphan == gid)).await
+    settle_prepared(leader, stream, |gid| orphans.iter().any(|orphan| orphan == gid)).await
 }

@@ -86,7 +86,7 @@ async fn remove(leader: &Leader, stream: &Stream, Blocker { pid, gid, .. }: &Blo
         stream.shard.control(Commits::Local).await?.execute(signal, &[pid]).await.map_err(control::error)?;
     }
     match gid {
-        Some(gid) => resolver::settle(leader, &stream.shard, gid).await,
+        Some(gid) => resolver::settle(leader, stream, gid).await,
         None => Ok(()),
     }
 }
