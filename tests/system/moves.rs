@@ -223,7 +223,9 @@ async fn kill_at_each_step(log: Log, victim: Victim) {
     cluster.connect().await.run("insert into acct select g, '', 0 from generate_series(1, 200) g").await;
     start_move(&cluster, "s1").await.await.unwrap().unwrap();
     let (mut source, mut target, mut updates) = ("s1", "s2", 0);
-    for ((step, holds_writes), loses_disk) in STEPS.into_iter().flat_map(|step| [(step, false), (step, true)]) {
+    // Each log has every step and both kinds of death, and the two between them have every pair of those.
+    for (turn, (step, holds_writes)) in (usize::from(log == Log::Cassandra)..).zip(STEPS) {
+        let loses_disk = turn % 2 == 1;
         eprintln!("{victim:?} at {step}, losing its disk: {loses_disk}");
         let held = cluster.hold(step);
         let moving = start_move(&cluster, target).await;
