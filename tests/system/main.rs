@@ -15,6 +15,7 @@ mod http;
 mod ingest;
 mod interference;
 mod leases;
+mod isolation;
 mod lifecycle;
 mod loading;
 mod log_store;

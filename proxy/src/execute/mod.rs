@@ -12,6 +12,7 @@ pub mod probe;
 pub mod relay;
 pub mod render;
 pub mod route;
+mod signal;
 pub mod spool;
 pub mod statement;
 pub mod steps;

@@ -19,6 +19,7 @@ use super::anchor;
 use super::answer::Answer;
 use super::render::{self, Carrier, Columns, Filling, Input, Sql};
 use super::route;
+use super::signal;
 use super::spool::Spool;
 use super::statement::Job;
 use super::stream::{self, Stream};
@@ -97,6 +98,7 @@ impl<'a> Run<'a> {
         if self.query.merge.hidden > 0 {
             stream.visible = Some(self.fields.as_ref().map_or(0, Vec::len));
         }
+        stream.start(tx, client).await?;
         let is_last = index + 1 == self.query.steps.len() && !matches!(step.target, Target::EveryCopy);
         if step.access == Access::Read {
             if !was_bound || !tx.joined(&stream.shards()).iter().all(|backend| backend.out.is_empty()) {
@@ -220,7 +222,7 @@ impl<'a> Run<'a> {
 
     /// Queues a step's Binds, unless it is bound already.
     async fn open(&mut self, tx: &mut Transaction, index: usize) -> Result<Stream> {
-        let Some(mut stream) = self.bound[index].take() else { return self.bind(tx, index).await };
+        let Some(mut stream) = self.bound[index].take() else { return self.bind_late(tx, index).await };
         if self.anchored[index] {
             for source in &stream.sources {
                 let (inputs, owned) =
@@ -233,6 +235,36 @@ impl<'a> Run<'a> {
             (stream.portal, stream.fetch_formats) = (anchor::cursor(&stream.portal), Some(self.formats(index)));
         }
         Ok(stream)
+    }
+
+    /// Binds a step whose turn has come. A write that reads several shards is left inside the gate.
+    async fn bind_late(&self, tx: &mut Transaction, index: usize) -> Result<Stream> {
+        let (step, shards) = (&self.query.steps[index], self.shards(tx, index));
+        if !self.needs_gate(tx, index) {
+            return self.bind(tx, index).await;
+        }
+        for shard in &shards {
+            tx.backend(*shard).await?;
+            TypeMap::of(tx, *shard).await?;
+        }
+        let mut patience = GATE_PATIENCE;
+        loop {
+            let mut inside = Some(tx.enter_gate_to_write().await?);
+            let mut stream = self.bind(tx, index).await?;
+            if confirm_or_leave(tx, &shards, &mut inside, patience).await? {
+                stream.inside = inside.filter(|_| signal::signalling(step).is_some());
+                return Ok(stream);
+            }
+            stream.close(tx);
+            patience *= 2;
+        }
+    }
+
+    fn needs_gate(&self, tx: &Transaction, index: usize) -> bool {
+        let step = &self.query.steps[index];
+        // Copies are written one after another, and home's lock on a row orders its writers.
+        let is_copy = matches!(step.target, Target::EveryCopy | Target::OtherCopies);
+        !is_copy && signal::needs_gate(tx, step, self.shards(tx, index).len())
     }
 
     async fn bind(&self, tx: &mut Transaction, index: usize) -> Result<Stream> {
@@ -269,7 +301,9 @@ impl<'a> Run<'a> {
         owned: Option<&'b PartitionSet>,
     ) -> Result<Sql<'b>> {
         let only = owned.map(|owned| (owned, tx.topology().partitions()));
-        let sql = Sql::of(&self.query.steps[index].sql, Filling { inputs, only, ..self.filling() })?;
+        let step = &self.query.steps[index];
+        let signalling = self.needs_gate(tx, index).then(|| signal::signalling(step)).flatten();
+        let sql = Sql::of(signalling.as_ref().unwrap_or(&step.sql), Filling { inputs, only, ..self.filling() })?;
         tracing::trace!(step = index, sql = sql.text);
         Ok(sql)
     }
@@ -277,6 +311,7 @@ impl<'a> Run<'a> {
     async fn run_step(&mut self, tx: &mut Transaction, client: &mut Client, index: usize) -> Result<()> {
         let target = &self.query.steps[index].target;
         let mut stream = self.open(tx, index).await?;
+        stream.start(tx, client).await?;
         // Copies are written in one order everywhere, home first, so two writers do not deadlock.
         let copies = matches!(target, Target::EveryCopy).then(|| stream.split_off_rest());
         match &mut self.outputs[index] {
@@ -372,15 +407,27 @@ pub async fn enter_gate_for(
 pub async fn confirm_inside(
     tx: &mut Transaction,
     shards: &[ShardId],
-    inside: Option<Held>,
+    mut inside: Option<Held>,
     patience: Duration,
 ) -> Result<bool> {
-    let Some(inside) = inside else { return Ok(true) };
+    confirm_or_leave(tx, shards, &mut inside, patience).await
+}
+
+/// The same, but it stays `inside` if the Binds are in time.
+async fn confirm_or_leave(
+    tx: &mut Transaction,
+    shards: &[ShardId],
+    inside: &mut Option<Held>,
+    patience: Duration,
+) -> Result<bool> {
+    if inside.is_none() {
+        return Ok(true);
+    }
     let mut binds = std::pin::pin!(confirm(tx, shards));
     if let Ok(result) = tokio::time::timeout(patience, &mut binds).await {
         return result.map(|()| true);
     }
-    drop(inside);
+    *inside = None;
     binds.await.map(|()| false)
 }
 

@@ -9,11 +9,12 @@ use std::sync::Arc;
 use futures::future::select_all;
 use kintsugi_conf::{Error, Result};
 use kintsugi_planner::SortKey;
+use kintsugi_recovery::Held;
 use kintsugi_shards::wire::{self, Frame};
 use kintsugi_shards::{Backend, ShardId};
 
-use super::order;
 use super::types::TypeMap;
+use super::{order, signal};
 use crate::client::Client;
 use crate::transaction::Transaction;
 
@@ -50,6 +51,7 @@ pub struct Source {
     asked: u32,
     /// From its command tag.
     affected: u64,
+    has_signalled: bool,
 }
 
 pub struct Stream {
@@ -59,6 +61,8 @@ pub struct Stream {
     pub visible: Option<usize>,
     /// Formats other than those that the portals were bound with.
     pub fetch_formats: Option<Vec<u16>>,
+    /// The place in the gate of a write that has yet to [start](Stream::start).
+    pub inside: Option<Held>,
 }
 
 impl Stream {
@@ -72,8 +76,10 @@ impl Stream {
             received: 0,
             asked: 0,
             affected: 0,
+            has_signalled: false,
         };
-        Self { portal, sources: shards.into_iter().map(source).collect(), visible: None, fetch_formats: None }
+        let sources = shards.into_iter().map(source).collect();
+        Self { portal, sources, visible: None, fetch_formats: None, inside: None }
     }
 
     pub fn shards(&self) -> Vec<ShardId> {
@@ -143,6 +149,29 @@ impl Stream {
         Ok(true)
     }
 
+    /// Sets a write running if it is inside the gate, and leaves that once it has its snapshot on every shard.
+    pub async fn start(&mut self, tx: &mut Transaction, client: &mut Client) -> Result<()> {
+        let Some(_inside) = self.inside.take() else { return Ok(()) };
+        for source in &mut self.sources {
+            let backend = tx.joined_one(source.shard)?;
+            // Asked for one row, a write runs to its end and keeps the others on the shard.
+            (source.flow, source.asked) = (Flow::Reading, 1);
+            request(backend, &self.portal, 1, None);
+            backend.flush().await?;
+        }
+        let deadline = tokio::time::Instant::now() + signal::PATIENCE;
+        for index in 0..self.sources.len() {
+            while self.sources[index].flow == Flow::Reading && !self.sources[index].has_signalled {
+                if !self.absorb(index, tx, client)? {
+                    let more = tx.joined_one(self.sources[index].shard)?.receive();
+                    let Ok(received) = tokio::time::timeout_at(deadline, more).await else { return Ok(()) };
+                    received?;
+                }
+            }
+        }
+        Ok(())
+    }
+
     /// Takes in what one shard has sent so far. Whether there was anything.
     fn absorb(&mut self, index: usize, tx: &mut Transaction, client: &mut Client) -> Result<bool> {
         let source = &mut self.sources[index];
@@ -165,6 +194,7 @@ impl Stream {
                     }
                 }
                 b'Z' => source.flow = if source.flow == Flow::Ending { Flow::Done } else { Flow::Resting },
+                b'N' if signal::is_signal(&frame) => source.has_signalled = true,
                 b'N' => client.forward(&frame),
                 // Its position would be in the step's text, which the client has never seen.
                 b'E' => return Err(Error::from_wire(frame.body()).without(b'P')),

@@ -90,6 +90,7 @@ impl Transaction {
             let any = self.state.any_sequence;
             node.marks.cover(self, &sequences, any).await?;
         }
+        self.check_serial_shard().await?;
         let home = self.topology.home;
         // A transaction that used temporary tables, LISTEN or NOTIFY cannot prepare, so home decides if it can.
         let is_writer = |one: &&super::Participant| one.begun && one.wrote;

@@ -7,13 +7,14 @@
 mod block;
 mod catalog;
 mod commit;
+mod serializable;
 pub mod settings;
 mod snapshot;
 
 use std::sync::Arc;
 
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_planner::{Isolation, Modes};
+use kintsugi_planner::Modes;
 use kintsugi_shards::{Backend, Borrowed, Claim, Pass, ShardId, Topology, wire::Frame};
 
 pub use self::block::Block;
@@ -61,6 +62,8 @@ struct Participant {
     wrote: bool,
     /// Its settings were changed inside the transaction, so a rollback may undo them.
     settings_unsure: bool,
+    /// In a SERIALIZABLE transaction: a version of the topology from before its snapshot.
+    begun_under: Option<u64>,
 }
 
 /// What ends with the transaction.
@@ -72,7 +75,7 @@ struct State {
     savepoints: Vec<Savepoint>,
     /// What a shard that joins now must run after BEGIN.
     script: Vec<String>,
-    /// The topology of the one snapshot of a REPEATABLE READ transaction.
+    /// The topology of the one snapshot of a REPEATABLE READ or SERIALIZABLE transaction.
     snapshot: Option<Arc<Topology>>,
     /// The only shard that a SERIALIZABLE transaction may use.
     serial_shard: Option<ShardId>,
@@ -161,7 +164,11 @@ impl Transaction {
             Some(index) => index,
             None => self.borrow(shard).await?,
         };
+        let is_serializable = self.is_serializable_block();
         let participant = &mut self.participants[index];
+        if is_serializable && participant.begun_under.is_none() {
+            participant.begun_under = Some(self.node.cluster.traffic().topology().version);
+        }
         if !self.settings.are_on(&participant.backend) {
             participant.settings_unsure |= participant.begun;
             self.settings.apply(&mut participant.backend).await?;
@@ -174,7 +181,10 @@ impl Transaction {
             }
             self.state.script.iter().for_each(|sql| participant.backend.queue_prelude(sql));
         }
-        Ok(&mut participant.backend)
+        if is_serializable {
+            self.fix_serial_topology(index)?;
+        }
+        Ok(&mut self.participants[index].backend)
     }
 
     pub async fn home(&mut self) -> Result<&mut Backend> {
@@ -218,7 +228,8 @@ impl Transaction {
             return Err(Error::new(sqlstate::SERIALIZATION_FAILURE, message).with_hint("Try it again."));
         }
         self.activity.add_backend(shard, backend.handle());
-        self.participants.push(Participant { shard, backend, begun: false, wrote: false, settings_unsure: false });
+        let (begun, wrote, settings_unsure, begun_under) = Default::default();
+        self.participants.push(Participant { shard, backend, begun, wrote, settings_unsure, begun_under });
         Ok(self.participants.len() - 1)
     }
 
@@ -255,15 +266,6 @@ impl Transaction {
         let active = self.topology.active();
         let joined = self.state.serial_shard.into_iter().chain(self.participants.iter().map(|one| one.shard));
         joined.into_iter().find(|shard| active.contains(shard)).unwrap_or(self.topology.home)
-    }
-
-    /// Notes that a statement reads or writes rows on `shard`.
-    pub fn use_rows_of(&mut self, shard: ShardId) -> Result<()> {
-        if self.isolation() == Isolation::Serializable && *self.state.serial_shard.get_or_insert(shard) != shard {
-            let hint = "Keep the transaction to the rows of one shard key, or use REPEATABLE READ.";
-            return Err(Error::unsupported("a SERIALIZABLE transaction cannot span shards", hint));
-        }
-        Ok(())
     }
 
     pub fn keep_home(&mut self, keeping: Keeping) {

@@ -18,12 +18,17 @@ impl Transaction {
     /// Enters the gate for readers. `None` if the topology has changed since the statement was routed: rows
     /// that have moved may have newer commits, so it must be routed again.
     pub async fn enter_gate(&mut self) -> Result<Option<Held>> {
+        let inside = self.enter_gate_to_write().await?;
+        Ok((self.node.cluster.traffic().topology().version == self.topology.version).then_some(inside))
+    }
+
+    /// The same for a write, whose claims keep its rows where they are.
+    pub async fn enter_gate_to_write(&mut self) -> Result<Held> {
         let (cluster, wait) = (&self.node.cluster, self.node.limits().shard_wait);
         let entering = tokio::time::timeout(wait, cluster.enter_gate(Side::Snapshot));
-        let inside = self.activity.unless_interrupted(entering).await?.map_err(|_| {
+        self.activity.unless_interrupted(entering).await?.map_err(|_| {
             Error::new(sqlstate::LOCK_NOT_AVAILABLE, "timed out waiting for a commit across shards to end")
-        })??;
-        Ok((cluster.traffic().topology().version == self.topology.version).then_some(inside))
+        })?
     }
 
     /// Takes the snapshot of a REPEATABLE READ transaction, if this is one and has none yet.
@@ -52,9 +57,10 @@ pub(super) fn still_writable(then: &Arc<Topology>, now: &Topology, claim: &Claim
             || (claim.all_partitions && then.owners != now.owners)
             || (claim.home && then.home != now.home)
             || (claim.reference && then.active() != now.active()));
-    if conflicts {
-        let error = Error::new(sqlstate::SERIALIZATION_FAILURE, "could not serialize access due to a concurrent move");
-        return Err(error.with_hint("The transaction might succeed if retried."));
-    }
-    Ok(then.clone())
+    if conflicts { Err(concurrent_move()) } else { Ok(then.clone()) }
+}
+
+pub(super) fn concurrent_move() -> Error {
+    Error::new(sqlstate::SERIALIZATION_FAILURE, "could not serialize access due to a concurrent move")
+        .with_hint("The transaction might succeed if retried.")
 }

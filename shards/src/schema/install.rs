@@ -34,6 +34,7 @@ const SCRIPTS: &[&str] = &[
     include_str!("../../sql/lookups.sql"),
     include_str!("../../sql/lookup_entries.sql"),
     include_str!("../../sql/planner.sql"),
+    include_str!("../../sql/snapshots.sql"),
     include_str!("../../sql/views.sql"),
     // Last, as it hides what the others make.
     include_str!("../../sql/hiding.sql"),

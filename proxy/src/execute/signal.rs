@@ -1,0 +1,43 @@
+//! Lets a write that reads rows on several shards take its snapshots together, inside the gate.
+//!
+//! UPDATE and DELETE take their snapshot when they begin to run, not at their Bind, and may then run for long or wait
+//! for a row of a commit that needs the gate. So the step first calls a function that sends a notice, and the gate is
+//! left when every shard has sent that.
+
+use std::time::Duration;
+
+use kintsugi_conf::Error;
+use kintsugi_planner::{Access, Isolation, Part, Step, Template};
+use kintsugi_shards::wire::Frame;
+
+use crate::transaction::Transaction;
+
+/// How long a step may keep commits out of the gate. One that has not signalled by then is waiting for a lock, in a
+/// trigger or a subquery, and so has its snapshot too.
+pub const PATIENCE: Duration = Duration::from_secs(1);
+/// A subquery with no columns of the statement's runs once, before the first row is read.
+const CALL: &str = " AND (SELECT kintsugi.signal_snapshot()))";
+const CODE: &str = "00K01";
+
+/// Whether a step on this many shards must be bound inside the gate.
+pub fn needs_gate(tx: &Transaction, step: &Step, shards: usize) -> bool {
+    let reads_sharded_rows = step.sql.iter().any(|part| matches!(part, Part::Owned(_)));
+    let has_own_snapshot = matches!(tx.isolation(), Isolation::ReadCommitted | Isolation::ReadUncommitted);
+    step.access == Access::Write && shards > 1 && reads_sharded_rows && has_own_snapshot
+}
+
+/// The step with the call in it. `None` for a SELECT that only locks rows, which has its snapshot from its Bind.
+pub fn signalling(step: &Step) -> Option<Template> {
+    let changes_rows =
+        |text: &str| [" SET ", "DELETE FROM ", "INSERT INTO ", "MERGE INTO "].iter().any(|verb| text.contains(verb));
+    step.sql.iter().find(|part| matches!(part, Part::Text(text) if changes_rows(text)))?;
+    let with_call = |part: &Part| match part {
+        Part::Owned(_) => vec![Part::Text("(".into()), part.clone(), Part::Text(CALL.into())],
+        _ => vec![part.clone()],
+    };
+    Some(step.sql.iter().flat_map(with_call).collect())
+}
+
+pub fn is_signal(notice: &Frame) -> bool {
+    Error::from_wire(notice.body()).code() == CODE
+}
