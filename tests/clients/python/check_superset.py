@@ -1,17 +1,27 @@
-"""Apache Superset, through the API that its pages call: it lists the tables and charts a sharded join."""
+"""Apache Superset lists the tables, and draws a grouped chart over a sharded join in headless Chromium."""
 
+import itertools
+import json
 import os
 import secrets
 import subprocess
 import sys
 import tempfile
+import threading
 from pathlib import Path
+
+from PIL import Image
+from werkzeug.serving import make_server
 
 SETTINGS = f"""
 SECRET_KEY = {secrets.token_hex()!r}
 WTF_CSRF_ENABLED = False
 LOG_LEVEL = "ERROR"
+TALISMAN_ENABLED = False
+AUTH_ROLE_PUBLIC = "Admin"
 """
+CHROMIUM = """--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync
+--disable-component-update --window-size=1200,700 --virtual-time-budget=30000"""
 JOIN = "select name, status, total, placed from customers c join orders o on o.customer_id = c.id"
 
 
@@ -37,15 +47,41 @@ def check(client):
     assert {bar["name"]: bar["spent"] for bar in charts[0]["data"]} == {f"customer {c}": 55 for c in range(1, 21)}
     assert [point["spent"] for point in charts[1]["data"]] == [55] * 5
 
+    form = {"viz_type": "echarts_timeseries_bar", "x_axis": "name", "metrics": [spent], "show_legend": False}
+    chart = {"slice_name": "Spent", "datasource_id": dataset, "datasource_type": "table", "params": json.dumps(form)}
+    return call("chart/", chart | {"viz_type": form["viz_type"]})["id"]
+
+
+def draw(app, chart, picture):
+    server = make_server("127.0.0.1", 0, app, threaded=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    flags = [*CHROMIUM.split(), "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+    flags += [f"--user-data-dir={picture.parent / 'profile'}", f"--screenshot={picture}"]
+    flags += ["--no-sandbox"] if os.geteuid() == 0 else []
+    page = f"http://127.0.0.1:{server.port}/explore/?slice_id={chart}&standalone=1"
+    subprocess.run(["chromium", *flags, page], check=True, timeout=300)
+    server.shutdown()
+
+
+def count_bars(picture):
+    image = Image.open(picture).convert("RGB")
+    across = (image.getpixel((x, image.height // 2)) for x in range(image.width))
+    return sum(is_coloured for is_coloured, _ in itertools.groupby(max(dot) - min(dot) > 60 for dot in across))
+
 
 with tempfile.TemporaryDirectory() as home:
     settings = Path(home, "settings.py")
     settings.write_text(SETTINGS)
-    os.environ.update(SUPERSET_HOME=home, SUPERSET_CONFIG_PATH=str(settings))
+    os.environ.update(SUPERSET_HOME=home, SUPERSET_CONFIG_PATH=str(settings), SCARF_ANALYTICS="false")
     admin = "fab create-admin --username admin --password admin --firstname a --lastname a --email a@example.com"
     for command in ("db upgrade", admin, "init"):
         subprocess.run([Path(sys.executable).with_name("superset"), *command.split()], check=True)
 
     from superset.app import create_app
 
-    check(create_app().test_client())
+    app = create_app()
+    picture = Path(home, "chart.png")
+    draw(app, check(app.test_client()), picture)
+    if kept := os.environ.get("KINTSUGI_PICTURE"):
+        Path(kept).write_bytes(picture.read_bytes())
+    assert count_bars(picture) == 20
