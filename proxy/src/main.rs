@@ -23,10 +23,11 @@ mod status;
 mod telemetry;
 mod transaction;
 
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 use crate::telemetry::logs;
 
@@ -59,6 +60,8 @@ enum Command {
     Restore(restore::Options),
     /// Load CSV or TSV files into a table, all or nothing
     Load(Box<load::Options>),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 fn main() -> ExitCode {
@@ -85,6 +88,11 @@ fn run(command: Command) -> kintsugi_conf::Result<()> {
         Command::Dev(options) => options.settings()?,
         Command::Serve { config } => kintsugi_conf::file::read(&config)?,
         Command::Restore(options) => return runtime.block_on(options.run()),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "kintsugi", &mut script);
+            return Ok(std::io::stdout().write_all(&script)?);
+        }
     };
     runtime.block_on(server::run(settings, front))
 }

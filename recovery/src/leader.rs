@@ -21,7 +21,7 @@ use crate::roles::{Part, Role};
 use crate::seat::{self, Bequeathed, Seat};
 use crate::shipping::Stream;
 use crate::supervisor::{Owner, Place};
-use crate::{Cluster, moves, registers, resolver, tasks};
+use crate::{Cluster, archive, moves, registers, resolver, tasks};
 
 /// How long a leader that is stopping gives the other nodes' open transactions.
 const HAND_OVER_WAIT: Duration = Duration::from_secs(5);
@@ -117,6 +117,7 @@ impl Leader {
         self.spawn(|leader| async move { peers::end_unclaimed(&leader).await });
         self.spawn(|leader| async move { moves::retire_drained(&leader).await });
         self.spawn(|leader| async move { resolver::collect_decisions(&*leader).await });
+        self.spawn(|leader| async move { archive::schedule::keep(&leader).await });
         moves::delete_strays(&**self).await;
         drop(reshaping.take_output());
         tasks::lead(self).await;

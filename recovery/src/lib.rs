@@ -5,13 +5,11 @@
 //! `tasks` drive. The `resolver` settles transactions that span shards. All of that runs on the `leader`, the node that
 //! has the `seat`; other nodes are its `peers`. [`Cluster`] is the way in, and `docs/recovery.md` has the guarantees.
 
-#[allow(dead_code, unused_imports)]
 mod archive;
 mod budget;
 mod cluster;
 mod digest;
 pub mod failpoint;
-#[allow(dead_code)]
 mod history;
 mod leader;
 pub mod log;
@@ -39,7 +37,6 @@ mod views;
 
 pub use cluster::{Cluster, Sessions};
 pub use peers::{Busy, Held, News};
-pub use resolver::Commit;
-pub use restore::restore;
 pub use resolver::{Commit, Writers, outcome_unknown};
+pub use restore::restore;
 pub use tasks::{Progress, Request, TaskHandle};

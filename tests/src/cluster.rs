@@ -1,10 +1,8 @@
 //! A `kintsugi dev` cluster that can be crashed, damaged and started again.
 
 use std::fs::{self, File};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::sync::atomic::{AtomicU32, Ordering};
-use std::sync::{LazyLock, OnceLock};
 use std::{env, thread};
 
 use kintsugi_conf::{Result, quote};
@@ -17,7 +15,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 use uuid::Uuid;
 
 use crate::oracle::connect_directly;
-use crate::{Db, Failpoint, Keyspace, PATIENCE, clean_up, eventually, until};
+use crate::{Db, Failpoint, Keyspace, PATIENCE, binary, clean_up, eventually, free_port, until};
 
 const CLUSTERS: u32 = 3;
 static CLUSTERS_AT_ONCE: Semaphore = Semaphore::const_new(CLUSTERS as usize);
@@ -371,32 +369,4 @@ impl Drop for Cluster {
         }
         assert!(thread::panicking() || !has_panicked, "the node panicked");
     }
-}
-
-/// The program that `KINTSUGI` names, else a fresh debug build: `cargo test` alone does not make one.
-pub fn binary() -> &'static Path {
-    static BINARY: OnceLock<PathBuf> = OnceLock::new();
-    BINARY.get_or_init(|| {
-        if let Some(chosen) = env::var_os("KINTSUGI") {
-            return chosen.into();
-        }
-        let mut build = Command::new(env!("CARGO"));
-        // Cargo sets these for a test, and some build scripts run again if they see them change.
-        for (name, _) in env::vars_os() {
-            if ["CARGO_PKG_", "CARGO_MANIFEST_"].iter().any(|prefix| name.to_string_lossy().starts_with(prefix)) {
-                build.env_remove(name);
-            }
-        }
-        let built = build.args(["build", "--quiet", "--workspace"]).output().expect("cargo");
-        assert!(built.status.success(), "{}", String::from_utf8_lossy(&built.stderr));
-        let test = env::current_exe().expect("the test's path");
-        test.ancestors().nth(3).expect("the target directory").join("debug/kintsugi")
-    })
-}
-
-/// Below the range from which outgoing connections get theirs, so that it is still free after a restart.
-pub(crate) fn free_port() -> u16 {
-    static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| AtomicU32::new(rand::random::<u16>().into()));
-    let candidates = (0..1000).map(|_| 12_000 + (NEXT.fetch_add(1, Ordering::Relaxed) % 20_000) as u16);
-    candidates.into_iter().find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok()).expect("a free port")
 }

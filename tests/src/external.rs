@@ -12,8 +12,7 @@ use nix::unistd::{Uid, User};
 use tempfile::TempDir;
 use tokio_postgres::{Client, NoTls};
 
-use crate::Relay;
-use crate::cluster::free_port;
+use crate::{Relay, free_port};
 
 /// What a shard's server needs, as options of `postgres`.
 pub const SHARD_SETTINGS: &str =
@@ -80,8 +79,8 @@ impl External {
         (relay, url)
     }
 
-    pub fn data_directory(&self) -> PathBuf {
-        self.root.path().join("data")
+    pub fn port(&self) -> u16 {
+        self.port
     }
 
     pub fn data_directory(&self) -> PathBuf {

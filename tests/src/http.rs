@@ -33,7 +33,7 @@ impl Cluster {
 
     /// `kintsugi SUBCOMMAND --node` this node, with no login from the environment.
     pub fn command(&self, subcommand: &str) -> tokio::process::Command {
-        let mut command = tokio::process::Command::new(crate::cluster::binary());
+        let mut command = tokio::process::Command::new(crate::binary());
         command.args([subcommand, "--node", &format!("http://127.0.0.1:{}", self.http_port())]);
         command.env_remove("PGUSER").env_remove("PGPASSWORD").env_remove("KINTSUGI_PASSWORD").kill_on_drop(true);
         command

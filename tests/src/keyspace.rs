@@ -6,7 +6,7 @@ use std::sync::Arc;
 use scylla::client::session_builder::SessionBuilder;
 use uuid::Uuid;
 
-use crate::cluster::free_port;
+use crate::free_port;
 use crate::{Relay, clean_up};
 
 pub(crate) const PORT: u16 = 9042;

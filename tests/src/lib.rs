@@ -8,28 +8,30 @@ mod db;
 mod external;
 mod failpoint;
 mod frozen;
-mod http;
 pub mod history;
+mod http;
 mod keyspace;
 mod oracle;
+mod programs;
 mod relay;
-mod s3;
 mod ring;
+mod s3;
 pub mod wire;
 pub mod workload;
 
 use std::time::{Duration, Instant};
 
-pub use cluster::{Cluster, Log, Options, binary};
+pub use cluster::{Cluster, Log, Options};
 pub use db::{Answer, Db, Row};
 pub use external::{External, SHARD_SETTINGS};
 pub use failpoint::Failpoint;
 pub use frozen::Frozen;
 pub use keyspace::Keyspace;
 pub use oracle::Oracle;
+pub use programs::{Running, binary, checkout, free_port, output_of};
 pub use relay::{Relay, Stall};
-pub use s3::S3;
 pub use ring::Ring;
+pub use s3::S3;
 
 /// How long anything may take before it counts as hung. No test measures speed.
 pub const PATIENCE: Duration = Duration::from_secs(120);

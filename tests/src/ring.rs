@@ -11,7 +11,7 @@ use scylla::policies::host_filter::AllowListHostFilter;
 use scylla::statement::{Consistency, Statement};
 use tempfile::TempDir;
 
-use crate::cluster::free_port;
+use crate::free_port;
 use crate::keyspace::PORT;
 use crate::{Keyspace, eventually, until};
 

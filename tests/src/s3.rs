@@ -1,41 +1,55 @@
-//! moto's S3 server on loopback, with one bucket, behind a relay.
+//! SeaweedFS's S3 server on loopback, with one bucket, behind a relay.
 
-use std::path::Path;
-use std::process::{Child, Command, Stdio};
+use std::fs;
+use std::net::Ipv4Addr;
+use std::process::{Command, Stdio};
 
+use serde_json::json;
+use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use crate::cluster::free_port;
-use crate::{Relay, eventually};
+use crate::{Relay, Running, checkout, eventually, free_port, output_of};
+
+const VERSION: &str = "4.18";
 
 pub struct S3 {
-    server: Server,
+    _server: Running,
+    _directory: TempDir,
     port: u16,
     /// The way that [`S3::endpoint`] leads.
     pub relay: Relay,
 }
 
-struct Server(Child);
-
 impl S3 {
     pub const BUCKET: &str = "images";
+    pub const KEY: &str = "dummy";
+    pub const SECRET: &str = "a-dummy-secret";
 
     pub async fn start() -> Self {
-        let run = || Command::new(Path::new(env!("CARGO_MANIFEST_DIR")).join("clients/run"));
-        // Apart, as the first time it takes as long as the downloads do.
-        assert!(run().args(["s3", "--help"]).stdout(Stdio::null()).status().is_ok_and(|status| status.success()));
-        let port = free_port();
-        let server =
-            run().args(["s3", "--port", &port.to_string()]).stdout(Stdio::null()).stderr(Stdio::null()).spawn();
-        let relay = Relay::to(format!("127.0.0.1:{port}").leak()).await;
-        let mut s3 = Self { server: Server(server.expect("moto")), port, relay };
-        eventually("the S3 server", async || {
-            assert!(s3.server.0.try_wait().is_ok_and(|status| status.is_none()), "the S3 server has ended");
-            Self::request(port, &format!("PUT /{}", Self::BUCKET)).await
-        })
-        .await;
-        s3
+        let programs = output_of(Command::new(checkout().join("tests/conda")).args(["seaweedfs", VERSION]));
+        let directory = TempDir::with_prefix("kintsugi-s3-").expect("a temporary directory");
+        // Only a signed request can read or write an object.
+        let credentials = json!([{"accessKey": Self::KEY, "secretKey": Self::SECRET}]);
+        let node = json!({"name": "node", "credentials": credentials, "actions": ["Read", "Write", "List"]});
+        let identities = json!({"identities": [node, {"name": "anonymous", "actions": ["List"]}]});
+        fs::write(directory.path().join("s3.json"), identities.to_string()).expect("a file of identities");
+
+        let mut weed = Command::new(format!("{}/weed", programs.trim()));
+        weed.current_dir(directory.path()).args(["server", "-dir=.", "-ip=127.0.0.1", "-ip.bind=127.0.0.1"]);
+        weed.args(["-master.telemetry=false", "-master.volumeSizeLimitMB=16", "-master.electionTimeout=1s"]);
+        weed.args(["-s3", "-s3.config=s3.json", "-s3.port.iceberg=0", "-volume.max=100", "-volume.minFreeSpace=0"]);
+        weed.args(["-s3.localSocket=s3.sock", "-filer.localSocket=filer.sock"]);
+        let [.., filer, port] = ["master", "volume", "filer", "s3"].map(|part| {
+            let port = free_port();
+            weed.args([format!("-{part}.port={port}"), format!("-{part}.port.grpc={}", free_port())]);
+            port
+        });
+        let server = Running::spawn(weed.stdout(Stdio::null()).stderr(Stdio::null()));
+        eventually("a bucket", async || request(filer, &format!("POST /buckets/{}/", Self::BUCKET)).await).await;
+        eventually("the S3 server", async || request(port, &format!("GET /{}", Self::BUCKET)).await).await;
+        let relay = Relay::to((Ipv4Addr::LOCALHOST, port).into(), 0).await;
+        Self { _server: server, _directory: directory, port, relay }
     }
 
     pub fn endpoint(&self) -> String {
@@ -44,21 +58,18 @@ impl S3 {
 
     /// The names of the bucket's objects.
     pub async fn objects(&self) -> Vec<String> {
-        let listing = Self::request(self.port, &format!("GET /{}", Self::BUCKET)).await.expect("a listing");
-        listing.split("<Key>").skip(1).filter_map(|rest| Some(rest.split_once('<')?.0.to_owned())).collect()
-    }
-
-    async fn request(port: u16, line: &str) -> std::io::Result<String> {
-        let (mut stream, mut answer) = (TcpStream::connect(("127.0.0.1", port)).await?, String::new());
-        stream.write_all(format!("{line} HTTP/1.0\r\nHost: 127.0.0.1:{port}\r\n\r\n").as_bytes()).await?;
-        stream.read_to_string(&mut answer).await?;
-        assert_eq!(answer.split(' ').nth(1), Some("200"), "{answer}");
-        Ok(answer)
+        let listing = request(self.port, &format!("GET /{}", Self::BUCKET)).await.expect("a listing");
+        let keys = listing.split("<Key>").skip(1).filter_map(|rest| Some(rest.split_once('<')?.0.to_owned()));
+        keys.filter(|key| !key.ends_with('/')).collect()
     }
 }
 
-impl Drop for Server {
-    fn drop(&mut self) {
-        let _ = self.0.kill().and_then(|()| self.0.wait());
-    }
+async fn request(port: u16, line: &str) -> std::io::Result<String> {
+    let (mut stream, mut answer) = (TcpStream::connect(("127.0.0.1", port)).await?, String::new());
+    stream
+        .write_all(format!("{line} HTTP/1.0\r\nHost: 127.0.0.1:{port}\r\nContent-Length: 0\r\n\r\n").as_bytes())
+        .await?;
+    stream.read_to_string(&mut answer).await?;
+    let is_success = answer.split(' ').nth(1).is_some_and(|status| status.starts_with('2'));
+    if is_success { Ok(answer) } else { Err(std::io::Error::other(answer)) }
 }

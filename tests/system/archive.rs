@@ -192,9 +192,11 @@ async fn a_bucket_keeps_images_through_an_outage_and_the_disk_cache_stands_in_fo
     db.run(ARCHIVE).await;
     let tables = format!(
         "[auth]\nmethod = 'trust'\n[archive]\nretention_seconds = 0\nstore = 's3://{}/shop'\n[archive.s3]\n\
-         endpoint = '{}'\naccess_key_id = 'dummy'\nsecret_access_key = 'a-dummy-secret'",
+         endpoint = '{}'\naccess_key_id = '{}'\nsecret_access_key = '{}'",
         S3::BUCKET,
-        s3.endpoint()
+        s3.endpoint(),
+        S3::KEY,
+        S3::SECRET
     );
     cluster.serve(&tables).await.unwrap();
 
@@ -222,5 +224,5 @@ async fn a_bucket_keeps_images_through_an_outage_and_the_disk_cache_stands_in_fo
         cluster.serve(&tables).await.unwrap();
         assert_eq!(cluster.read("select count(*) from t").await, ["1001"]);
     }
-    assert!(!cluster.output().contains("a-dummy-secret"));
+    assert!(!cluster.output().contains(S3::SECRET));
 }

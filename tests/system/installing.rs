@@ -1,30 +1,17 @@
 //! A release archive runs the README's session, away from the checkout.
 
 use std::fs;
-use std::path::Path;
 use std::process::{Command, Stdio};
 
 use kintsugi_shards::local::Programs;
-use kintsugi_tests::{binary, eventually, free_port, output_of};
-use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
+use kintsugi_tests::{Running, binary, checkout, eventually, free_port, output_of};
 use tokio::net::TcpStream;
-
-struct Running(std::process::Child);
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        let _ = kill(Pid::from_raw(self.0.id() as i32), Signal::SIGTERM);
-        let _ = self.0.wait();
-    }
-}
 
 #[tokio::test]
 async fn the_archive_runs_the_readmes_session() {
-    let checkout = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
     let elsewhere = tempfile::tempdir().unwrap();
     let home = elsewhere.path();
-    let archive = output_of(Command::new(checkout.join("scripts/dist")).arg(binary()).arg(home));
+    let archive = output_of(Command::new(checkout().join("scripts/dist")).arg(binary()).arg(home));
     output_of(Command::new("tar").args(["--strip-components=1", "-xzf", archive.trim()]).current_dir(home));
     let completions = fs::read_to_string(home.join("completions/kintsugi.bash")).unwrap();
     assert!(completions.contains("--http-port") && home.join("LICENSE").exists());
@@ -39,7 +26,7 @@ async fn the_archive_runs_the_readmes_session() {
     let said = String::from_utf8_lossy(&refusal.stderr);
     assert!(!refusal.status.success() && said.contains("apt-get install postgresql"), "{said}");
 
-    let _node = Running(dev().stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap());
+    let _node = Running::spawn(dev().stdout(Stdio::null()).stderr(Stdio::null())).ending_gently();
     eventually("the node to start", async || TcpStream::connect(("127.0.0.1", port)).await).await;
     let readme = fs::read_to_string(home.join("README.md")).unwrap();
     let session = readme.split_once("```sql").unwrap().1.split_once("```").unwrap().0;

@@ -1,20 +1,14 @@
 //! What an earlier release stored opens whole. `tests/released/` has its data and the SQL that it put on shards.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 
 use kintsugi_shards::schema;
-use kintsugi_tests::{Cluster, External, Log, SHARD_SETTINGS};
+use kintsugi_tests::{Cluster, External, Log, SHARD_SETTINGS, checkout, output_of};
 
 fn released(file: &str) -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("released/1").join(file)
-}
-
-fn output_of(command: &mut Command) -> String {
-    let output = command.output().unwrap();
-    assert!(output.status.success(), "{output:?}");
-    String::from_utf8(output.stdout).unwrap()
+    checkout().join("tests/released/1").join(file)
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]

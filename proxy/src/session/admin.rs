@@ -105,7 +105,7 @@ impl Session {
     }
 
     /// Returns the task's output.
-    async fn run_task(&mut self, request: Request) -> Result<Value> {
+    async fn run_task(&mut self, request: Request) -> Result<serde_json::Value> {
         let mut task = self.tx.node().cluster.submit(request).await?;
         loop {
             let progress = self.tx.activity.unless_interrupted(task.next()).await;

@@ -86,14 +86,6 @@ impl Catalog {
         self.images(shard).pop()
     }
 
-    pub fn at_or_before(&self, shard: ShardId, position: Position) -> Option<&Image> {
-        self.images(shard).into_iter().rfind(|image| image.position <= position)
-    }
-
-    pub fn taken_by(&self, shard: ShardId, unix_millis: u64) -> Option<&Image> {
-        self.images(shard).into_iter().rfind(|image| image.taken_millis <= unix_millis)
-    }
-
     pub fn floor(&self, shard: ShardId) -> Floor {
         self.floors.get(&shard).copied().unwrap_or_default()
     }

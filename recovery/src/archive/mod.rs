@@ -36,7 +36,6 @@ pub use self::catalog::Catalog;
 use self::catalog::{Change, Floor};
 use self::image::{Image, Location, Manifest, PieceId, Pieces};
 use self::journal::Journal;
-pub use self::pins::Pin;
 use self::store::Stores;
 pub use self::verify::{delete_scratch, verify};
 use crate::Cluster;

@@ -126,7 +126,11 @@ mod tests {
                 assert_eq!(policy.drops(&catalog, SHARD), [], "seed {seed}");
 
                 let (floor, images) = (catalog.floor(SHARD), catalog.images(SHARD));
-                let start = catalog.taken_by(SHARD, floor.since_millis).map_or(at(0), |image| image.resume);
+                let images = catalog.images(SHARD);
+                let start = images
+                    .iter()
+                    .rfind(|image| image.taken_millis <= floor.since_millis)
+                    .map_or(at(0), |image| image.resume);
                 assert!(floor.since_millis <= policy.horizon_millis && floor.position <= start, "seed {seed}");
                 assert!(images.iter().all(|image| floor.position <= image.resume) && images.len() <= 8, "seed {seed}");
                 match &held {

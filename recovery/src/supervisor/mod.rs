@@ -334,10 +334,10 @@ impl Owner {
             stream.barrier().await?;
             self.enter(Phase::Shipping(stream.clone()));
             failpoint::reach("shard-caught-up").await;
-            resolver::settle_prepared(leader, &stream, |_| true).await?;
+            resolver::settle_prepared(&**leader, &stream, |_| true).await?;
             schema::upgrade(&*self.shard.control(Commits::Local).await?, leader.node.identity.partitions).await?;
             self.begin_serving(leader, memory).await?;
-            Ok(resolver::patrol(leader, &stream).await)
+            Ok(resolver::patrol(&**leader, &stream).await)
         };
         tokio::select! {
             stopped = Box::pin(rotation.run(&supervised, shipping)) => Err(stopped),
