@@ -2,7 +2,7 @@
 
 use async_trait::async_trait;
 use kintsugi_conf::Result;
-use kintsugi_shards::{Member, ShardId, Topology};
+use kintsugi_shards::{Member, ShardId, Side, Topology};
 
 use super::transfer::Transfer;
 use super::{Batch, Cargo, Mover, carry_whole, strays, withdraw};
@@ -43,6 +43,10 @@ impl Mover for Leader {
 
     async fn serving(&self, shard: ShardId) -> Result<Stream> {
         self.owner(shard)?.serving().await
+    }
+
+    async fn outlast_snapshots(&self) {
+        drop(self.gate.enter(Side::Commit).await);
     }
 
     async fn update_role(&self, shard: ShardId) {

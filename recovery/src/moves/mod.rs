@@ -42,6 +42,8 @@ pub trait Mover: Lead {
     async fn publish(&self, reason: &str, change: impl for<'t> FnOnce(&'t mut Topology) + Send);
     /// Waits until the shard serves, or has failed to for a while.
     async fn serving(&self, shard: ShardId) -> Result<Self::Stream>;
+    /// Returns when the readers that are now inside the gate have left it.
+    async fn outlast_snapshots(&self);
     /// Tells a shard what it owns.
     async fn update_role(&self, shard: ShardId);
     /// Takes a joining shard out again if it keeps failing, and returns whether it did.
@@ -138,7 +140,9 @@ pub async fn carry_whole<M: Mover>(leader: &M, batch: &Batch, note: &(dyn Fn(Str
         failpoint::reach("move-before-hand-over").await;
         leader.publish(&format!("move {what}"), |topology| batch.hand_over(topology)).await;
         failpoint::reach("move-handed-over").await;
-        futures::join!(leader.update_role(batch.source), leader.update_role(batch.target));
+        // A reader that is still taking its snapshots by the last topology would leave out the target's copy, and so
+        // see only part of a commit there.
+        futures::join!(leader.update_role(batch.source), leader.update_role(batch.target), leader.outlast_snapshots());
         drop(hold);
         note(format!("moved {what}: {rows} rows"));
         metrics::counter!("kintsugi_moved_rows_total").increment(rows);

@@ -3,12 +3,15 @@
 use kintsugi_conf::{Result, quote};
 use kintsugi_shards::schema::{self, Placement};
 use kintsugi_shards::{Member, Membership, Topology, control};
+use tokio_postgres::Client;
 
 use super::{Mover, transfer};
 use crate::failpoint;
 use crate::resolver::Ledger;
 use crate::retry::Backoff;
 use crate::shipping::Stream;
+
+const STRIDE_PAGES: i64 = 64;
 
 /// Returns when no shard has strays and the topology says so. The caller keeps schema changes out, and has outlived
 /// the statements that read those rows as their own.
@@ -44,7 +47,7 @@ async fn delete_from(leader: &impl Mover, topology: &Topology, member: &Member) 
 }
 
 pub(super) async fn delete_rows(stream: &Stream, topology: &Topology, member: &Member) -> Result<()> {
-    let client = stream.connect().await?;
+    let client = transfer::connect(stream).await?;
     transfer::end_connections(&client).await?;
     let owned = topology.owned_by(member.id);
     let tables = schema::tables(&client).await?;
@@ -62,14 +65,28 @@ pub(super) async fn delete_rows(stream: &Stream, topology: &Topology, member: &M
         if !client.query_one(any, &[&name, &condition]).await.map_err(control::error)?.get::<_, bool>(0) {
             continue;
         }
-        // The log gets the statement in place of the rows. Nothing else writes strays, so it replays the same.
-        let delete = format!("select kintsugi.delete_rows({}, {})", quote::literal(&name), quote::literal(&condition));
-        let logged = format!(
-            "select kintsugi.order_replay('mute'); {delete}; select kintsugi.order_replay('unmute');
-             select kintsugi.order_replay('run', {})",
-            quote::literal(&delete)
-        );
-        client.batch_execute(&logged).await.map_err(control::error)?;
+        delete_gently(stream, &client, &table, &condition).await?;
     }
     Ok(())
+}
+
+/// In one transaction, which waits for the log now and then so that the shard's other commits need not wait for it all.
+async fn delete_gently(stream: &Stream, client: &Client, table: &schema::Table, condition: &str) -> Result<()> {
+    let name = quote::literal(&table.quoted_name());
+    let delete = |condition: &str| format!("select kintsugi.delete_rows({name}, {})", quote::literal(condition));
+    let run = async |sql: &str| client.batch_execute(sql).await.map_err(control::error);
+    let size = format!("select pg_relation_size({name}) / current_setting('block_size')::int");
+    let pages: i64 = client.query_one(&size, &[]).await.map_err(control::error)?.get(0);
+    run("begin; select kintsugi.order_replay('mute')").await?;
+    // Each statement on a table with its owner's code changes the catalog, so that one takes no strides.
+    let last = if table.runs_owners_code { 0 } else { pages - pages % STRIDE_PAGES };
+    for first in (0..last).step_by(STRIDE_PAGES as usize) {
+        let stride = format!("ctid >= '({first},0)' and ctid < '({},0)' and {condition}", first + STRIDE_PAGES);
+        run(&delete(&stride)).await?;
+        stream.barrier().await?;
+    }
+    run(&delete(&format!("ctid >= '({last},0)' and {condition}"))).await?;
+    // The log gets the statement in place of the rows. Nothing else writes strays, so it replays the same.
+    let order = quote::literal(&delete(condition));
+    run(&format!("select kintsugi.order_replay('unmute'); select kintsugi.order_replay('run', {order}); commit")).await
 }

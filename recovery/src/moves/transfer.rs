@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use futures::TryStreamExt;
+use futures::future::OptionFuture;
+use futures::{FutureExt, TryStreamExt};
 use kintsugi_conf::{Error, Result, quote};
 use kintsugi_shards::schema::{self, KeyKind, Placement};
 use kintsugi_shards::{Partition, PartitionSet, control};
@@ -19,6 +20,8 @@ use crate::shipping::Stream;
 
 /// The `application_name` of a transfer's connections.
 const NAME: &str = "kintsugi move";
+/// A copy waits for the log after this much, or the target's other commits would wait for all of it to be decoded.
+const STRIDE_BYTES: usize = 256 << 10;
 const POLL: Duration = Duration::from_millis(2);
 
 pub struct Transfer {
@@ -34,16 +37,17 @@ pub struct Transfer {
     replay: Option<Replay>,
 }
 
-async fn connect(stream: &Stream) -> Result<Client> {
+pub async fn connect(stream: &Stream) -> Result<Client> {
     let client = stream.connect().await?;
     client.batch_execute(&format!("set application_name = '{NAME}'")).await.map_err(control::error)?;
     Ok(client)
 }
 
-/// A transfer that was given up may have a commit on its way, which must not land after the strays are deleted.
+/// A copy or a clean-up that was given up may have a commit on its way, which must not land after the next clean-up.
 pub async fn end_connections(client: &Client) -> Result<()> {
     let end = "select pg_terminate_backend(pid) from pg_stat_activity
-        where application_name = $1 and usename = current_user and datname = current_database()";
+        where application_name = $1 and usename = current_user and datname = current_database()
+            and pid <> pg_backend_pid()";
     while !client.query(end, &[&NAME]).await.map_err(control::error)?.is_empty() {
         tokio::time::sleep(POLL).await;
     }
@@ -124,9 +128,18 @@ impl Transfer {
             let (columns, name) = (columns.join(", "), table.quoted_name());
             let sql = format!("copy (select {columns} from only {name} where {condition}) to stdout");
             let text = reader.copy_out(&sql).await.map_err(control::error)?;
+            let (is_logged, mut bytes) = (!table.is_unlogged, 0);
+            let paced = text.map_err(control::error).and_then(|row| {
+                bytes += row.len();
+                let waits = is_logged && bytes >= STRIDE_BYTES;
+                bytes %= STRIDE_BYTES;
+                // Boxed, as few rows wait and the future is large.
+                OptionFuture::from(waits.then(|| self.to.barrier().boxed()))
+                    .map(|waited| waited.transpose().map(|_| row))
+            });
             let schema::Table { schema, name, columns, .. } = table.clone();
             let table = Arc::new(digest::Table { schema, name, columns, key: None });
-            rows += applier.load(&table, text.map_err(control::error)).await?;
+            rows += applier.load(&table, paced).await?;
             applier.commit().await?;
         }
         Ok(rows)

@@ -38,6 +38,9 @@ const PROTOCOL_VERSION: u32 = 3;
 /// The server ignores a confirmation that comes while it still counts its standby as catching up.
 const REPEAT_CONFIRMATION: Duration = Duration::from_millis(200);
 const SLOT_POLL: Duration = Duration::from_millis(5);
+/// The server sends a large transaction in bursts of this size, and other commits wait for each.
+const SMALL_BURSTS: &str = "SELECT set_config('logical_decoding_work_mem', '1MB', false) \
+    WHERE pg_size_bytes(current_setting('logical_decoding_work_mem')) > 1048576";
 /// XLogData opens with its kind, two positions and a time.
 const DATA_HEADER_BYTES: usize = 25;
 
@@ -166,10 +169,12 @@ impl Shipper {
             ("application_name", SLOT),
             ("client_encoding", "UTF8"),
             ("synchronous_commit", "on"),
-            ("wal_sender_timeout", "0"),
+            // Never, in effect. With 0 the server would look for a reply after each row that it sends.
+            ("wal_sender_timeout", "20d"),
             ("options", control::OPTIONS),
         ];
         let mut backend = Backend::connect(&endpoint, endpoint.user(), &parameters).await?;
+        backend.batch(SMALL_BURSTS).await?;
         backend.queue_query(&format!(
             "START_REPLICATION SLOT {SLOT} LOGICAL 0/0 \
              (proto_version '{PROTOCOL_VERSION}', publication_names '{SLOT}', streaming 'on', two_phase 'on')"

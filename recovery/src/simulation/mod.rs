@@ -1,17 +1,17 @@
-//! A seeded simulation of leaders that depose each other. It runs the real leases, seals, redo rows, shipping queue
+//! A seeded simulation of owners that depose each other. It runs the real leases, grants, seals, redo rows, shipping queue
 //! and topology history, over a log that loses, delays and repeats messages. Nodes pause and crash, and servers are
 //! adopted, lost, or replaced by old copies while the originals live on. Only PostgreSQL is a model.
 //!
 //! One node runs at a time, from one call to the log to its next, so a seed always gives the same run.
-//! `KINTSUGI_SEEDS` sets how many are tried.
+//! [`spanning`] does the same for commits across shards and moves. `KINTSUGI_SEEDS` sets how many are tried.
 
-mod gate;
+mod spanning;
 mod store;
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::SystemTime;
 
-use futures::{StreamExt, stream};
 use kintsugi_conf::Result;
 use kintsugi_shards::{ShardId, Topology};
 use parking_lot::Mutex;
@@ -26,14 +26,13 @@ use crate::digest::{Digest, Ending, Lsn, Mark, Xid};
 use crate::history::{Chain, NodeId, Position, ServerId, Slot, Term};
 use crate::log::LogStore;
 use crate::node::Identity;
+use crate::ownership::Grant;
 use crate::shipping::Queue;
 use crate::topologies::Topologies;
 
 const SHARD: ShardId = ShardId(1);
 const LEADERS: u64 = 5;
 const ROUNDS: usize = 8;
-/// Runs mostly sleep between retries, so many go side by side.
-const RUNS_AT_ONCE: usize = 500;
 
 fn seeds() -> u64 {
     std::env::var("KINTSUGI_SEEDS").map_or(300, |count| count.parse().unwrap())
@@ -79,7 +78,9 @@ async fn lead(store: Arc<Store>, term: u64, world: &Mutex<World>, mut random: St
     let identity = Identity { id, hash_version: 1, first_shards: 4, partitions: 4, secret, token, external_shards };
     let topologies = Topologies::new(log.clone());
     let mut topology = topologies.begin_term(&identity).await?;
-    let lease = Chain::new(log, SHARD).take_lease(NodeId(Uuid::from_u128(term.into())), Term(term)).await?;
+    let (chain, owner) = (Chain::new(log, SHARD), NodeId(Uuid::from_u128(term.into())));
+    // Every other node is handed the lease within its predecessor's term.
+    let lease = chain.take_lease(owner, Term(term.div_ceil(2))).await?;
     let mut may_adopt = random.random_ratio(3, 4);
     'server: loop {
         let end = lease.seal().await?;
@@ -93,7 +94,12 @@ async fn lead(store: Arc<Store>, term: u64, world: &Mutex<World>, mut random: St
                 Server { id, base: replay(data, end.position()).await?, wal: Vec::new(), slot: Lsn(0) }
             }
         };
-        let mut writer = lease.extend(end, Some(server.id)).await?;
+        let mut writer = if term.is_multiple_of(2) && end.server == Some(server.id) {
+            let sentinel = (0, SystemTime::UNIX_EPOCH);
+            Grant { owner, lease: lease.version(), server: server.id, sentinel }.open(&chain).await?
+        } else {
+            lease.extend(end, Some(server.id)).await?
+        };
         let mut queue = Queue::new(writer.tail(), server.slot);
         let mut sent = server.wal.iter().filter(|mark| mark.end <= server.slot).count();
         for _ in 0..ROUNDS {
@@ -138,7 +144,7 @@ async fn run(seed: u64, checks_leases: bool) -> Vec<String> {
             term += 1;
             let (turns, mut asked) = mpsc::channel(1);
             let own_leases = (!checks_leases).then(Mutex::default);
-            let store = Arc::new(Store { data: data.clone(), turns: Some(turns.clone()), own_leases });
+            let store = Arc::new(Store { data: data.clone(), turns: Some(turns.clone().into()), own_leases });
             let (world, random) = (world.clone(), StdRng::from_rng(&mut random));
             tokio::spawn(async move {
                 if let Err(error) = lead(store, term, &world, random).await {
@@ -192,18 +198,20 @@ async fn run(seed: u64, checks_leases: bool) -> Vec<String> {
 }
 
 async fn failures(checks_leases: bool, seeds: u64) -> Vec<(u64, Vec<String>)> {
-    let runs = stream::iter(0..seeds).map(async |seed| (seed, run(seed, checks_leases).await));
-    let mut outcomes: Vec<_> = runs.buffered(RUNS_AT_ONCE).collect().await;
+    let mut outcomes = Vec::new();
+    for seed in 0..seeds {
+        outcomes.push((seed, run(seed, checks_leases).await));
+    }
     outcomes.retain(|(_, violations)| !violations.is_empty());
     outcomes
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn no_schedule_loses_or_repeats_a_commit() {
     assert_eq!(failures(true, seeds()).await, []);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn without_the_lease_check_a_commit_is_lost_and_the_same_seeds_show_it_again() {
     let found = failures(false, 100).await;
     assert!(found.iter().any(|(_, violations)| violations == &["an acknowledged commit is lost"]), "{found:?}");

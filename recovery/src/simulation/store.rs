@@ -55,8 +55,8 @@ pub enum Fate {
 pub struct Store {
     pub data: Arc<Mutex<Data>>,
     /// `None` for a caller that the scheduler leaves alone.
-    /// A node sends `None` when it has ended.
-    pub turns: Option<mpsc::Sender<Option<oneshot::Sender<Fate>>>>,
+    /// A node asks for one turn at a time, and sends `None` when it has ended.
+    pub turns: Option<tokio::sync::Mutex<mpsc::Sender<Option<oneshot::Sender<Fate>>>>>,
     /// If set, the node never learns that its lease has gone, as if it did not check.
     pub own_leases: Option<Mutex<HashMap<String, Versioned>>>,
 }
@@ -65,7 +65,7 @@ impl Store {
     async fn call<T>(&self, write: Option<Write>, answer: impl FnOnce(&Data, bool) -> T) -> Result<T> {
         let mut fate = Fate::Answered;
         if let Some(turns) = &self.turns {
-            let (turn, granted) = oneshot::channel();
+            let (turns, (turn, granted)) = (turns.lock().await, oneshot::channel());
             turns.send(Some(turn)).await.expect("a scheduler");
             fate = granted.await.expect("a turn");
         }
