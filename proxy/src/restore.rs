@@ -1,9 +1,11 @@
 //! The flags of `kintsugi restore`, as the settings of its source and of its target.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use chrono::{DateTime, Utc};
 use kintsugi_conf::{Archiving, LogUrl, Result, S3, Settings};
+use kintsugi_recovery::Moment;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -13,6 +15,9 @@ pub struct Options {
     /// The instant, such as 2026-03-01T12:00:00Z
     #[arg(long, value_name = "RFC3339_TIME", value_parser = instant)]
     at: DateTime<Utc>,
+    /// How far apart the shards' clocks may have been. The log is read this far past the instant
+    #[arg(long, value_name = "SECONDS", default_value_t = 3600, value_parser = clap::value_parser!(u32).range(1..))]
+    max_skew: u32,
     /// Directory for the new cluster; it must be empty or not exist
     #[arg(long, value_name = "NEW_DIR")]
     dir: PathBuf,
@@ -55,7 +60,8 @@ impl Options {
         };
         // It is only read.
         source.accept_unsynced_log = true;
-        kintsugi_recovery::restore(&source, self.at, target).await?;
+        let moment = Moment { instant: self.at, skew: Duration::from_secs(self.max_skew.into()) };
+        kintsugi_recovery::restore(&source, moment, target).await?;
         let log = match self.log {
             LogUrl::Embedded => String::new(),
             LogUrl::Cassandra { hosts, keyspace } => format!(" --log cassandra://{}/{keyspace}", hosts.join(",")),

@@ -38,5 +38,5 @@ mod views;
 pub use cluster::{Cluster, Sessions};
 pub use peers::{Busy, Held, News};
 pub use resolver::{Commit, Writers, outcome_unknown};
-pub use restore::restore;
+pub use restore::{Moment, restore};
 pub use tasks::{Progress, Request, TaskHandle};

@@ -27,16 +27,19 @@ begin
     perform kintsugi.load_view(oid, false) from pg_class where relkind = 'm' and relispopulated;
 end $$;
 
--- Stops the table's checks, which its rows have passed once, and perhaps the upkeep of its indexes, which it lists with
--- the search path for their REINDEX. Unlike dropping them, this leaves all that depends on them as it is.
+-- Stops the table's checks, which its rows have passed once, and perhaps the upkeep of its indexes, which it lists.
+-- Unlike dropping them, this leaves all that depends on them as it is.
 create or replace function kintsugi.defer_upkeep(target regclass, with_indexes boolean)
-returns table (index text, path text) language sql set search_path = pg_catalog, pg_temp as $$
+returns setof text language sql set search_path = pg_catalog, pg_temp as $$
     select kintsugi.suspend_checks(target, true);
+    -- A domain's checks too. PostgreSQL passes over those of this kind, which no domain has by itself.
+    update pg_constraint set contype = 't' where contype = 'c' and contypid >= 16384;
     update pg_index set indisready = false where indrelid = target and with_indexes
-    returning indexrelid::regclass::text, kintsugi.path_for(target)
+    returning indexrelid::regclass::text
 $$;
 
 create or replace function kintsugi.resume_checks() returns void language sql set search_path = pg_catalog, pg_temp as $$
+    update pg_constraint set contype = 'c' where contype = 't' and contypid >= 16384;
     select kintsugi.suspend_checks(relation, false) from kintsugi.replayed_tables
     where checks = 0 and exists (select from pg_constraint where conrelid = relation and contype = 'c')
 $$;

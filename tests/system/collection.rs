@@ -22,6 +22,10 @@ async fn a_crash_at_any_step_leaves_a_log_that_recovers(log: Log) {
     ];
     for (done, step) in steps.into_iter().enumerate() {
         let held = cluster.hold(step);
+        if step == "collect-rows-deleted" {
+            // A new segment begins, which leaves a whole one to delete.
+            cluster.restart().await;
+        }
         cluster.connect().await.run(&format!("insert into t values ('{step}')")).await;
         let archiving = cluster.connect().await.spawn(ARCHIVE);
         held.reached().await;
@@ -101,7 +105,7 @@ async fn moves_standbys_and_continuation_keys_keep_what_they_need() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn redo_volume_brings_images_and_retention_keeps_the_past() {
     let mut cluster = Cluster::start(Options { shards: 1, ..Log::Embedded.into() }).await;
-    cluster.serve("[auth]\nmethod = 'trust'\n[archive]\nredo_mb = 1").await.unwrap();
+    cluster.serve_trusting("[archive]\nredo_mb = 1").await;
     let mut db = cluster.connect().await;
     db.run("create table t (body text)").await;
     for images in ["1", "2"] {

@@ -16,6 +16,9 @@ const SETUP: &str = "
     insert into parent select g, 'c' || g, '{glad}', int4range(g, g + 1) from generate_series(1, 3000) g
     insert into child (parent, body) select g % 3000 + 1, repeat(md5(g::text), 20) from generate_series(1, 9000) g
     alter table parent add constraint late check (id > 10) not valid
+    create domain size as int
+    create table sized as select -1::int as plain, (-1)::size as n
+    alter domain size add check (value > 0) not valid
     create materialized view totals as select parent % 7 as kind, count(*) from child group by 1
     create unique index on totals (kind)
     create role author login
@@ -26,7 +29,7 @@ const AUTHORS: &str = "
     create table own (n int check (loud(n) > 0))
     create index on own (loud(n))
     insert into own select generate_series(1, 1500)";
-const TABLES: [&str; 4] = ["parent", "child", "totals", "own"];
+const TABLES: [&str; 5] = ["sized", "parent", "child", "totals", "own"];
 
 async fn filled() -> Cluster {
     let cluster = Cluster::start(Options { shards: 1, ..Log::Embedded.into() }).await;
@@ -47,6 +50,7 @@ async fn assert_sound(cluster: &Cluster) {
         ("parent (id, during) values (9000, '[5,6)')", "23P01"),
         ("parent (id) values (0)", "23514"),
         ("own values (0)", "23514"),
+        ("sized values (0, 0)", "23514"),
         ("child (parent) values (9000)", "23503"),
     ];
     for (rest, code) in refused {
@@ -90,7 +94,11 @@ async fn a_load_outlives_crashes_and_a_damaged_image_is_passed_over_or_named() {
     assert!(cluster.output().contains(&format!("of image {id} fails its checksum")));
     assert_contents(&cluster, &TABLES, &expected).await;
 
-    cluster.serve("[archive]\nretention_seconds = 0").await.unwrap();
+    // The damaged image is the newest, and must not become the one that the shard depends on.
+    let held = cluster.hold("archive-snapshot-taken");
+    cluster.serve_trusting("[archive]\nretention_seconds = 0").await;
+    cluster.wait_for(&format!("select id = '{id}' from kintsugi.images where state = 'ready'"), &["f"]).await;
+    held.release();
     cluster.connect().await.script("delete from own where n = 1 \n select kintsugi.archive()").await;
     cluster.wait_for("select count(*) from kintsugi.images", &["1"]).await;
     let id = damage_newest(&cluster).await;
@@ -121,7 +129,7 @@ async fn a_standby_fetches_what_it_lacks_or_starts_again_from_an_image() {
     while_it_is_down(&cluster, "update parent set code = 'x' || id where id > 2990").await;
     assert_eq!(loads(&cluster), 1);
 
-    cluster.serve("[archive]\nretention_seconds = 0").await.unwrap();
+    cluster.serve_trusting("[archive]\nretention_seconds = 0").await;
     let changes = "delete from child where id > 8000 \n alter table own add column extra int default 7 \n \
         create table fresh as select 1 as n \n refresh materialized view totals";
     while_it_is_down(&cluster, changes).await;

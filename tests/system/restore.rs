@@ -150,7 +150,7 @@ async fn any_instant_is_whole(log: Log) {
 
     // Once retention has passed, the log begins with images and knows little of the drained shard.
     cluster.wait_for("select name from kintsugi.shards", &["s2", "s3"]).await;
-    cluster.serve("[archive]\nretention_seconds = 0").await.unwrap();
+    cluster.serve_trusting("[archive]\nretention_seconds = 0").await;
     cluster.connect().await.run("select kintsugi.archive()").await;
     assert!(cluster.stop().await.success());
     let (before, now) = (listing(&cluster.directory()), SystemTime::now());

@@ -59,6 +59,7 @@ async fn attempt(cluster: &Cluster, shard: &Arc<Shard>, manner: Manner) -> Resul
     let (applied, ahead, resume, position) = (place.applied, place.ahead, place.resume, place.position);
     let image = Image { id, shard: shard.id, location, applied, ahead, resume, position, taken_millis, size };
     let policy = Policy::at_present(cluster.settings());
+    archive.test_base(policy, shard.id, Some(&image)).await?;
     let publish = |catalog: &Catalog| {
         let mut edit = vec![Change::Publish(image.clone()), Change::Release(pin.id)];
         match catalog.entries.get(&id) {

@@ -47,6 +47,9 @@ impl Plan {
 /// Says what went, if anything did.
 pub async fn collect(cluster: &Cluster) -> Result<Option<String>> {
     let (archive, plan) = (&cluster.archive, Plan::make(cluster).await?);
+    for (shard, _) in plan.shards.iter().filter(|(_, end)| end.is_none()) {
+        archive.test_base(plan.policy, *shard, None).await?;
+    }
     let catalog = archive.journal.edit(|catalog| Ok(plan.edit(catalog))).await?;
     failpoint::reach("collect-dropped").await;
     let mut segments = 0;

@@ -6,6 +6,7 @@
 //! guarantees.
 
 mod archiver;
+mod base;
 mod cache;
 mod catalog;
 mod collector;
@@ -34,7 +35,7 @@ use tokio_util::task::AbortOnDropHandle;
 use self::cache::Cache;
 pub use self::catalog::Catalog;
 use self::catalog::{Change, Floor};
-use self::image::{Image, Location, Manifest, PieceId, Pieces};
+use self::image::{Image, ImageId, Location, Manifest, PieceId, Pieces};
 use self::journal::Journal;
 use self::store::Stores;
 pub use self::verify::{delete_scratch, verify};
@@ -52,6 +53,8 @@ pub struct Archive {
     cache: Cache,
     /// When each shard retired, as far as this node has looked.
     retirements: parking_lot::Mutex<HashMap<ShardId, u64>>,
+    /// The last image of each shard that this node has read back.
+    tested: parking_lot::Mutex<HashMap<ShardId, ImageId>>,
     /// The turn to use the scratch server.
     scratch: Arc<tokio::sync::Mutex<()>>,
 }
@@ -61,7 +64,8 @@ impl Archive {
     pub fn open(log: Arc<dyn LogStore>, settings: &Settings) -> Arc<Self> {
         let (journal, stores) = (Journal::new(log.clone()), Stores::new(log.clone(), settings));
         let cache = Cache::new(settings.directory.join("cache"), &settings.archive);
-        Arc::new(Self { log, journal, stores, cache, retirements: Default::default(), scratch: Arc::default() })
+        let (retirements, tested, scratch) = Default::default();
+        Arc::new(Self { log, journal, stores, cache, retirements, tested, scratch })
     }
 
     /// The present version. It fetches only what has changed.

@@ -32,10 +32,15 @@ impl Policy {
         Self { horizon_millis, spacing_millis: retention_millis / IMAGES_PER_RETENTION }
     }
 
+    /// Its place among a shard's images.
+    pub fn base(self, images: &[&Image]) -> Option<usize> {
+        images.iter().rposition(|image| image.taken_millis <= self.horizon_millis)
+    }
+
     /// For a shard that had not retired at the horizon.
     pub fn drops(self, catalog: &Catalog, shard: ShardId) -> Edit {
         let images = catalog.images(shard);
-        let base = images.iter().rposition(|image| image.taken_millis <= self.horizon_millis);
+        let base = self.base(&images);
         let (mut kept, mut last_millis) = (Vec::<&Image>::new(), None);
         for (index, image) in images.iter().enumerate() {
             let is_spaced = last_millis.is_none_or(|last| image.taken_millis >= last + self.spacing_millis);
@@ -126,7 +131,6 @@ mod tests {
                 assert_eq!(policy.drops(&catalog, SHARD), [], "seed {seed}");
 
                 let (floor, images) = (catalog.floor(SHARD), catalog.images(SHARD));
-                let images = catalog.images(SHARD);
                 let start = images
                     .iter()
                     .rfind(|image| image.taken_millis <= floor.since_millis)

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-use kintsugi_conf::Result;
+use kintsugi_conf::{Error, Result, sqlstate};
 
 use super::{Chain, Cut, Position, Seal, Segment};
 use crate::digest::RedoRow;
@@ -47,6 +47,12 @@ impl Chain {
             let sealed_millis = kept_seal.map_or_else(registers::unix_millis, |seal| seal.sealed_millis);
             let copy = Segment { server: None, seal: Some(Seal { rows, tail, sealed_millis }), ..segment };
             registers::write(&*target.log, &target.kind(), &registers::numbered(copy.number), None, &copy).await?;
+        }
+        if self.start().await? > first {
+            let message = "the source's retention passed the instant during the restore";
+            return Err(
+                Error::new(sqlstate::OBJECT_NOT_IN_PREREQUISITE_STATE, message).with_hint("Choose a later one.")
+            );
         }
         Ok(())
     }

@@ -167,12 +167,18 @@ impl Chain {
         let (mut rows, mut bytes) = (Vec::new(), 0);
         let found = until_answered(|| self.log.read(id, counters.start, wanted)).await?;
         for (expected, (counter, stored)) in counters.clone().zip(found) {
-            if counter != expected {
-                return Err(missing_row(id, expected));
+            let row = if counter == expected {
+                RedoRow::decode(&stored, id, counter)
+            } else {
+                Err(missing_row(id, expected))
+            };
+            if row.is_err() && !rows.is_empty() {
+                // The caller may need no more than those before it.
+                break;
             }
             let (position, begins_stream) =
                 (Position { segment: segment.number, counter }, counter == 0 && !segment.continues);
-            let row = self.mask(position, RedoRow::decode(&stored, id, counter)?)?;
+            let row = self.mask(position, row?)?;
             rows.push(Redo { segment: id, position, begins_stream, row });
             bytes += stored.len();
         }

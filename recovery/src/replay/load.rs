@@ -39,10 +39,7 @@ enum Job<'a> {
     Copy(&'a Table, Pieces),
     /// One after another, as each may change the catalog for a moment.
     Confined(Vec<&'a Table>),
-    Index {
-        name: String,
-        path: String,
-    },
+    Index(String),
 }
 
 #[derive(Deserialize)]
@@ -74,11 +71,11 @@ impl Load<'_> {
         failpoint::reach("load-rows-copied").await;
         (self.note)(format!("building {} indexes", indexes.len()));
         self.work_off(&mut lanes, indexes).await?;
-        execute(sentinel, "select kintsugi.resume_checks()").await?;
         let mut applier = lanes.swap_remove(0);
         for view in manifest.views.iter().filter(|view| view.is_populated) {
             self.fill_view(&mut applier, view).await?;
         }
+        execute(sentinel, "select kintsugi.resume_checks()").await?;
 
         let start = Bookmark { applied: image.applied, resume: image.resume };
         start.put(sentinel).await?;
@@ -134,12 +131,10 @@ impl Load<'_> {
                         rows += self.copy(lane, table, table.pieces.clone()).await?;
                     }
                 }
-                // PostgreSQL runs an index's expressions as the table's owner.
-                Job::Index { name, path } => {
-                    let path = quote::literal(&path);
+                Job::Index(name) => {
                     let build = format!(
                         "set local maintenance_work_mem = '{INDEX_MEMORY}'; set local kintsugi.internal = on;
-                         select pg_catalog.set_config('search_path', {path}, true); reindex index {name}"
+                         reindex index {name}"
                     );
                     execute(lane.transaction().await?, &build).await?;
                     lane.commit().await?;
@@ -187,7 +182,8 @@ async fn plan<'a>(client: &Client, manifest: &'a Manifest, lanes: usize) -> Resu
     for table in tables {
         let name = table.quoted();
         let has_code = client.query_one("select kintsugi.runs_owners_code($1::text::regclass)", &[&name]).await;
-        match (has_code.map_err(control::error)?.get(0), table.format) {
+        let has_code: bool = has_code.map_err(control::error)?.get(0);
+        match (has_code, table.format) {
             (true, Format::Text) => confined.push(table),
             (true, Format::Binary) => return Err(Error::internal(format!("the image of {name} must be in text"))),
             (false, _) => {
@@ -197,10 +193,9 @@ async fn plan<'a>(client: &Client, manifest: &'a Manifest, lanes: usize) -> Resu
             }
         }
         let defer = "select * from kintsugi.defer_upkeep($1::text::regclass, $2)";
-        let deferred = client.query(defer, &[&name, &(table.rows >= ROWS_WORTH_DEFERRING)]).await;
-        indexes.extend(
-            deferred.map_err(control::error)?.iter().map(|row| Job::Index { name: row.get(0), path: row.get(1) }),
-        );
+        // From PostgreSQL 17, REINDEX has a search path of its own, under which an owner's function may fail.
+        let deferred = client.query(defer, &[&name, &(table.rows >= ROWS_WORTH_DEFERRING && !has_code)]).await;
+        indexes.extend(deferred.map_err(control::error)?.iter().map(|row| Job::Index(row.get(0))));
     }
     copies.insert(0, Job::Confined(confined));
     Ok((copies, indexes))

@@ -31,6 +31,13 @@ use crate::{Cluster, registers};
 
 const POLL: Duration = Duration::from_millis(50);
 
+#[derive(Clone, Copy)]
+pub struct Moment {
+    pub instant: DateTime<Utc>,
+    /// How far the shards' clocks may be apart. No cause and effect on opposite sides of the instant are further from it.
+    pub skew: Duration,
+}
+
 /// A log with its images.
 struct Store {
     log: Arc<dyn LogStore>,
@@ -50,11 +57,11 @@ struct Plan {
 
 /// The target's directory must be empty or not exist, and its log must hold no cluster. Its shards are all local, and
 /// are stopped when this returns.
-pub async fn restore(source: &Settings, instant: DateTime<Utc>, target: Settings) -> Result<()> {
+pub async fn restore(source: &Settings, moment: Moment, target: Settings) -> Result<()> {
     let existed = require_vacant(source, &target.directory)?;
     let lock = node::lock_directory(&target.directory)?;
     let scratch = target.directory.join("scratch/restore");
-    let copied = copy(source, instant, &target, &scratch).await;
+    let copied = copy(source, moment, &target, &scratch).await;
     drop(lock);
     if copied.is_err() {
         // It was empty, so all that is there is ours.
@@ -86,7 +93,7 @@ fn require_vacant(source: &Settings, directory: &Path) -> Result<bool> {
 }
 
 /// Writes the new log, and returns the old cluster's locale.
-async fn copy(source: &Settings, instant: DateTime<Utc>, target: &Settings, scratch: &Path) -> Result<Option<String>> {
+async fn copy(source: &Settings, moment: Moment, target: &Settings, scratch: &Path) -> Result<Option<String>> {
     let now = registers::unix_millis() + 1;
     let log = log::open_read_only(source, &scratch.join("log")).await?;
     // Its images are reached through the scratch directory, so that no cache is kept in the source's own.
@@ -97,7 +104,7 @@ async fn copy(source: &Settings, instant: DateTime<Utc>, target: &Settings, scra
     let mut source = Settings { directory: scratch.to_owned(), ..source.clone() };
     (source.archive.memory_cache_bytes, source.archive.disk_cache_bytes) = (0, 0);
     let from = Store::new(log, &source);
-    let plan = from.plan(instant, now, scratch).await?;
+    let plan = from.plan(moment, now, scratch).await?;
 
     let to = Store::new(log::open(target).await?, target);
     node::begin_restore(&*to.log).await?;
@@ -108,7 +115,9 @@ async fn copy(source: &Settings, instant: DateTime<Utc>, target: &Settings, scra
         from.copy_shard(&to, &plan, member.id, marks).await?;
     }
     topologies::import(&*to.log, &plan.history).await?;
-    Topologies::new(to.log.clone()).publish(&Arc::new(topology), &format!("restore to {}", text(instant))).await?;
+    Topologies::new(to.log.clone())
+        .publish(&Arc::new(topology), &format!("restore to {}", text(moment.instant)))
+        .await?;
     node::finish_restore(&*to.log, plan.identity).await?;
     Ok(registers::get(&*from.log, "cluster", "locale").await?.map(|stored| stored.value))
 }
@@ -155,7 +164,7 @@ impl Store {
     }
 
     /// `now` was read before anything of the log was.
-    async fn plan(&self, instant: DateTime<Utc>, now_millis: u64, scratch: &Path) -> Result<Plan> {
+    async fn plan(&self, moment @ Moment { instant, .. }: Moment, now_millis: u64, scratch: &Path) -> Result<Plan> {
         let identity = node::identity(&*self.log).await?;
         let topologies = Topologies::new(self.log.clone());
         let members = topologies.history().await?.pop().map_or_else(Vec::new, |last| last.topology.members.clone());
@@ -180,15 +189,21 @@ impl Store {
             return Err(Error::new(sqlstate::INVALID_PARAMETER_VALUE, message));
         };
 
-        let survey = Survey::new(&scratch.join("survey"), instant.timestamp_micros())?;
+        let survey = Survey::new(&scratch.join("survey"), moment)?;
         let mut cuts = Cuts { topology: then.topology.version, ..Cuts::default() };
         for (shard, stretch) in &stretches {
             cuts.reach(*shard, survey.read(*shard, stretch).await?);
             // The redo that is gone can name no causes, so all that was logged before its image counts as one.
-            let oldest = catalog.images(*shard).into_iter().find(|image| image.resume >= stretch.first);
-            if let Some(oldest) = oldest.filter(|_| stretch.first != Position::default()) {
-                cuts.reach(*shard, Cut { row: oldest.position, index: 0 });
-                cuts.pass(&self.archive.manifest(oldest).await?.frontier);
+            let mut images = catalog.images(*shard);
+            images.retain(|image| image.resume >= stretch.first && stretch.first != Position::default());
+            for (index, image) in images.iter().enumerate() {
+                let has_stand_in = images.get(index + 1).is_some_and(|next| at_millis(next.taken_millis) < instant);
+                match self.archive.manifest(image).await {
+                    Err(error) if error.code() == sqlstate::DATA_CORRUPTED && has_stand_in => continue,
+                    manifest => cuts.pass(&manifest?.frontier),
+                }
+                cuts.reach(*shard, Cut { row: image.position, index: 0 });
+                break;
             }
         }
         let mut before = None;

@@ -10,18 +10,18 @@ use fjall::{Database, Keyspace, KeyspaceCreateOptions};
 use kintsugi_conf::{Error, Result, quote, sqlstate};
 use kintsugi_shards::ShardId;
 
+use super::Moment;
 use super::cut::{Cuts, Event, Step};
 use crate::digest::{Change, Digest, Ending, Mark, Row, Value, Xid};
 use crate::history::{Chain, Cut, Position};
 
-/// How far the shards' clocks may be apart. No cause and effect on opposite sides of the instant are further from it.
-const SKEW_MICROS: i64 = 3600 * 1_000_000;
 /// From 1970 to 2000, where PostgreSQL counts from.
 const EPOCH_MICROS: i64 = 946_684_800 * 1_000_000;
 const MEMTABLE_BYTES: u64 = 16 << 20;
 
 pub struct Survey {
     instant_micros: i64,
+    skew_micros: i64,
     /// By transaction's name, step and shard.
     events: Keyspace,
     _store: Database,
@@ -38,17 +38,24 @@ pub struct Stretch {
 }
 
 impl Survey {
-    pub fn new(directory: &Path, instant_micros: i64) -> Result<Self> {
+    pub fn new(directory: &Path, Moment { instant, skew }: Moment) -> Result<Self> {
+        let (instant_micros, skew_micros) =
+            (instant.timestamp_micros(), skew.as_micros().try_into().unwrap_or(i64::MAX));
         let store = Database::builder(directory).temporary(true).manual_journal_persist(true).open().map_err(failed)?;
         let options =
             || KeyspaceCreateOptions::default().max_memtable_size(MEMTABLE_BYTES).manual_journal_persist(true);
-        Ok(Self { instant_micros, events: store.keyspace("events", options).map_err(failed)?, _store: store })
+        Ok(Self {
+            instant_micros,
+            skew_micros,
+            events: store.keyspace("events", options).map_err(failed)?,
+            _store: store,
+        })
     }
 
     /// Returns the cut that the shard's own clock gives: before its first commit that is later than the instant.
     /// Times are not in log order, but no commit that was acknowledged by the instant lies behind a later one.
     pub async fn read(&self, shard: ShardId, Stretch { chain, first, present, last }: &Stretch) -> Result<Cut> {
-        let is_long_before = |mark: Option<Mark>| mark.is_some_and(|mark| self.lateness(mark) < -SKEW_MICROS);
+        let is_long_before = |mark: Option<Mark>| mark.is_some_and(|mark| self.lateness(mark) < -self.skew_micros);
         let segments = chain.segments().await?.into_iter().map(|stored| stored.value);
         let mut old =
             segments.filter(|it| it.seal.is_some_and(|seal| seal.tail != it.base && is_long_before(seal.tail)));
@@ -56,12 +63,15 @@ impl Survey {
             old.next_back().map_or(*first, |segment| Position { segment: segment.number, counter: 0 }.max(*first));
         let (mut reader, mut cut, mut has_passed) = (chain.read(start, *last), Cut { row: start, index: 0 }, false);
         let mut unfinished: HashMap<Xid, Vec<(Step, Bytes)>> = HashMap::new();
-        while let Some(rows) = reader.next().await? {
+        let hint = "If that row is later than the instant, a smaller --max-skew keeps the restore from reading it.";
+        while let Some(rows) =
+            reader.next().await.map_err(|error| if has_passed { error.with_hint(hint) } else { error })?
+        {
             for redo in rows {
                 for index in 0..redo.len() {
                     let (digest, after) = (redo.digest(index)?, Cut { row: redo.position, index: index + 1 });
                     let lateness = digest.mark.map(|mark| self.lateness(mark));
-                    if lateness > Some(SKEW_MICROS) {
+                    if lateness > Some(self.skew_micros) {
                         return Ok(cut);
                     }
                     has_passed |= lateness > Some(0) || redo.position >= *present;
@@ -115,7 +125,7 @@ impl Survey {
                 for index in if redo.position == cut.row { cut.index } else { 0 }..redo.len() {
                     let digest = redo.digest(index)?;
                     let is_change = |sql: &str| sql.starts_with("select kintsugi.apply_schema_change(");
-                    if digest.mark.is_some_and(|mark| self.lateness(mark) > SKEW_MICROS)
+                    if digest.mark.is_some_and(|mark| self.lateness(mark) > self.skew_micros)
                         || digest.changes.iter().any(|(_, change)| matches!(change, Change::Run(sql) if is_change(sql)))
                     {
                         break 'reading;

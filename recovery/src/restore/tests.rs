@@ -37,7 +37,10 @@ async fn plan(chains: [Vec<(i64, Digest)>; 2]) -> ([u64; 2], Option<Digest>) {
             writer.append(vec![Digest { mark, ..digest }.freeze()], mark).await.unwrap();
         }
     }
-    let plan = store.plan(instant, now, &directory.path().join("scratch")).await.unwrap();
+    let plan = store
+        .plan(Moment { instant, skew: Duration::from_secs(3600) }, now, &directory.path().join("scratch"))
+        .await
+        .unwrap();
     let rows = [1, 2].map(|shard| plan.cuts.of(ShardId(shard))).map(|cut| cut.row.counter + cut.index as u64);
     (rows, plan.marks.map(|frozen| Digest::thaw(&frozen).unwrap()))
 }

@@ -1,7 +1,7 @@
 //! Gives a replica a place in its chain to go on from: the one that it has, or else that of an image.
 //!
-//! A damaged image is passed over for an older one, or for the beginning of the chain, while the log has the redo from
-//! there. Otherwise the error names the damaged piece.
+//! An image that does not load is passed over for an older one, or for the beginning of the chain, while the log has the redo from
+//! there. Otherwise the error says what is wrong with it.
 
 use futures::TryStreamExt;
 use kintsugi_conf::{Error, Result, sqlstate};
@@ -48,9 +48,11 @@ impl Site<'_> {
             let load = Load { cluster: self.leader, chain, image, note: self.note };
             match load.onto(&self.server.endpoint(), client).await {
                 Ok(bookmark) => return self.keep(client, bookmark).await,
-                Err(error) if error.code() == sqlstate::DATA_CORRUPTED => {
-                    tracing::warn!(shard = %self.shard, %error, "passing over a damaged image");
-                    metrics::counter!("kintsugi_damaged_images_total").increment(1);
+                // Unless the server itself has gone, another base may do.
+                Err(error) if client.batch_execute("").await.is_ok() => {
+                    tracing::warn!(shard = %self.shard, %error, "passing over an image");
+                    let is_damaged = error.code() == sqlstate::DATA_CORRUPTED;
+                    metrics::counter!("kintsugi_damaged_images_total").increment(is_damaged.into());
                     (damage, is_blank) = (damage.or(Some(error)), false);
                 }
                 Err(error) => return Err(damage.unwrap_or(error)),
