@@ -50,12 +50,14 @@ impl Sample {
     }
 
     /// The first of the records that name the most columns, if that is more than half of its fields or at least two.
-    fn header(&self, table: &[Column]) -> Option<(usize, usize)> {
-        let named = |record: &Record| {
+    /// Where extra columns are expected, one will do in the first record.
+    fn header(&self, table: &[Column], overrides: &Overrides) -> Option<(usize, usize)> {
+        let named = |index: usize, record: &Record| {
             let count = record.fields().filter(|field| find_column(table, field).is_some()).count();
-            if count >= 2 || count * 2 > filled(record) { count } else { 0 }
+            let is_expected = index == 0 && overrides.ignore_extra_columns;
+            if count >= 2 || count * 2 > filled(record) || is_expected { count } else { 0 }
         };
-        let counts = self.records.iter().enumerate().map(|(index, (record, ..))| (index, named(record)));
+        let counts = self.records.iter().enumerate().map(|(index, (record, ..))| (index, named(index, record)));
         counts.rev().max_by_key(|(_, count)| *count).filter(|(_, count)| *count > 0)
     }
 
@@ -111,7 +113,8 @@ impl Layout {
         let is_spaced = |(record, ..): &(Record, usize, u64)| {
             record.width() > 1 && record.fields().take(record.width()).skip(1).all(|field| field.starts_with(b" "))
         };
-        let header_is_spaced = sample.header(table).is_some_and(|(index, _)| is_spaced(&sample.records[index]));
+        let header_is_spaced =
+            sample.header(table, overrides).is_some_and(|(index, _)| is_spaced(&sample.records[index]));
         if overrides.trim.map_or(header_is_spaced, |trim| trim == Choice::Yes) {
             sample = sample_of(Syntax { trims: true, ..sample.syntax });
         }
@@ -195,7 +198,7 @@ const NAME_THEM: &str = "Give each field's column with --columns, or pass --igno
 /// The separator under which a header names the most columns, or else the most rows have `width` fields.
 fn choose(mut samples: Vec<Sample>, table: &[Column], width: usize, overrides: &Overrides) -> Result<Sample, Error> {
     let merit = |sample: &Sample| {
-        let named = sample.header(table).filter(|_| overrides.header != Some(Choice::No));
+        let named = sample.header(table, overrides).filter(|_| overrides.header != Some(Choice::No));
         (named.map_or(0, |(_, count)| count), sample.fitting(width))
     };
     let splits = |sample: &Sample| sample.records.iter().any(|(record, ..)| record.len() > 1);
@@ -227,7 +230,7 @@ fn find_header(sample: &Sample, table: &[Column], overrides: &Overrides) -> Resu
         }
         None => table.iter().all(is_text),
     };
-    match (overrides.header, sample.header(table)) {
+    match (overrides.header, sample.header(table, overrides)) {
         (Some(Choice::No), _) => Ok(None),
         (Some(Choice::Yes), found) if found.is_none() || overrides.skip.is_some() => Ok(Some(0)),
         (_, Some((index, _))) => {

@@ -110,6 +110,10 @@ pub struct Feed {
 }
 
 impl Feed {
+    pub fn can_be_repeated(&self) -> bool {
+        self.sources.iter().all(|source| source.can_be_read_again())
+    }
+
     pub fn new(sources: Vec<Arc<Source>>) -> Arc<Self> {
         Arc::new(Self { sources, runs: Mutex::default(), failure: Mutex::default() })
     }

@@ -111,6 +111,11 @@ async fn load(remote: &dyn Remote, options: &Options) -> Result<()> {
     };
     let rows = match sent {
         Err(error) if options.transaction.is_none() => load.settle(error).await?,
+        Err(error) if passes(&error) && load.uploads.iter().any(|(_, feed)| !feed.can_be_repeated()) => {
+            let hint = "Abort the super-transaction, as the same input again would count as another upload.";
+            let message = format!("it is not known whether the upload was counted: {}", error.message());
+            return Err(Error::new(sqlstate::TRANSACTION_RESOLUTION_UNKNOWN, message).with_hint(hint));
+        }
         sent => sent?,
     };
     let verb = if options.transaction.is_some() { "Uploaded" } else { "Loaded" };
@@ -156,7 +161,7 @@ impl Load<'_> {
         let [name, table, columns] = [name, &self.table.name, &columns].map(|text| self.remote.escape(text));
         let query = format!("table={table}&format=tsv&columns={columns}&commit={commits}");
         let path = format!("/v1/transactions/{}/uploads/{name}?{query}", self.id);
-        let (can_repeat, mut is_repeat) = (feed.sources.iter().all(|source| source.can_be_read_again()), false);
+        let (can_repeat, mut is_repeat) = (feed.can_be_repeated(), false);
         let sent = self.patiently(can_repeat, async || {
             if std::mem::replace(&mut is_repeat, true) {
                 feed.sources.iter().for_each(|source| source.take_back_progress(&self.job));

@@ -31,7 +31,7 @@ pub use self::transactions::{Begin, Begun, State, Transaction, TransactionId};
 pub use self::uploads::{Format, Receipt, Upload};
 use crate::field;
 
-/// More wait their turn, unread.
+/// For each role. More wait their turn, unread.
 const UPLOADS_AT_ONCE: usize = 32;
 const FORMAT_COMMENT: &str = "The state of bulk loads, format 1";
 
@@ -47,7 +47,7 @@ pub trait Host: Send + Sync {
 
 pub struct Ingest {
     host: Box<dyn Host>,
-    turns: Semaphore,
+    turns: Mutex<HashMap<String, Arc<Semaphore>>>,
     /// The uploads that this node is reading, each with its bytes so far.
     receiving: Mutex<HashMap<(TransactionId, uploads::UploadId), u64>>,
 }
@@ -55,8 +55,7 @@ pub struct Ingest {
 impl Ingest {
     /// Also starts to expire abandoned super-transactions.
     pub fn start(host: impl Host + 'static) -> Arc<Self> {
-        let turns = Semaphore::new(UPLOADS_AT_ONCE);
-        let ingest = Arc::new(Self { host: Box::new(host), turns, receiving: Mutex::default() });
+        let ingest = Arc::new(Self { host: Box::new(host), turns: Mutex::default(), receiving: Mutex::default() });
         tokio::spawn(ingest.clone().sweep_forever());
         ingest
     }

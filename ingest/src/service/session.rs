@@ -9,6 +9,8 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::UnixStream;
 
 const PROTOCOL_VERSION: u32 = 3 << 16;
+/// Roles can write their entries in SQL, and make them as many as they like.
+const ANSWER_BYTES: usize = 64 << 20;
 /// What the service's own statements count on. Any role may set these for itself.
 const SETTINGS: [(&str, &str); 5] = [
     ("application_name", "kintsugi ingest"),
@@ -134,14 +136,19 @@ impl Session {
     async fn answer(&mut self) -> Result<Answer> {
         self.is_copying = false;
         self.flush().await?;
-        let (mut answer, mut failure) = (Answer::default(), None);
+        let (mut answer, mut failure, mut bytes) = (Answer::default(), None, 0);
         loop {
             let Some(frame) = Frame::decode(&mut self.input, usize::MAX)? else {
                 self.receive().await.map_err(|lost| failure.clone().unwrap_or(lost))?;
                 continue;
             };
             match frame.tag() {
+                b'D' if bytes > ANSWER_BYTES => {
+                    failure =
+                        Some(Error::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, "the loads' state is too large to list"));
+                }
                 b'D' => {
+                    bytes += frame.bytes().len();
                     let mut reader = frame.reader();
                     let value = if reader.u16()? > 0 { reader.value()? } else { None };
                     answer.values.extend(value.map(|value| String::from_utf8_lossy(value).into_owned()));
@@ -158,7 +165,17 @@ impl Session {
     }
 
     async fn flush(&mut self) -> Result<()> {
-        self.socket.write_all_buf(&mut self.out).await.map_err(|_| ended())
+        let (mut reading, mut writing) = self.socket.split();
+        loop {
+            self.input.reserve(8 << 10);
+            // The node reads no more while its notices go unread.
+            tokio::select! {
+                biased;
+                written = writing.write_all_buf(&mut self.out) => return written.map_err(|_| ended()),
+                read = reading.read_buf(&mut self.input) => read.ok().filter(|bytes| *bytes > 0).map(drop).ok_or_else(ended)?,
+            }
+            while self.input.first() == Some(&b'N') && Frame::decode(&mut self.input, usize::MAX)?.is_some() {}
+        }
     }
 
     async fn receive(&mut self) -> Result<()> {

@@ -10,7 +10,7 @@ create table kintsugi_ingest.datasets (
     id uuid primary key,
     owner text not null,
     name text not null,
-    tables jsonb not null default '[]',
+    tables jsonb not null default '[]' check (octet_length(tables::text) <= 1000000),
     -- How many have begun.
     transactions int not null default 0,
     registered_at timestamptz not null default now(),
@@ -25,7 +25,7 @@ create table kintsugi_ingest.transactions (
     -- A dataset and the number that tags this transaction's rows in it, or else live tables.
     dataset uuid,
     number int,
-    tables text[] not null,
+    tables text[] not null check (octet_length(array_to_string(tables, ',')) <= 100000),
     state text not null default 'started' check (state in ('started', 'committed', 'aborted', 'expired')),
     uploads bigint not null default 0,
     rows bigint not null default 0,
@@ -50,6 +50,8 @@ create table kintsugi_ingest.uploads (
     owner text not null,
     id uuid not null,
     request jsonb not null,
+    -- As the table had them then.
+    columns text[] not null,
     rows bigint not null default 0,
     bytes bigint not null default 0,
     checksum bigint not null default 0,
@@ -98,7 +100,16 @@ end $$;
 do $$
 declare
     name text;
+    grantee text;
 begin
+    -- Default privileges may have given roles TRIGGER, whose code the node's own statements would run.
+    for grantee in
+        select distinct case a.grantee when 0 then 'public' else a.grantee::regrole::text end
+        from pg_default_acl, aclexplode(defaclacl) a where a.grantee <> defaclrole
+    loop
+        execute format('revoke all on schema kintsugi_ingest from %s', grantee);
+        execute format('revoke all on all tables in schema kintsugi_ingest from %s', grantee);
+    end loop;
     grant usage on schema kintsugi_ingest to public;
     alter extension plpgsql add schema kintsugi_ingest;
     grant execute on function kintsugi_ingest.make_trial to public;

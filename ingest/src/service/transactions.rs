@@ -187,7 +187,7 @@ impl Ingest {
         let committed = async {
             let transaction = Transaction::lock(&mut sql, id, true).await?;
             transaction.check_started()?;
-            self.apply_chunks(&mut sql, role, &transaction).await?;
+            self.apply_chunks(&mut sql, role, &transaction, &transaction.tables).await?;
             transaction.mark_committed(&mut sql).await
         };
         let committed = committed.await;

@@ -10,12 +10,13 @@ use futures::stream::BoxStream;
 use kintsugi_conf::{Error, Result, quote, sqlstate};
 use kintsugi_recovery::failpoint;
 use serde::{Deserialize, Serialize};
+use tokio::sync::Semaphore;
 use uuid::Uuid;
 
 use super::definition::{self, TAG_SETTING};
 use super::tables::{self, Description};
 use super::transactions::{self, Transaction, TransactionId};
-use super::{Ingest, Session, conflict, invalid, unless_busy};
+use super::{Ingest, Session, UPLOADS_AT_ONCE, conflict, invalid, unless_busy};
 use crate::field;
 
 const NAME_BYTES: usize = 1000;
@@ -24,8 +25,7 @@ const BYTE_ORDER_MARK: &[u8] = b"\xef\xbb\xbf";
 /// A chunk's shard may commit a moment after the entry's.
 const CHUNK_ATTEMPTS: u32 = 100;
 const CHUNK_PAUSE: Duration = Duration::from_millis(50);
-const UPLOADS: &str =
-    "select name, id, request, rows, bytes, checksum, chunks from kintsugi_ingest.uploads where transaction = $1";
+const UPLOADS: &str = "select name, id, request, columns, rows, bytes, checksum, chunks from kintsugi_ingest.uploads where transaction = $1";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Deserialize)]
 pub struct UploadId(Uuid);
@@ -81,12 +81,13 @@ struct Entry {
     receipt: Receipt,
     id: UploadId,
     request: Upload,
+    columns: Vec<String>,
     checksum: u32,
     chunks: u32,
 }
 
 impl Upload {
-    fn copy_statement(&self, into: &str, table: &Description) -> Result<String> {
+    fn columns(&self, table: &Description) -> Result<Vec<String>> {
         let columns: Vec<String> = match &self.columns {
             Some(array) if array.starts_with('[') => {
                 serde_json::from_str(array).map_err(|error| invalid(format!("cannot read the columns: {error}")))?
@@ -97,6 +98,10 @@ impl Upload {
         if let Some(unknown) = columns.iter().find(|name| table.columns.iter().all(|column| column.name != **name)) {
             return Err(Error::new("42703", format!("the table has no column \"{unknown}\" to load")));
         }
+        Ok(columns)
+    }
+
+    fn copy_statement(&self, into: &str, columns: &[String]) -> String {
         let mut options = vec![if self.format == Some(Format::Tsv) { "format text" } else { "format csv" }.to_owned()];
         match self.header {
             Header::False => {}
@@ -105,7 +110,7 @@ impl Upload {
         }
         options.extend(self.delimiter.iter().map(|text| format!("delimiter {}", quote::literal(text))));
         options.extend(self.null.iter().map(|text| format!("null {}", quote::literal(text))));
-        Ok(format!("copy {into} ({}) from stdin ({})", definition::list(&columns), options.join(", ")))
+        format!("copy {into} ({}) from stdin ({})", definition::list(columns), options.join(", "))
     }
 }
 
@@ -165,13 +170,17 @@ impl Ingest {
         if name.len() > NAME_BYTES {
             return Err(invalid(format!("an upload's name may have {NAME_BYTES} bytes")));
         }
-        let _turn = self.turns.acquire().await;
+        // It counts as received from now on, so that its super-transaction does not expire while it waits.
+        let (key, stream) = ((id, UploadId(Uuid::new_v4())), stream.fuse().boxed());
+        self.receiving.lock().insert(key, 0);
+        let mut body = Body { ingest: self, key, stream, patience: Duration::ZERO, bytes: 0, checksum: 0 };
+        let turns =
+            self.turns.lock().entry(role.to_owned()).or_insert_with(|| Semaphore::new(UPLOADS_AT_ONCE).into()).clone();
+        let _turn = turns.acquire().await;
         let mut sql = self.open(role, || transactions::missing(id)).await?;
         let received = async {
             let transaction = Transaction::lock(&mut sql, id, upload.commit).await?;
-            let (key, patience) =
-                ((id, UploadId(Uuid::new_v4())), Duration::from_secs(transaction.expiry_seconds.into()));
-            let mut body = Body { ingest: self, key, stream: stream.fuse().boxed(), patience, bytes: 0, checksum: 0 };
+            body.patience = Duration::from_secs(transaction.expiry_seconds.into());
             self.receive(&mut sql, role, &transaction, name, upload, &mut body).await
         };
         let received = received.await;
@@ -206,19 +215,21 @@ impl Ingest {
             return repeat(sql, transaction, name, &upload, body).await;
         }
         let table = table?;
-        if !transaction.tables.contains(&upload.table) {
+        let Some(place) = transaction.tables.iter().rposition(|name| *name == upload.table) else {
             let message = format!("the super-transaction was not begun for the table {}", upload.table);
             return Err(conflict("table_not_in_transaction", message));
-        }
-        let copy = upload.copy_statement(&table.name, &table)?;
+        };
+        let (earlier, later) = transaction.tables.split_at(place + 1);
+        let columns = upload.columns(&table)?;
+        let copy = upload.copy_statement(&table.name, &columns);
         if upload.commit {
-            self.apply_chunks(sql, role, transaction).await?;
+            self.apply_chunks(sql, role, transaction, earlier).await?;
         }
-        let insert = "insert into kintsugi_ingest.uploads (transaction, name, owner, id, request) \
-            values ($1, $2, current_user, $3, $4) on conflict do nothing";
+        let insert = "insert into kintsugi_ingest.uploads (transaction, name, owner, id, request, columns) \
+            values ($1, $2, current_user, $3, $4, $5) on conflict do nothing";
         let request = serde_json::to_string(&upload).expect("plain data serializes");
         let busy = conflict("upload_busy", format!("an upload named \"{name}\" is running"));
-        let parameters = [&id, name, &body.key.1.0.to_string(), &request];
+        let parameters = [&id, name, &body.key.1.0.to_string(), &request, &quote::array(&columns)];
         if unless_busy(sql, insert, &parameters, busy.with_hint("Try again once it has ended.")).await? == 0 {
             // Had it been one that commits, the super-transaction would not be started.
             return if upload.commit {
@@ -248,6 +259,9 @@ impl Ingest {
         failpoint::reach("ingest-received").await;
         transaction.count(sql, rows, body.bytes).await?;
         if upload.commit {
+            // A table that is named twice is filled once.
+            let later = Vec::from_iter(later.iter().filter(|name| !earlier.contains(name)).cloned());
+            self.apply_chunks(sql, role, transaction, &later).await?;
             transaction.mark_committed(sql).await?;
         }
         Ok(Receipt { name: name.to_owned(), rows, bytes: body.bytes, repeated: false })
@@ -290,17 +304,26 @@ impl Ingest {
         }
     }
 
-    /// Copies the uploads that have waited into their live tables.
-    pub(super) async fn apply_chunks(&self, sql: &mut Session, role: &str, transaction: &Transaction) -> Result<()> {
-        if transaction.number.is_some() || transaction.uploads == 0 {
+    /// Copies the uploads that have waited into these live tables, in their order.
+    pub(super) async fn apply_chunks(
+        &self,
+        sql: &mut Session,
+        role: &str,
+        transaction: &Transaction,
+        tables: &[String],
+    ) -> Result<()> {
+        if transaction.number.is_some() || transaction.uploads == 0 || tables.is_empty() {
             return Ok(());
         }
-        let (id, mut reader, mut rows) = (transaction.id.to_string(), self.session(role).await?, 0);
-        let order = format!("{UPLOADS} order by array_position($2::text[], request ->> 'table'), began_at");
-        for entry in sql.rows::<Entry>(&order, &[&id, &quote::array(&transaction.tables)]).await? {
+        let (id, mut reader, mut rows, mut counted) = (transaction.id.to_string(), self.session(role).await?, 0, 0);
+        let order = format!(
+            "{UPLOADS} and request ->> 'table' = any ($2) order by array_position($2::text[], request ->> 'table'), began_at"
+        );
+        for entry in sql.rows::<Entry>(&order, &[&id, &quote::array(tables)]).await? {
+            counted = entry.receipt.rows.saturating_add(counted);
             let table = Description::live(sql, &entry.request.table).await?;
             let copied = async {
-                sql.start_copy(&entry.request.copy_statement(&table.name, &table)?).await?;
+                sql.start_copy(&entry.request.copy_statement(&table.name, &entry.columns)).await?;
                 for number in 0..entry.chunks {
                     sql.copy(&read_chunk(&mut reader, entry.id, number).await?).await?;
                 }
@@ -308,8 +331,8 @@ impl Ingest {
             };
             rows += copied.await.map_err(|error| at_upload(error, &entry.receipt.name, &table))?;
         }
-        let count = "update kintsugi_ingest.transactions set rows = $2 where id = $1";
-        sql.run(count, &[&id, &rows.to_string()]).await.map(drop)
+        let count = "update kintsugi_ingest.transactions set rows = rows + $2 - $3 where id = $1";
+        sql.run(count, &[&id, &rows.to_string(), &counted.to_string()]).await.map(drop)
     }
 }
 
@@ -319,7 +342,7 @@ async fn start_trial(trial: &mut Session, upload: &Upload, table: &Description) 
     if trial.run("select kintsugi_ingest.make_trial($1::text::regclass)", &[&table.name]).await?.values != ["t"] {
         return Ok(false);
     }
-    trial.start_copy(&upload.copy_statement("pg_temp.kintsugi_trial", table)?).await.map(|()| true)
+    trial.start_copy(&upload.copy_statement("pg_temp.kintsugi_trial", &upload.columns(table)?)).await.map(|()| true)
 }
 
 async fn read_chunk(reader: &mut Session, upload: UploadId, number: u32) -> Result<Vec<u8>> {

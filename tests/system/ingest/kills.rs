@@ -1,6 +1,6 @@
 //! The node is killed in each state of a load. Afterwards all of the load is there or none, and it can be finished.
 
-use kintsugi_tests::{Cluster, Log, eventually};
+use kintsugi_tests::{Cluster, Log, Options, eventually};
 use serde_json::json;
 
 use super::api::Api;
@@ -45,7 +45,9 @@ async fn count(cluster: &Cluster, table: &str) -> u32 {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_live_table_has_all_or_none() {
-    let mut cluster = Cluster::start(Log::Embedded).await;
+    let mut cluster = Cluster::start(Options { shards: 3, partitions: Some(6), ..Log::Embedded.into() }).await;
+    // With no partition at home, every upload commits in two phases.
+    cluster.connect().await.run("select kintsugi.move_partitions(array[0, 1], 's2')").await;
     // With no key, nothing but the protocol keeps a row from counting twice.
     cluster.connect().await.run("create table t (k int, v text); select kintsugi.shard_table('t', 'k')").await;
     let (body, tables) = (rows(0..ROWS), json!({"tables": ["t"]}));

@@ -13,6 +13,7 @@ const SHOP: &str = "
     create table items (k int primary key, v text check (v <> 'bad'), kind int references kinds, n serial)
     select kintsugi.shard_table('items', 'k'); create table notes (k int, v text)
     create role ann login; create role bob login; grant insert (k, v) on notes to ann
+    alter default privileges grant trigger, truncate on tables to bob
 ";
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -50,6 +51,26 @@ async fn live_tables_take_all_or_nothing_from_those_who_may_insert() {
     assert_eq!(api.ok(&last, "3000,ok\n").await["repeated"], true);
     assert_eq!(db.value(counts).await, "1|1112");
 
+    // The upload that commits takes its place in the order of the tables.
+    let ordered = api.begin(tables.clone()).await;
+    api.ok(&(put(&ordered, "child") + ",kind"), "5000,x,5\n").await;
+    api.ok(&format!("PUT {ordered}/uploads/parent?table=kinds&commit=true"), "5,five\n").await;
+    assert_eq!(api.ok(&format!("GET {ordered}"), "").await["rows"], 2);
+    db.run("delete from items where kind = 5; delete from kinds where id = 5").await;
+
+    // Waiting rows keep their columns, and notices do not block their way in.
+    db.script("create table chatty (k int, v text)
+        create function chat() returns trigger language plpgsql as $$ begin raise info '%', repeat('x', 999); return new; end $$
+        create trigger chat before insert on chatty for each row execute function chat()").await;
+    let altered = api.begin(json!({"tables": ["chatty"]})).await;
+    let wide = String::from_iter((0..3000).map(|key| format!("{key},{}\n", "w".repeat(500))));
+    api.ok(&format!("PUT {altered}/uploads/a?table=chatty"), wide).await;
+    db.run("alter table chatty drop v, add w text").await;
+    assert_eq!(api.refusal(&format!("POST {altered}/commit"), "").await, "400 42703 a");
+    db.run("alter table chatty add v text").await;
+    assert_eq!(api.ok(&format!("POST {altered}/commit"), "").await["rows"], 3000);
+    assert_eq!(db.value("select count(v), count(w) from chatty").await, "3000|0");
+
     // A client that breaks off in the middle of a row leaves nothing, and its super-transaction expires.
     let broken = api.begin(json!({"tables": ["items"], "expiry_seconds": 600})).await;
     api.ok(&put(&broken, "whole"), rows(4000..4010)).await;
@@ -77,6 +98,7 @@ async fn live_tables_take_all_or_nothing_from_those_who_may_insert() {
     let stuffing =
         "insert into kintsugi_ingest.chunks values (gen_random_uuid(), 0, gen_random_uuid(), 'bob', 'notes', '')";
     assert_eq!(other.error(stuffing).await.code(), "42501");
+    assert_eq!(other.error("truncate kintsugi_ingest.uploads").await.code(), "42501");
     db.run("revoke insert (v) on notes from ann").await;
     assert_eq!(ann.refusal(&commit, "").await, "403 42501 a");
     db.run("grant insert on notes to ann; grant create on database postgres to ann").await;
