@@ -31,6 +31,10 @@ use clap::{CommandFactory, Parser};
 
 use crate::telemetry::logs;
 
+/// Rows and frames are small, short-lived and freed on other threads, which the C library's allocator is slow at.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// The planner recurses as deep as a statement nests.
 const STACK_BYTES: usize = 16 << 20;
 

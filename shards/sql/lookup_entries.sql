@@ -151,7 +151,10 @@ begin
             execute format('with gone as (delete from kintsugi.%1$I where value = any ($1::%2$s[]) returning *) '
                 'select count(*) from (table gone intersect select * from unnest($1::%2$s[], $2)) g', l.entries, l.value_type)
             into total using batch.texts, batch.partitions;
-            if total <> cardinality(batch.texts) then
+            if total <> cardinality(batch.texts) and current_setting('transaction_isolation') = 'serializable' then
+                -- Its snapshots of the row and of the entry were not taken together.
+                raise serialization_failure using message = 'could not serialize access due to a concurrent update';
+            elsif total <> cardinality(batch.texts) then
                 raise data_corrupted using message = format('the lookup on %I of %s lacks an entry', l.column_name, l.target),
                     hint = 'Call kintsugi.drop_lookup and kintsugi.add_lookup.';
             end if;

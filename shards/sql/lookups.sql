@@ -80,6 +80,10 @@ declare
     t record;
     routine text;
 begin
+    -- Planning the rest would cost every schema change milliseconds.
+    if not exists (select from kintsugi.lookup_columns) then
+        return;
+    end if;
     perform kintsugi.remove_lookup(id) from kintsugi.lookup_columns where id not in (select id from kintsugi.lookup_details);
     for l in select * from kintsugi.lookup_details order by id loop
         routine := format('kintsugi.%I()', 'lookup_changed_' || l.id);
@@ -146,6 +150,9 @@ create or replace function kintsugi.check_lookups() returns void language plpgsq
 declare
     l record;
 begin
+    if not exists (select from kintsugi.lookup_columns) then
+        return;
+    end if;
     for l in select d.*, c.relkind, a.attgenerated, a.atttypid, collisdeterministic, e.oid as expression
         from kintsugi.lookup_details d join pg_class c on c.oid = d.relation
         join pg_attribute a on (a.attrelid, a.attnum) = (d.relation, d.column_number)

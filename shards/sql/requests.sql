@@ -50,11 +50,6 @@ create or replace function kintsugi.add_shard(name text, url text default null) 
 set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.require_superuser(), kintsugi.require('the name', name is not null);
-    -- A local shard's name is that of its directory.
-    if name collate "C" !~ '^[A-Za-z0-9][A-Za-z0-9_-]{0,39}$' then
-        raise invalid_parameter_value using message = format('invalid shard name "%s"', name),
-            hint = 'Use up to 40 letters, digits, underscores and hyphens, and begin with a letter or digit.';
-    end if;
     perform kintsugi.request(jsonb_build_object('call', 'add_shard', 'name', name, 'url', url));
 end $$;
 comment on function kintsugi.add_shard is 'Adds a shard with no partitions.';

@@ -139,7 +139,7 @@ impl Endpoint {
 
     pub async fn connect(&self) -> io::Result<Socket> {
         match &self.0.address {
-            Address::Directory(directory) => connect_in(directory).await.map(Socket::Unix),
+            Address::Directory(directory) => connect_in(directory).await.and_then(socket::Local::new).map(Socket::Unix),
             Address::Network { host, port, tls, needs_tls, .. } => {
                 tokio::time::timeout(CONNECT_TIMEOUT, connect_to(host, *port, tls.as_ref(), *needs_tls)).await?
             }

@@ -130,7 +130,12 @@ impl PartitionSet {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Partition> + '_ {
-        (0..self.words.len() * 64).map(|id| Partition(id as u16)).filter(|partition| self.contains(*partition))
+        self.words.iter().enumerate().flat_map(|(index, word)| {
+            let rests = std::iter::successors(Some(*word), |rest| Some(rest & rest.wrapping_sub(1)));
+            rests
+                .take_while(|rest| *rest != 0)
+                .map(move |rest| Partition(index as u16 * 64 + rest.trailing_zeros() as u16))
+        })
     }
 
     /// The text form of an `int[]`.

@@ -128,6 +128,11 @@ impl Cluster {
         self.serve_file(&format!("directory = 'cluster'\nlog = '{}'\n{listen}\n{tables}", self.log_url()), &[]).await
     }
 
+    /// The same with no passwords. The node must start.
+    pub async fn serve_trusting(&mut self, tables: &str) {
+        self.serve(&format!("[auth]\nmethod = 'trust'\n{tables}")).await.expect("a node that starts");
+    }
+
     /// The same with a whole file, which is put beside the directory.
     pub async fn serve_file(&mut self, text: &str, environment: &[(&str, &str)]) -> Result<(), ExitStatus> {
         let file = self.root.path().join("kintsugi.toml");

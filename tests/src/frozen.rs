@@ -12,17 +12,25 @@ pub struct Frozen(Vec<Pid>);
 impl Frozen {
     pub fn node(pid: Pid) -> Self {
         kill(pid, Signal::SIGSTOP).expect("a process to freeze");
+        // Its threads stop one by one.
+        let runs = |thread: fs::DirEntry| {
+            fs::read_to_string(thread.path().join("status")).is_ok_and(|status| !status.contains("State:\tT"))
+        };
+        while fs::read_dir(format!("/proc/{pid}/task")).expect("its threads").flatten().any(runs) {
+            std::thread::yield_now();
+        }
         Self(vec![pid])
     }
 
-    /// The PostgreSQL server of this data directory, with all its backends.
+    /// The PostgreSQL server of this data directory, if one runs, with all its backends.
     pub fn server(data_directory: &Path) -> Self {
-        let text = fs::read_to_string(data_directory.join("postmaster.pid")).expect("a pid file");
-        let postmaster = text.lines().next().expect("a pid");
-        let mut frozen = Self::node(Pid::from_raw(postmaster.parse().expect("a pid")));
+        let Some(postmaster) = postmaster(data_directory).filter(|pid| kill(*pid, Signal::SIGSTOP).is_ok()) else {
+            return Self(Vec::new());
+        };
+        let mut frozen = Self(vec![postmaster]);
         let child = |entry: fs::DirEntry| {
             let status = fs::read_to_string(entry.path().join("status")).ok()?;
-            status.lines().find_map(|line| line.strip_prefix("PPid:")).filter(|parent| parent.trim() == postmaster)?;
+            status.contains(&format!("\nPPid:\t{postmaster}\n")).then_some(())?;
             entry.file_name().to_str()?.parse().ok().map(Pid::from_raw)
         };
         let children = fs::read_dir("/proc").expect("the processes").flatten().filter_map(child);
@@ -37,4 +45,10 @@ impl Drop for Frozen {
     fn drop(&mut self) {
         self.0.iter().for_each(|pid| _ = kill(*pid, Signal::SIGCONT));
     }
+}
+
+/// Only a process that works in that directory, as a pid file may be stale.
+pub fn postmaster(data: &Path) -> Option<Pid> {
+    let pid = fs::read_to_string(data.join("postmaster.pid")).ok()?.lines().next()?.parse().ok()?;
+    (fs::read_link(format!("/proc/{pid}/cwd")).ok()? == data.canonicalize().ok()?).then(|| Pid::from_raw(pid))
 }

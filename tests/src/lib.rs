@@ -25,7 +25,7 @@ pub use cluster::{Cluster, Log, Options};
 pub use db::{Answer, Db, Row};
 pub use external::{External, SHARD_SETTINGS};
 pub use failpoint::Failpoint;
-pub use frozen::Frozen;
+pub use frozen::{Frozen, postmaster};
 pub use keyspace::Keyspace;
 pub use oracle::Oracle;
 pub use programs::{Running, binary, checkout, free_port, output_of};

@@ -148,7 +148,7 @@ async fn an_adopted_database_can_be_rebuilt_and_left() {
     cluster.stop().await;
     std::fs::remove_dir_all(cluster.directory()).unwrap();
     let shards = format!("[shards]\nlocal = 1\n[[shards.external]]\nname = 'old'\nurl = '{}'", server.url());
-    cluster.serve(&format!("[auth]\nmethod = 'trust'\n{shards}")).await.unwrap();
+    cluster.serve_trusting(&shards).await;
 
     let facts =
         "select rolpassword, rolvaliduntil, pg_has_role(oid, 'readers', 'member') from pg_authid where rolname = 'ann'";

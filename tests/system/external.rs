@@ -34,8 +34,12 @@ async fn a_server_is_checked_filled_and_never_wiped() {
     server.restart(SHARD_SETTINGS);
     server.connect().await.batch_execute("create table theirs ()").await.unwrap();
     assert_eq!(db.error(&add).await.message(), "shard \"far\" cannot serve: its database is not empty");
-    server.connect().await.batch_execute("drop table theirs").await.unwrap();
+    // Roles belong to the whole server, so one can outlive its database.
+    server.connect().await.batch_execute("drop table theirs; create role ann createdb").await.unwrap();
+    db.run("create role ann login").await;
     db.script(&format!("{add} \n select kintsugi.rebalance() \n update acct set n = n + 1")).await;
+    let role = "select from pg_roles where rolname = 'ann' and rolcanlogin and not rolcreatedb";
+    server.connect().await.query_one(role, &[]).await.unwrap();
     let expected = contents(&cluster, &["acct"]).await;
 
     server.restart(SHARD_SETTINGS);
@@ -69,7 +73,7 @@ async fn a_database_with_tables_becomes_the_home_shard() {
     cluster.stop().await;
     std::fs::remove_dir_all(cluster.directory()).unwrap();
     let shards = format!("[shards]\nlocal = 1\n[[shards.external]]\nname = 'old'\nurl = '{}'", server.url());
-    cluster.serve(&format!("[auth]\nmethod = 'trust'\n{shards}")).await.unwrap();
+    cluster.serve_trusting(&shards).await;
 
     let mut db = cluster.connect().await;
     db.script("select kintsugi.shard_table('notes', 'id') \n insert into notes (body) select 'new' from generate_series(1, 20)").await;

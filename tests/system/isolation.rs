@@ -27,6 +27,7 @@ async fn each_level_keeps_its_promise_through_any_node() {
     scene.no_statement_sees_half_a_commit().await;
     scene.a_blocked_write_does_not_hold_up_commits().await;
     scene.a_failed_commit_prepared_is_awaited().await;
+    scene.no_command_takes_a_snapshot_on_some_shards_only().await;
     scene.repeatable_read_is_one_snapshot_across_moves().await;
     scene.serializable_finds_write_skew_and_refuses_two_shards().await;
     scene.serializable_holds_across_moves().await;
@@ -112,6 +113,21 @@ impl Scene {
         assert_eq!(committing.await.unwrap().unwrap().tags, ["UPDATE 2"]);
         assert_eq!(read.await.unwrap().unwrap().lines(), ["awaited"; 2]);
         finishing.await.unwrap().unwrap();
+    }
+
+    async fn no_command_takes_a_snapshot_on_some_shards_only(&self) {
+        let mut writer = self.leader.connect().await;
+        let url = format!("{}?application_name=reader", self.follower.url());
+        let (reader, connection) = tokio_postgres::connect(&url, tokio_postgres::NoTls).await.unwrap();
+        tokio::spawn(connection);
+        for commands in ["reset all", "analyze colours", "lock colours; set local work_mem = '5MB'; lock colours"] {
+            reader.batch_execute(&format!("begin isolation level repeatable read; {commands}")).await.unwrap();
+            writer.run("update acct set n = n + 1").await;
+            let values = reader.query_one("select count(distinct n) from acct", &[]).await.unwrap();
+            assert_eq!(values.get::<_, i64>(0), 1, "{commands}");
+            reader.batch_execute("rollback").await.unwrap();
+        }
+        writer.run("update acct set n = 0").await;
     }
 
     async fn repeatable_read_is_one_snapshot_across_moves(&self) {

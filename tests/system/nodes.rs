@@ -1,8 +1,7 @@
 //! Several nodes on one keyspace: each sees what the others do, and any may leave, die or freeze.
 
 use futures::future::try_join_all;
-use kintsugi_tests::{Cluster, Log, eventually};
-use nix::sys::signal::{Signal, kill};
+use kintsugi_tests::{Cluster, Frozen, Log, eventually};
 
 use crate::fixtures::{Progress, assert_logged, nothing_stays_prepared, transfers, with_acct};
 
@@ -102,13 +101,13 @@ async fn a_node_that_was_frozen_across_a_move_writes_nothing_to_the_old_owner() 
         let (victim, survivor) = if victim_leads { (&first, &second) } else { (&second, &first) };
         let mut stale = victim.connect().await;
         stale.script(&format!("begin \n insert into acct values ({one}, 'stale')")).await;
-        kill(victim.pid(), Signal::SIGSTOP).unwrap();
+        let frozen = Frozen::node(victim.pid());
         let commit = stale.spawn("commit");
         leads(survivor).await;
         let mut db = survivor.connect().await;
         db.run(&format!("select kintsugi.move_partitions(array[kintsugi.partition_of({one})], 's2')")).await;
         db.run(&format!("insert into acct values ({one}, 'fresh')")).await;
-        kill(victim.pid(), Signal::SIGCONT).unwrap();
+        frozen.thaw();
 
         assert!(commit.await.unwrap().is_err());
         let update = format!("update acct set n = 1 where k = {one} returning grp");

@@ -1,5 +1,5 @@
-//! Code that a role writes never runs with more than that role's rights: not when its rows are placed, moved or
-//! replayed, and not when its schema changes are made again.
+//! Code that a role writes never runs with more than that role's rights: not when its rows are placed, moved,
+//! archived or replayed, and not when its schema changes are made again.
 
 use kintsugi_tests::{Cluster, Log};
 
@@ -92,6 +92,14 @@ async fn an_owners_code_runs_with_its_own_rights() {
     let kept = "select relforcerowsecurity, has_table_privilege('ann', oid, 'delete') from pg_class
         where oid = 'own.derived'::regclass";
     assert_eq!(cluster.shard("s2").await.lines(kept).await, ["t|f"]);
+
+    ann = cluster.connect_as("ann").await.unwrap();
+    ann.run("select kintsugi.add_lookup('derived', 'v')").await;
+    admin = cluster.connect().await;
+    admin.run("select kintsugi.archive()").await;
+    assert_eq!(admin.lines("select * from kintsugi.verify()").await, [""; 0]);
+    cluster.rebuild().await;
+    assert_eq!(contents(&cluster).await, before);
 
     // Confined, this would drop the view that confines it.
     cluster.connect_as("ann").await.unwrap().run("drop owned by ann cascade").await;

@@ -149,7 +149,7 @@ async fn the_nodes_own_functions_are_closed() {
     let readable =
         "select relname from pg_class where relnamespace = 'kintsugi'::regnamespace and relkind in ('r', 'S')
         and has_table_privilege('ann', oid, 'select, insert, update, delete, truncate')";
-    assert_eq!(cluster.shard("s1").await.lines(readable).await, ["placements"]);
+    assert_eq!(cluster.shard("s1").await.sorted_lines(readable).await, ["lookup_columns", "placements"]);
 
     let oid = ann.value("select 'secret'::regclass::oid").await;
     for request in [format!(r#"{{"call": "reference_table", "table": {oid}}}"#), r#"{"call": "rebalance"}"#.to_owned()]

@@ -94,8 +94,9 @@ SELECT (ARRAY[
       WHERE p.oid >= 16384),
     'operators', ARRAY(SELECT json_build_array(oprname, oprcode::oid::int8) FROM pg_catalog.pg_operator WHERE oid >= 16384),
     'builtins', ARRAY(
-      SELECT json_build_array(proname, bool_or(prokind = 'a'), bool_or(proretset), bool_or(prorettype = 'record'::regtype),
-        max(provolatile::text))
+      SELECT json_build_array(proname, bool_or(prokind = 'a'), bool_or(proretset),
+        -- PostgreSQL 18's min and max return a record only when they are given one.
+        bool_or(prorettype = 'record'::regtype AND prokind <> 'a'), max(provolatile::text))
       FROM pg_catalog.pg_proc
       WHERE oid < 16384 AND (prokind = 'a' OR proretset OR provolatile = 'v' OR prorettype = 'record'::regtype)
         AND prorettype <> 'internal'::regtype

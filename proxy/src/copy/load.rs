@@ -176,7 +176,7 @@ impl Load {
         for sink in &mut self.sinks[receivers] {
             sink.put(row, is_terminated, lines.clone());
             if sink.is_full() {
-                sink.send(tx.joined_one(sink.shard)?, client).await?;
+                sink.send(tx, client).await?;
             }
         }
         Ok(())

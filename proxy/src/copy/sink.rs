@@ -8,7 +8,9 @@ use kintsugi_conf::{Error, Result};
 use kintsugi_shards::wire::{self, Frame};
 use kintsugi_shards::{Backend, ShardId};
 
+use super::pace::Pace;
 use crate::client::Client;
+use crate::transaction::Transaction;
 
 const SEND_BYTES: usize = 64 << 10;
 /// More than can be on their way to a shard when it fails, unless they are tiny.
@@ -21,6 +23,7 @@ pub struct Sink {
     /// Every copy of a reference table has the same notices.
     is_quiet: bool,
     pending: BytesMut,
+    pace: Pace,
     /// The client's numbers of the last lines that it was sent, and how many came before those.
     lines: VecDeque<u64>,
     forgotten_lines: usize,
@@ -28,7 +31,8 @@ pub struct Sink {
 
 impl Sink {
     pub fn new(shard: ShardId, is_quiet: bool) -> Self {
-        Self { shard, copied: 0, is_quiet, pending: BytesMut::new(), lines: VecDeque::new(), forgotten_lines: 0 }
+        let (pending, pace, lines) = Default::default();
+        Self { shard, copied: 0, is_quiet, pending, pace, lines, forgotten_lines: 0 }
     }
 
     /// Starts a COPY statement, and returns once the shard waits for data.
@@ -66,7 +70,9 @@ impl Sink {
     }
 
     /// Sends what it holds, and fails if the shard has.
-    pub async fn send(&mut self, backend: &mut Backend, client: &mut Client) -> Result<()> {
+    pub async fn send(&mut self, tx: &mut Transaction, client: &mut Client) -> Result<()> {
+        self.pace.after(tx, self.shard, self.pending.len()).await;
+        let backend = tx.joined_one(self.shard)?;
         self.queue(backend);
         backend.flush().await?;
         // A shard that has failed goes on reading, and says so only once.

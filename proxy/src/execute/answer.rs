@@ -180,8 +180,12 @@ impl Answer {
     fn put(&mut self, row: &Row, nested: &[u32], sink: &mut Sink<'_>, out: &mut BytesMut) -> Result<()> {
         let Some(fields) = &self.fields else { return Ok(()) };
         let start = out.len();
-        match (&mut self.page, &*sink) {
+        match (&mut self.page, &mut *sink) {
             (Some(page), _) => page.put_row(row, fields.len(), out)?,
+            (None, Sink::Copy(encoder)) if nested.is_empty() && !encoder.is_binary() => {
+                encoder.row(row.frame.body(), out);
+                return Ok(());
+            }
             (None, Sink::Discard) => return Ok(()),
             (None, _) => wire::put(out, b'D', |out| {
                 out.put_u16(fields.len() as u16);

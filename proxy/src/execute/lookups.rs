@@ -6,6 +6,7 @@
 use std::collections::BTreeMap;
 
 use kintsugi_conf::{Error, Result};
+use kintsugi_planner::Isolation;
 use kintsugi_shards::{Claim, Partition, ShardId};
 
 use crate::schema::privileged::Caller;
@@ -66,7 +67,7 @@ async fn apply(tx: &mut Transaction, caller: &Caller, changes: [Vec<Entries>; 2]
     }
     let partitions = changes.iter().flatten().map(|(partition, _)| *partition).collect();
     tx.claim(&Claim { partitions, ..Claim::default() }, &[]).await?;
-    if !changes[0].is_empty() && !tx.has_snapshot() {
+    if !changes[0].is_empty() && tx.isolation() != Isolation::RepeatableRead {
         // The commit of a row that the statement saw may still be on its way to the shard of its entry.
         drop(tx.enter_gate().await?);
     }

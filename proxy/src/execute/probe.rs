@@ -56,7 +56,11 @@ impl Probe {
     }
 
     /// The shard that can run the statement as it is, if there is one.
-    pub async fn find(&self, tx: &mut Transaction) -> Result<Option<ShardId>> {
+    pub async fn find(&self, tx: &mut Transaction, writes: bool) -> Result<Option<ShardId>> {
+        if writes && !tx.has_snapshot() {
+            // The entry of a row that the client has seen may still be on its way.
+            drop(tx.enter_gate().await?);
+        }
         self.queue(tx).await?;
         let Some(partitions) = self.answers(tx).await? else { return Ok(None) };
         let idle = self.asked.keys().next().map(|(shard, _)| *shard);
@@ -74,6 +78,11 @@ impl Probe {
     ) -> Result<bool> {
         let shards = self.asked.keys().map(|(shard, _)| *shard).chain([shard]).collect();
         let Some((_, inside)) = steps::enter_gate_for(tx, shards).await? else { return Ok(false) };
+        // On one shard too: a commit that other shards show already may still be on its way there.
+        let inside = if inside.is_some() { inside } else { tx.enter_gate().await? };
+        if inside.is_none() {
+            return Ok(false);
+        }
         bind(tx)?;
         tx.joined_one(shard)?.queue_sync();
         let mut checked = std::pin::pin!(async {
@@ -86,9 +95,8 @@ impl Probe {
             return result;
         }
         // It may be waiting for the lock of a transaction that is waiting for the gate.
-        let needed_no_gate = inside.is_none();
         drop(inside);
-        Ok(checked.await? && needed_no_gate)
+        checked.await.map(|_| false)
     }
 
     async fn queue(&self, tx: &mut Transaction) -> Result<()> {

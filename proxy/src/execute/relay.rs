@@ -5,12 +5,13 @@ use std::sync::Arc;
 use bytes::BufMut;
 use kintsugi_conf::{Error, Result};
 use kintsugi_shards::wire::{self, Field, Frame};
-use kintsugi_shards::{Backend, ShardId, statement_body};
+use kintsugi_shards::{ShardId, statement_body};
 
 use super::probe::Probe;
 use super::statement::Bound;
 use super::types::{TypeMap, oid};
 use crate::client::Client;
+use crate::copy::Pace;
 use crate::transaction::Transaction;
 
 /// What the client wants of one execution.
@@ -159,8 +160,7 @@ impl Relay {
         let mut ending = Ok(Ending::Empty);
         let (mut has_notice, mut has_rows) = (false, false);
         loop {
-            let backend = tx.joined_one(self.shard)?;
-            while let Some(frame) = backend.buffered()? {
+            while let Some(frame) = tx.joined_one(self.shard)?.buffered()? {
                 has_rows |= matches!(frame.tag(), b'D' | b'd');
                 match frame.tag() {
                     b'D' => self.put_row(client, &frame),
@@ -174,7 +174,7 @@ impl Relay {
                     b'Z' => return ending,
                     b'G' => {
                         client.forward(&frame);
-                        if let Some(error) = Box::pin(copy_in(backend, client)).await? {
+                        if let Some(error) = Box::pin(copy_in(tx, self.shard, client)).await? {
                             ending = Err(error);
                         }
                     }
@@ -242,9 +242,11 @@ pub fn binary_types(fields: &[Field], formats: &[u16]) -> Vec<u32> {
 }
 
 /// Passes the client's data on until it ends, or until the shard refuses it.
-async fn copy_in(backend: &mut Backend, client: &mut Client) -> Result<Option<Error>> {
+async fn copy_in(tx: &mut Transaction, shard: ShardId, client: &mut Client) -> Result<Option<Error>> {
     client.flush().await?;
+    let mut pace = Pace::default();
     loop {
+        let backend = tx.joined_one(shard)?;
         while let Some(frame) = client.buffered()? {
             match frame.tag() {
                 b'd' => backend.out.put_slice(frame.bytes()),
@@ -258,6 +260,7 @@ async fn copy_in(backend: &mut Backend, client: &mut Client) -> Result<Option<Er
                 }
             }
         }
+        let bytes = backend.out.len();
         tokio::select! {
             biased;
             frame = backend.next() => match frame? {
@@ -270,5 +273,6 @@ async fn copy_in(backend: &mut Backend, client: &mut Client) -> Result<Option<Er
             more = client.receive() => more?,
         }
         backend.flush().await?;
+        pace.after(tx, shard, bytes).await;
     }
 }

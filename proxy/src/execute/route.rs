@@ -61,7 +61,7 @@ pub async fn admit(tx: &mut Transaction, job: Job<'_>, query: &Query, need: Need
             }
             (_, Some(keys)) => sole_owner(tx.topology(), keys),
             _ => match &probe {
-                Some(probe) => Box::pin(probe.find(tx)).await?,
+                Some(probe) => Box::pin(probe.find(tx, writes)).await?,
                 None => None,
             },
         };

@@ -9,12 +9,12 @@ use std::time::Duration;
 use kintsugi_conf::Error;
 use kintsugi_planner::{Access, Isolation, Part, Step, Template};
 use kintsugi_shards::wire::Frame;
+use kintsugi_shards::{Commits, Shard};
 
 use crate::transaction::Transaction;
 
-/// How long a step may keep commits out of the gate. One that has not signalled by then is waiting for a lock, in a
-/// trigger or a subquery, and so has its snapshot too.
-pub const PATIENCE: Duration = Duration::from_secs(1);
+/// After this long with no notice, the shard is asked whether the step runs.
+const PATIENCE: Duration = Duration::from_millis(200);
 /// A subquery with no columns of the statement's runs once, before the first row is read.
 const CALL: &str = " AND (SELECT kintsugi.signal_snapshot()))";
 const CODE: &str = "00K01";
@@ -40,4 +40,17 @@ pub fn signalling(step: &Step) -> Option<Template> {
 
 pub fn is_signal(notice: &Frame) -> bool {
     Error::from_wire(notice.body()).code() == CODE
+}
+
+/// Returns when the backend is seen to run the step. It then has its snapshot, though a lock or a slow subquery may be
+/// keeping it from the call.
+pub async fn seen_running(shard: &Shard, pid: i32) {
+    let sql = "SELECT FROM pg_stat_activity WHERE pid = $1 AND state <> 'idle in transaction'";
+    let runs = async || shard.control(Commits::Local).await.ok()?.query_opt(sql, &[&pid]).await.ok()?;
+    loop {
+        tokio::time::sleep(PATIENCE).await;
+        if runs().await.is_some() {
+            return;
+        }
+    }
 }

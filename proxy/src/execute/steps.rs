@@ -243,16 +243,20 @@ impl<'a> Run<'a> {
         if !self.needs_gate(tx, index) {
             return self.bind(tx, index).await;
         }
-        for shard in &shards {
-            tx.backend(*shard).await?;
-            TypeMap::of(tx, *shard).await?;
+        if signal::signalling(step).is_some() {
+            let mut stream = self.bind(tx, index).await?;
+            confirm(tx, &shards).await?;
+            stream.inside = Some(tx.enter_gate_to_write().await?);
+            return Ok(stream);
         }
+        // Sending its input must not wait, inside the gate, for the lock of a schema change.
+        self.job.bound.statement.lock_tables(tx).await?;
+        ready(tx, &shards).await?;
         let mut patience = GATE_PATIENCE;
         loop {
-            let mut inside = Some(tx.enter_gate_to_write().await?);
+            let inside = Some(tx.enter_gate_to_write().await?);
             let mut stream = self.bind(tx, index).await?;
-            if confirm_or_leave(tx, &shards, &mut inside, patience).await? {
-                stream.inside = inside.filter(|_| signal::signalling(step).is_some());
+            if confirm_inside(tx, &shards, inside, patience).await? {
                 return Ok(stream);
             }
             stream.close(tx);
@@ -388,11 +392,7 @@ pub async fn enter_gate_for(
     shards: BTreeSet<ShardId>,
 ) -> Result<Option<(Vec<ShardId>, Option<Held>)>> {
     let shards = Vec::from_iter(shards);
-    // Nothing that may wait is left for inside the gate, but for the Binds themselves.
-    for shard in &shards {
-        tx.backend(*shard).await?;
-        TypeMap::of(tx, *shard).await?;
-    }
+    ready(tx, &shards).await?;
     if shards.len() <= 1 || tx.has_snapshot() {
         return Ok(Some((shards, None)));
     }
@@ -402,22 +402,21 @@ pub async fn enter_gate_for(
     }
 }
 
+/// Leaves nothing that may wait for inside the gate, but for the Binds themselves.
+async fn ready(tx: &mut Transaction, shards: &[ShardId]) -> Result<()> {
+    for shard in shards {
+        tx.backend(*shard).await?;
+        TypeMap::of(tx, *shard).await?;
+    }
+    Ok(())
+}
+
 /// Leaves the gate, if it is `inside`, once the queued Binds of `shards` are done. False if they took longer than
 /// `patience` and must be made again; they have their table locks by then, so the next ones will not wait.
 pub async fn confirm_inside(
     tx: &mut Transaction,
     shards: &[ShardId],
-    mut inside: Option<Held>,
-    patience: Duration,
-) -> Result<bool> {
-    confirm_or_leave(tx, shards, &mut inside, patience).await
-}
-
-/// The same, but it stays `inside` if the Binds are in time.
-async fn confirm_or_leave(
-    tx: &mut Transaction,
-    shards: &[ShardId],
-    inside: &mut Option<Held>,
+    inside: Option<Held>,
     patience: Duration,
 ) -> Result<bool> {
     if inside.is_none() {
@@ -427,7 +426,7 @@ async fn confirm_or_leave(
     if let Ok(result) = tokio::time::timeout(patience, &mut binds).await {
         return result.map(|()| true);
     }
-    *inside = None;
+    drop(inside);
     binds.await.map(|()| false)
 }
 

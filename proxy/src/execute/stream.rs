@@ -141,7 +141,8 @@ impl Stream {
             progressed |= self.absorb(index, tx, client)?;
         }
         if hungry.is_empty() {
-            return Ok(false);
+            // A write that began inside the gate may have brought rows before any was asked for.
+            return Ok(self.has_buffered_rows());
         }
         if !progressed {
             select_all(tx.joined(&hungry).into_iter().map(|backend| Box::pin(backend.receive()))).await.0?;
@@ -159,13 +160,16 @@ impl Stream {
             request(backend, &self.portal, 1, None);
             backend.flush().await?;
         }
-        let deadline = tokio::time::Instant::now() + signal::PATIENCE;
         for index in 0..self.sources.len() {
+            let shard = tx.node().cluster.shard(self.sources[index].shard)?;
+            let mut running = Box::pin(signal::seen_running(&shard, tx.joined_one(shard.id)?.handle().pid));
             while self.sources[index].flow == Flow::Reading && !self.sources[index].has_signalled {
                 if !self.absorb(index, tx, client)? {
-                    let more = tx.joined_one(self.sources[index].shard)?.receive();
-                    let Ok(received) = tokio::time::timeout_at(deadline, more).await else { return Ok(()) };
-                    received?;
+                    tokio::select! {
+                        biased;
+                        received = tx.joined_one(shard.id)?.receive() => received?,
+                        () = &mut running => break,
+                    }
                 }
             }
         }

@@ -32,10 +32,18 @@ impl Session {
     /// `is_last`: nothing follows the statement in its implicit transaction.
     pub(super) async fn carry_out_requests(&mut self, is_last: bool) -> Result<()> {
         let requests = self.tx.home().await?.query("SELECT kintsugi.take_requests()", &[]).await?.rows.concat();
-        let mut tasks = Vec::new();
+        let (mut tasks, mut has_changed_schema) = (Vec::new(), false);
         for request in requests.into_iter().flatten() {
             let invalid = |error| Error::new(sqlstate::INVALID_PARAMETER_VALUE, format!("invalid request: {error}"));
-            match serde_json::from_str(&request).map_err(invalid)? {
+            let call = serde_json::from_str(&request).map_err(invalid)?;
+            has_changed_schema |= matches!(
+                call,
+                Call::ShardTable { .. }
+                    | Call::ReferenceTable { .. }
+                    | Call::AddLookup { .. }
+                    | Call::DropLookup { .. }
+            );
+            match call {
                 Call::ShardTable { table, column } => self.place(table, Some(&column)).await?,
                 Call::ReferenceTable { table } => self.place(table, None).await?,
                 Call::AddLookup { table, column } => self.set_lookup(table, &column, true).await?,
@@ -52,19 +60,20 @@ impl Session {
                 Call::DrainShard { shard } => tasks.push(Request::Drain { shard }),
             }
         }
+        if has_changed_schema {
+            self.tx.changed_schema(false).await?;
+        }
         if tasks.is_empty() { Ok(()) } else { self.run_tasks(tasks, is_last).await }
     }
 
     async fn place(&mut self, table: u32, key_column: Option<&str>) -> Result<()> {
         self.take_table(table).await?;
-        schema::place(&mut self.tx, table, key_column).await?;
-        self.tx.changed_schema(false).await
+        schema::place(&mut self.tx, table, key_column).await
     }
 
     async fn set_lookup(&mut self, table: u32, column: &str, is_added: bool) -> Result<()> {
         self.take_table(table).await?;
-        schema::set_lookup(&mut self.tx, &mut self.client, table, column, is_added).await?;
-        self.tx.changed_schema(false).await
+        schema::set_lookup(&mut self.tx, &mut self.client, table, column, is_added).await
     }
 
     /// Returns when no other transaction has a plan for the table.

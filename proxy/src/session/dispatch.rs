@@ -193,6 +193,7 @@ impl Session {
     }
 
     async fn maintain(&mut self, sql: &str) -> Result<String> {
+        self.tx.ensure_snapshot().await?;
         self.tx.claim(&Claim::default(), &[]).await?;
         // It cares nothing for partitions, and may take long.
         self.tx.unpin();

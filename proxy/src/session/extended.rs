@@ -58,7 +58,9 @@ impl Session {
         let is_query = || QUERY_WORDS.iter().any(|word| statement.starts_with(word));
         let is_in_analysis = error.field(b'P').is_some() && is_query();
         let context = error.field(b'W');
-        if context.is_none() && (is_in_analysis || error.code() == sqlstate::SYNTAX_ERROR) {
+        if context.is_none()
+            && (is_in_analysis || [sqlstate::SYNTAX_ERROR, sqlstate::IN_FAILED_SQL_TRANSACTION].contains(&error.code()))
+        {
             self.client.retract(b'2');
             self.client.retract(b'1');
             self.statements.remove("");

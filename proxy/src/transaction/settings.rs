@@ -199,6 +199,10 @@ impl Transaction {
         let has = |wanted: &str| names.iter().any(|name| name == wanted);
         let is_reset = |name: &str| reset && (has(name) || (names.is_empty() && !IDENTITY.contains(&name)));
         let mut repairs = assignments(self.settings.startup.iter().filter(|(name, _)| is_reset(name)));
+        if !repairs.is_empty() {
+            // They are queries, and would take the home shard's snapshot alone.
+            self.ensure_snapshot().await?;
+        }
         if has("synchronous_commit") {
             // Any other value would let a commit be acknowledged before it is logged.
             repairs.push_str("SET synchronous_commit = on");
@@ -223,6 +227,9 @@ impl Transaction {
         if has(IDLE_LIMIT) || is_reset(IDLE_LIMIT) {
             self.settings.idle_limit = self.settings.value(IDLE_LIMIT).map_or(self.settings.idle_limit, duration);
             self.on_begun(NO_IDLE_LIMIT).await?;
+        }
+        if self.participants.iter().any(|one| one.begun && !self.settings.are_on(&one.backend)) {
+            self.ensure_snapshot().await?;
         }
         Ok(())
     }

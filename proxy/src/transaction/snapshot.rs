@@ -5,7 +5,7 @@ use std::sync::Arc;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_planner::Isolation;
 use kintsugi_recovery::Held;
-use kintsugi_shards::{Claim, Partition, Side, Topology};
+use kintsugi_shards::{Claim, Partition, ShardId, Side, Topology};
 
 use super::{Block, Transaction};
 
@@ -39,8 +39,12 @@ impl Transaction {
         loop {
             self.claim(&Claim::default(), &[]).await?;
             let shards = self.topology.active();
-            self.backends(&shards).await?;
+            let has_begun = |shard: &ShardId| self.participants.iter().any(|one| one.shard == *shard && one.begun);
+            let (begun, joining): (Vec<ShardId>, Vec<ShardId>) = shards.iter().partition(|shard| has_begun(shard));
+            self.backends(&joining).await?;
             if let Some(_inside) = self.enter_gate().await? {
+                // Only now, as giving them the session's settings takes their snapshots.
+                self.backends(&begun).await?;
                 self.on_begun("SELECT").await?;
                 self.state.snapshot = Some(self.topology.clone());
                 return Ok(());

@@ -30,12 +30,12 @@ const SCRIPTS: &[&str] = &[
     include_str!("../../sql/adoption.sql"),
     include_str!("../../sql/requests.sql"),
     include_str!("../../sql/tasks.sql"),
-    include_str!("../../sql/archive.sql"),
     include_str!("../../sql/lookups.sql"),
     include_str!("../../sql/lookup_entries.sql"),
     include_str!("../../sql/planner.sql"),
     include_str!("../../sql/snapshots.sql"),
     include_str!("../../sql/views.sql"),
+    include_str!("../../sql/archive.sql"),
     // Last, as it hides what the others make.
     include_str!("../../sql/hiding.sql"),
 ];

@@ -6,9 +6,8 @@ use std::time::Duration;
 use std::{fs, iter};
 
 use kintsugi_shards::local::{LocalServer, Stop};
-use kintsugi_tests::{Cluster, External, Relay, Ring, SHARD_SETTINGS};
+use kintsugi_tests::{Cluster, External, Frozen, Relay, Ring, SHARD_SETTINGS, postmaster};
 use nix::sys::signal::{Signal, kill};
-use nix::unistd::Pid;
 use tokio::task::block_in_place;
 use tokio::time::{sleep, timeout};
 
@@ -47,42 +46,9 @@ impl Fault {
 
     /// A PostgreSQL server with all its processes.
     async fn freeze(self, data: &Path) {
-        let Some(postmaster) = postmaster(data) else { return };
-        let _ = kill(postmaster, Signal::SIGSTOP);
-        let _frozen = Frozen::new(children(postmaster).chain([postmaster]).collect());
+        let _frozen = Frozen::server(data);
         sleep(self.outage).await;
     }
-}
-
-struct Frozen(Vec<Pid>);
-
-impl Frozen {
-    fn new(mut pids: Vec<Pid>) -> Self {
-        pids.retain(|pid| kill(*pid, Signal::SIGSTOP).is_ok());
-        Self(pids)
-    }
-}
-
-impl Drop for Frozen {
-    fn drop(&mut self) {
-        for pid in &self.0 {
-            let _ = kill(*pid, Signal::SIGCONT);
-        }
-    }
-}
-
-/// Only a process that works in that directory, as a pid file may be stale.
-fn postmaster(data: &Path) -> Option<Pid> {
-    let pid = fs::read_to_string(data.join("postmaster.pid")).ok()?.lines().next()?.parse().ok()?;
-    (fs::read_link(format!("/proc/{pid}/cwd")).ok()? == data.canonicalize().ok()?).then(|| Pid::from_raw(pid))
-}
-
-fn children(parent: Pid) -> impl Iterator<Item = Pid> {
-    fs::read_dir("/proc").unwrap().flatten().filter_map(move |entry| {
-        let status = fs::read_to_string(entry.path().join("status")).ok()?;
-        status.contains(&format!("\nPPid:\t{parent}\n")).then_some(())?;
-        entry.file_name().to_str()?.parse().ok().map(Pid::from_raw)
-    })
 }
 
 /// The answer of the first node that gives one soon.
@@ -126,7 +92,7 @@ impl Nodes {
         let node = &mut self.0[leader.filter(|_| fault.choice % 5 < 2).unwrap_or(fault.choice % 3)];
         match fault.harm {
             Harm::Freeze => {
-                let _frozen = Frozen::new(vec![node.pid()]);
+                let _frozen = Frozen::node(node.pid());
                 sleep(fault.outage).await;
                 return Ok(());
             }

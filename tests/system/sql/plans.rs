@@ -23,6 +23,7 @@ async fn planner() -> Planner {
     let db = &mut oracle.db;
     db.run(r#"create schema kintsugi; create table kintsugi.placements (relation oid, kind "char", key_column int2)"#)
         .await;
+    db.run("create table kintsugi.lookup_columns (id int8, relation oid, column_number int2)").await;
     let schema = include_str!("schema.sql");
     db.run(schema).await;
     for words in schema.lines().filter_map(|line| line.strip_prefix("-- @")).map(|line| Vec::from_iter(line.split(' ')))
