@@ -30,7 +30,7 @@ pub async fn run() {
             measure(&format!("{signal} to {role}"), &client, &insert, || kill(victim, signal).expect("a signal")).await;
         }
     }
-    let rows = std::env::var("KINTSUGI_STANDBY_ROWS").map_or(STANDBY_ROWS, |rows| rows.parse().expect("a number"));
+    let rows = crate::knob("KINTSUGI_STANDBY_ROWS", STANDBY_ROWS);
     for (fault, rows) in [(Loss::Killed, 0), (Loss::Killed, rows), (Loss::Frozen, 0), (Loss::FrozenWithLeader, rows)] {
         standby(fault, rows).await;
     }

@@ -22,7 +22,7 @@ fn disk_bytes(path: &Path) -> u64 {
 }
 
 pub async fn run(log: Log) {
-    let seconds = std::env::var("KINTSUGI_LEVEL_SECONDS").map_or(120, |text| text.parse().expect("seconds"));
+    let seconds = crate::knob("KINTSUGI_LEVEL_SECONDS", 120);
     let cluster = Cluster::start(Options { retention_seconds: Some(RETENTION_SECONDS), ..log.into() }).await;
     let mut db = cluster.connect().await;
     db.script("create table hot (id bigint primary key, body text)\nselect kintsugi.shard_table('hot', 'id')").await;

@@ -16,13 +16,12 @@ const WRITE_SECONDS: f64 = 12.0;
 const BY_HAND: &str = "[archive]\nredo_mb = 1000000";
 
 fn scaled(number: f64) -> u64 {
-    let scale = std::env::var("KINTSUGI_SCALE").map_or(1.0, |scale| scale.parse().expect("a number"));
-    (number * scale).ceil() as u64
+    (number * crate::knob("KINTSUGI_SCALE", 1.0)).ceil() as u64
 }
 
 async fn one_shard() -> Cluster {
     let mut cluster = Cluster::start(Options { shards: 1, ..Log::Embedded.into() }).await;
-    cluster.serve(BY_HAND).await.expect("a node");
+    cluster.serve_trusting(BY_HAND).await;
     cluster
 }
 
@@ -32,7 +31,7 @@ async fn time_rebuild(cluster: &mut Cluster) -> Duration {
     cluster.lose_shard("s1").await;
     nix::unistd::sync();
     let began = Instant::now();
-    cluster.serve(BY_HAND).await.expect("a node");
+    cluster.serve_trusting(BY_HAND).await;
     began.elapsed()
 }
 
