@@ -271,6 +271,10 @@ impl Owner {
         let mut backoff = Backoff::up_to(LONGEST_PAUSE);
         loop {
             let Err(stopped) = self.attempt(leader, memory).await;
+            if leader.ending.is_cancelled() {
+                // That is what ended the attempt, and nothing is wrong with the server.
+                return;
+            }
             if self.shard.service() == Service::Serving {
                 backoff = Backoff::up_to(LONGEST_PAUSE);
             }
