@@ -10,7 +10,19 @@ network=${KINTSUGI_CASSANDRA_NETWORK:-127.0.0}
 read -ra jmx_ports <<<"${KINTSUGI_CASSANDRA_JMX:-}"
 jars=$cache/jars-$(cksum <"$here/pom.xml" | cut -d' ' -f1)
 
-# Cassandra 5 runs on Java 11 and 17, and the options below are for 17.
+# What Cassandra and its tools need of Java's insides.
+modules=()
+for package in java.base/{jdk.internal.misc,java.lang.ref} java.sql/java.sql jdk.unsupported/sun.misc \
+    java.rmi/sun.rmi.{registry,server} java.management/com.sun.jmx.remote.security \
+    java.management.rmi/com.sun.jmx.remote.internal.rmi; do
+    modules+=(--add-exports "$package=ALL-UNNAMED")
+done
+for package in java.base/{java.io,java.nio,java.util,java.lang,java.lang.module,java.lang.reflect,sun.nio.ch} \
+    java.base/jdk.internal.{loader,ref,reflect,math,module,util.jar} jdk.management/com.sun.management.internal; do
+    modules+=(--add-opens "$package=ALL-UNNAMED")
+done
+
+# Cassandra 5 runs on Java 11 and 17, and these options are for 17.
 find_java() {
     local java
     for java in "${JAVA_HOME:-}/bin/java" java /usr/lib/jvm/*/bin/java; do
@@ -61,7 +73,7 @@ addresses() {
 
 # Takes a server's number, its seeds, and further options for Java.
 start() {
-    local number=$1 home=$state/servers/$1 options=("${@:3}" -Xms1g -Xmx1g) package
+    local number=$1 home=$state/servers/$1 options=("${@:3}" "${modules[@]}" -Xms1g -Xmx1g)
     mkdir -p "$home"
     configure "$number" "$home" "$2"
     if [[ ${KINTSUGI_CASSANDRA_SMALL:-} ]]; then
@@ -70,15 +82,6 @@ start() {
     if [[ ${jmx_ports[number - 1]:-} ]]; then
         options+=("-Dcassandra.jmx.local.port=${jmx_ports[number - 1]}")
     fi
-    for package in java.base/{jdk.internal.misc,java.lang.ref} java.sql/java.sql jdk.unsupported/sun.misc \
-        java.rmi/sun.rmi.{registry,server} java.management/com.sun.jmx.remote.security \
-        java.management.rmi/com.sun.jmx.remote.internal.rmi; do
-        options+=(--add-exports "$package=ALL-UNNAMED")
-    done
-    for package in java.base/{java.io,java.nio,java.util,java.lang,java.lang.module,java.lang.reflect,sun.nio.ch} \
-        java.base/jdk.internal.{loader,ref,reflect,math,module,util.jar} jdk.management/com.sun.management.internal; do
-        options+=(--add-opens "$package=ALL-UNNAMED")
-    done
     # Job control gives the server a process group of its own, out of reach of Ctrl-C.
     set -m
     nohup "$(find_java)" "-Dcassandra.storagedir=$home" "-javaagent:$(echo "$jars"/jamm-*.jar)" \
