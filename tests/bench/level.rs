@@ -28,8 +28,10 @@ pub async fn run(log: Log) {
     db.script("create table hot (id bigint primary key, body text)\nselect kintsugi.shard_table('hot', 'id')").await;
     db.run(&format!("insert into hot select generate_series(0, {ROWS} - 1)")).await;
     // It does not compress, so that what is on disk compares with what was written.
-    let noise =
-        format!("(select string_agg(md5(random()::text || id), '') from generate_series(1, {}))", ROW_BYTES / 32);
+    let noise = format!(
+        "(select string_agg(md5(random()::text || id || n), '') from generate_series(1, {}) n)",
+        ROW_BYTES / 32
+    );
     let (mut updates, mut peaks) = (0, Vec::new());
     for _ in 0..PERIODS {
         let (end, mut peak) = (Instant::now() + Duration::from_secs(seconds) / PERIODS, 0);
