@@ -70,7 +70,7 @@ impl Session {
         if let Err(error) = self.serve(stopping).await {
             self.client.error(&error.with_severity("FATAL"));
         }
-        self.tx.rollback().await;
+        Box::pin(self.tx.rollback()).await;
         let _ = self.client.flush().await;
     }
 
@@ -94,42 +94,48 @@ impl Session {
                     frame
                 }
             };
-            self.request.get_or_insert_with(|| (Instant::now(), Way::Other));
-            let result = match frame.tag() {
-                b'X' => return Ok(()),
-                b'S' => self.sync().await,
-                _ if self.skipping => Ok(()),
-                b'Q' => self.simple_query(&frame).await,
-                b'P' => self.parse(&frame).await,
-                b'B' => self.bind(frame.clone()),
-                b'D' => self.describe(&frame).await,
-                b'E' => self.execute_portal(&frame, false).await,
-                b'C' => self.close(&frame),
-                b'H' => self.flush().await,
-                // What a client goes on sending after its COPY has failed.
-                b'd' | b'c' | b'f' => {
-                    self.request = None;
-                    Ok(())
-                }
-                b'F' => Err(Error::unsupported("the function call message is not supported", "Call it with SELECT.")),
-                tag => return Err(Error::protocol(format!("invalid frontend message type {tag}"))),
-            };
-            if let Err(error) = result {
-                if error.is_fatal() || self.client.is_gone() {
-                    return Err(error);
-                }
-                self.fail(error).await;
-                self.skipping = !matches!(frame.tag(), b'Q' | b'S' | b'F');
-                if self.skipping {
-                    self.client.flush().await?;
-                    continue;
-                }
-            } else if self.skipping || !matches!(frame.tag(), b'Q' | b'S') {
-                self.client.flush_if_full().await?;
-                continue;
+            if frame.tag() == b'X' {
+                return Ok(());
             }
-            self.ready().await?;
+            // Boxed, or every idle session would hold the state of a running statement.
+            Box::pin(self.handle(frame)).await?;
         }
+    }
+
+    /// An error from here ends the session.
+    async fn handle(&mut self, frame: Frame) -> Result<()> {
+        self.request.get_or_insert_with(|| (Instant::now(), Way::Other));
+        let result = match frame.tag() {
+            b'S' => self.sync().await,
+            _ if self.skipping => Ok(()),
+            b'Q' => self.simple_query(&frame).await,
+            b'P' => self.parse(&frame).await,
+            b'B' => self.bind(frame.clone()),
+            b'D' => self.describe(&frame).await,
+            b'E' => self.execute_portal(&frame, false).await,
+            b'C' => self.close(&frame),
+            b'H' => self.flush().await,
+            // What a client goes on sending after its COPY has failed.
+            b'd' | b'c' | b'f' => {
+                self.request = None;
+                Ok(())
+            }
+            b'F' => Err(Error::unsupported("the function call message is not supported", "Call it with SELECT.")),
+            tag => return Err(Error::protocol(format!("invalid frontend message type {tag}"))),
+        };
+        if let Err(error) = result {
+            if error.is_fatal() || self.client.is_gone() {
+                return Err(error);
+            }
+            self.fail(error).await;
+            self.skipping = !matches!(frame.tag(), b'Q' | b'S' | b'F');
+            if self.skipping {
+                return self.client.flush().await;
+            }
+        } else if self.skipping || !matches!(frame.tag(), b'Q' | b'S') {
+            return self.client.flush_if_full().await;
+        }
+        self.ready().await
     }
 
     /// Waits for the client, passing notifications on meanwhile.
