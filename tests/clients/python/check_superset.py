@@ -10,6 +10,8 @@ import tempfile
 import threading
 from pathlib import Path
 
+from flask import redirect
+from flask_login import login_user
 from PIL import Image
 from werkzeug.serving import make_server
 
@@ -18,7 +20,6 @@ SECRET_KEY = {secrets.token_hex()!r}
 WTF_CSRF_ENABLED = False
 LOG_LEVEL = "ERROR"
 TALISMAN_ENABLED = False
-AUTH_ROLE_PUBLIC = "Admin"
 """
 CHROMIUM = """--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync
 --disable-component-update --window-size=1200,700 --virtual-time-budget=30000"""
@@ -52,13 +53,19 @@ def check(client):
     return call("chart/", chart | {"viz_type": form["viz_type"]})["id"]
 
 
+def enter(chart):
+    """Chromium takes its picture of one address, so that address logs it in."""
+    login_user(app.extensions["appbuilder"].sm.find_user("admin"))
+    return redirect(f"/explore/?slice_id={chart}&standalone=1")
+
+
 def draw(app, chart, picture):
     server = make_server("127.0.0.1", 0, app, threaded=True)
     threading.Thread(target=server.serve_forever, daemon=True).start()
     flags = [*CHROMIUM.split(), "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
     flags += [f"--user-data-dir={picture.parent / 'profile'}", f"--screenshot={picture}"]
     flags += ["--no-sandbox"] if os.geteuid() == 0 else []
-    page = f"http://127.0.0.1:{server.port}/explore/?slice_id={chart}&standalone=1"
+    page = f"http://127.0.0.1:{server.port}/enter/{chart}"
     subprocess.run(["chromium", *flags, page], check=True, timeout=300)
     server.shutdown()
 
@@ -80,6 +87,7 @@ with tempfile.TemporaryDirectory() as home:
     from superset.app import create_app
 
     app = create_app()
+    app.add_url_rule("/enter/<int:chart>", view_func=enter)
     picture = Path(home, "chart.png")
     draw(app, check(app.test_client()), picture)
     if kept := os.environ.get("KINTSUGI_PICTURE"):
