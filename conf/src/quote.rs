@@ -5,6 +5,16 @@ pub fn identifier(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
 }
 
+/// The names quoted, with commas between.
+pub fn identifiers(names: &[String]) -> String {
+    names.iter().map(|name| identifier(name)).collect::<Vec<_>>().join(", ")
+}
+
+/// The columns of a COPY in their brackets, which must be left out if there are none.
+pub fn column_list(names: &[String]) -> String {
+    if names.is_empty() { String::new() } else { format!("({})", identifiers(names)) }
+}
+
 /// `schema.name`, both quoted.
 pub fn qualified(schema: &str, name: &str) -> String {
     format!("{}.{}", identifier(schema), identifier(name))
@@ -30,6 +40,7 @@ mod tests {
     #[test]
     fn text_stays_text() {
         assert_eq!(qualified("a\"b", "c"), r#""a""b"."c""#);
+        assert_eq!([column_list(&["a\"".into(), "b".into()]), column_list(&[])], [r#"("a""", "b")"#, ""]);
         assert_eq!(literal("it's"), "'it''s'");
         assert_eq!(literal(r"a\'b"), r"E'a\\''b'");
         assert_eq!(array([r#"a"\"#, "NULL"]), r#"{"a\"\\","NULL"}"#);

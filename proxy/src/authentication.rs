@@ -15,7 +15,7 @@ use tokio::sync::Semaphore;
 use crate::client::Client;
 use crate::node::Node;
 
-const ROLE_QUERY: &str = "SELECT rolpassword, coalesce(rolvaliduntil < now(), false), rolsuper, \
+const ROLE_QUERY: &str = "SELECT rolpassword, coalesce(rolvaliduntil < now(), false), \
     rolcanlogin AND has_database_privilege(oid, current_database(), 'CONNECT') FROM pg_authid WHERE rolname = $1::text";
 /// A role chooses its verifier's iterations, and the node does that work for a plain password.
 const MOST_ITERATIONS: usize = 1_000_000;
@@ -26,7 +26,6 @@ const HASHES_AT_ONCE: usize = 2;
 pub struct Role {
     password: Option<String>,
     has_expired: bool,
-    is_superuser: bool,
     can_log_in: bool,
 }
 
@@ -38,16 +37,15 @@ impl Role {
         Ok(row.map_or_else(Self::default, |row| Self {
             password: row.get(0),
             has_expired: row.get(1),
-            is_superuser: row.get(2),
-            can_log_in: row.get(3),
+            can_log_in: row.get(2),
         }))
     }
 
-    /// Fails if it may not log in, and else says whether it is a superuser.
-    pub fn admit(&self, name: &str) -> Result<bool> {
+    /// Fails if it may not log in.
+    pub fn admit(&self, name: &str) -> Result<()> {
         let message = format!("role \"{name}\" is not permitted to log in");
         let refused = Error::new(sqlstate::INVALID_AUTHORIZATION_SPECIFICATION, message);
-        if self.can_log_in { Ok(self.is_superuser) } else { Err(refused) }
+        if self.can_log_in { Ok(()) } else { Err(refused) }
     }
 }
 
@@ -100,21 +98,21 @@ impl Passwords {
         })
     }
 
-    /// Checks a password that came as it is, and says whether the role is a superuser. `from_memory` goes by the role's
-    /// last login instead of the home shard, if there was one, and then gives no right but to watch.
-    pub async fn check_plain(&self, node: &Node, name: &str, password: String, from_memory: bool) -> Result<bool> {
+    /// Checks a password that came as it is. `from_memory` goes by the role's last login instead of the home shard,
+    /// if there was one, and then gives no right but to watch.
+    pub async fn check_plain(&self, node: &Node, name: &str, password: String, from_memory: bool) -> Result<()> {
         if let Some(verifier) = self.remembered.get(name).filter(|_| from_memory).map(|known| known.clone()) {
-            return self.prove(&verifier, password).await.map(|_| false).ok_or_else(|| wrong_password(name));
+            return self.prove(&verifier, password).await.map(drop).ok_or_else(|| wrong_password(name));
         }
         let role = Role::read(node, name).await?;
         let verifier = self.verifier_of(node, name, &role)?.filter(|known| known.iterations <= MOST_ITERATIONS);
         self.remembered.remove_if(name, |_, old| !role.can_log_in || verifier.as_ref() != Some(old));
         let verifier = verifier.unwrap_or_else(|| decoy(node, name));
         let keys = self.prove(&verifier, password).await.ok_or_else(|| wrong_password(name))?;
-        let is_superuser = role.admit(name)?;
+        role.admit(name)?;
         node.keyring.insert(name.to_owned(), keys);
         self.remembered.insert(name.to_owned(), verifier);
-        Ok(is_superuser)
+        Ok(())
     }
 
     async fn prove(&self, verifier: &Verifier, password: String) -> Option<ScramKeys> {

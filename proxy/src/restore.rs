@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
-use kintsugi_conf::{Archiving, LogUrl, Result, S3, Settings};
+use kintsugi_conf::{LogUrl, Result, Settings};
 use kintsugi_recovery::Moment;
 
 #[derive(clap::Args)]
@@ -43,10 +43,7 @@ impl Options {
         let directory = std::path::absolute(&self.dir)?;
         let mut source = match &self.config {
             Some(file) => kintsugi_conf::file::read(file)?.0,
-            None => Settings {
-                archive: Archiving { s3: S3::from_environment(), ..Archiving::default() },
-                ..Settings::new(directory.clone(), LogUrl::Embedded)
-            },
+            None => Settings::new(directory.clone(), LogUrl::Embedded),
         };
         match self.from {
             Some(url) if url.contains("://") => source.log = url.parse()?,

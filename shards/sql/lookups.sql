@@ -169,12 +169,11 @@ begin
     end loop;
 end $$;
 
-create or replace function kintsugi.check_lookup_column(target regclass, column_name text, caller name) returns void
+create or replace function kintsugi.check_lookup_column(target regclass, column_name text) returns void
 language plpgsql set search_path = pg_catalog, pg_temp as $$
 declare
     a record;
 begin
-    perform kintsugi.check_placeable(target, column_name, caller);
     select attnum, atttypid, attgenerated, collisdeterministic, key_column into a from pg_attribute
     left join pg_collation l on l.oid = attcollation left join kintsugi.placements on relation = attrelid
     where (attrelid, attname) = (target, column_name);
@@ -265,7 +264,7 @@ begin
     if is_added and exists_now then
         return null;
     elsif is_added then
-        perform kintsugi.check_lookup_column(target, column_name, caller);
+        perform kintsugi.check_lookup_column(target, column_name);
     elsif not exists_now then
         raise undefined_object using message = format('the column %I of %s has no lookup', column_name, target::regclass);
     end if;

@@ -2,6 +2,7 @@
 
 use kintsugi_conf::{Error, Result, sqlstate};
 use tokio_postgres::config::SslMode;
+use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{Client, Config, NoTls};
 
 use crate::endpoint::Endpoint;
@@ -13,6 +14,9 @@ pub const OPTIONS: &str = "-c search_path=pg_catalog,pg_temp -c datestyle=ISO,MD
     -c xmloption=content -c array_nulls=on -c statement_timeout=0 -c lock_timeout=0 -c idle_session_timeout=0 \
     -c idle_in_transaction_session_timeout=0 -c default_transaction_read_only=off -c row_security=off \
     -c default_transaction_isolation=read\\ committed -c client_min_messages=warning";
+
+/// Those of a query that is not prepared first.
+pub type Parameters<'a> = &'a [(&'a (dyn ToSql + Sync), Type)];
 
 /// Whether a connection's commits wait until they are in the log. They reach it either way.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

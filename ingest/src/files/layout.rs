@@ -10,7 +10,6 @@ const SAMPLE_BYTES: usize = 64 << 10;
 /// A header is looked for among this many records.
 const SAMPLE_RECORDS: usize = 100;
 const SEPARATORS: [u8; 4] = *b",;\t|";
-const UNDEFINED_COLUMN: &str = "42703";
 
 pub struct Layout {
     pub syntax: Syntax,
@@ -165,14 +164,19 @@ impl Layout {
             }
             if !shown.is_empty() {
                 let known: Vec<&str> = table.iter().map(|column| column.name.as_str()).collect();
-                return Err(Error::new(UNDEFINED_COLUMN, format!("the table has no column \"{shown}\" to load"))
-                    .with_detail(format!("It has {}.", known.join(", ")))
-                    .with_hint(NAME_THEM));
+                return Err(Error::new(
+                    sqlstate::UNDEFINED_COLUMN,
+                    format!("the table has no column \"{shown}\" to load"),
+                )
+                .with_detail(format!("It has {}.", known.join(", ")))
+                .with_hint(NAME_THEM));
             }
             self.unnamed.push(field);
         }
         if self.columns.iter().all(Option::is_none) {
-            return Err(Error::new(UNDEFINED_COLUMN, "no field is a column of the table").with_hint(NAME_THEM));
+            return Err(
+                Error::new(sqlstate::UNDEFINED_COLUMN, "no field is a column of the table").with_hint(NAME_THEM)
+            );
         }
         Ok(())
     }
@@ -193,7 +197,7 @@ impl Layout {
     }
 }
 
-const NAME_THEM: &str = "Give each field's column with --columns, or pass --ignore-extra-columns.";
+pub const NAME_THEM: &str = "Give each field's column with --columns, or pass --ignore-extra-columns.";
 
 /// The separator under which a header names the most columns, or else the most rows have `width` fields.
 fn choose(mut samples: Vec<Sample>, table: &[Column], width: usize, overrides: &Overrides) -> Result<Sample, Error> {

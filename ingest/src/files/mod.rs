@@ -176,8 +176,7 @@ impl Reader {
             return Err(Flaw { line: Some(record.line), column: Some(column), error });
         }
         if let Some(field) = unnamed.iter().find(|field| !record.field(**field).trim_ascii().is_empty()) {
-            let error = malformed("the header has no name for this field".to_owned())
-                .with_hint("Give each field's column with --columns, or pass --ignore-extra-columns.");
+            let error = malformed("the header has no name for this field".to_owned()).with_hint(layout::NAME_THEM);
             return Err(Flaw { line: Some(record.line), column: Some((field + 1).to_string()), error });
         }
         Ok(())

@@ -86,21 +86,18 @@ impl Definition {
 
     pub(super) async fn finish(&self, sql: &mut Session, schema: &str) -> Result<()> {
         let table = quote::qualified(schema, &self.name);
-        let key = (!self.primary_key.is_empty()).then(|| format!(", add primary key ({})", list(&self.primary_key)));
+        let key = (!self.primary_key.is_empty())
+            .then(|| format!(", add primary key ({})", quote::identifiers(&self.primary_key)));
         sql.run(&format!("alter table {table} drop {TAG}{}", key.unwrap_or_default()), &[]).await?;
         for Index { columns, unique } in &self.indexes {
             let unique = if *unique { "unique" } else { "" };
-            sql.run(&format!("create {unique} index on {table} ({})", list(columns)), &[]).await?;
+            sql.run(&format!("create {unique} index on {table} ({})", quote::identifiers(columns)), &[]).await?;
         }
         for column in &self.lookups {
             sql.run("select kintsugi.add_lookup($1::text::regclass, $2)", &[&table, column]).await?;
         }
         Ok(())
     }
-}
-
-pub fn list(names: &[String]) -> String {
-    names.iter().map(|name| quote::identifier(name)).collect::<Vec<_>>().join(", ")
 }
 
 /// PostgreSQL would cut a longer one short.

@@ -10,7 +10,6 @@ use super::{Dataset, Ingest, Session, invalid, is_installed};
 use crate::field;
 use crate::files::Column;
 
-const UNDEFINED_TABLE: &str = "42P01";
 /// A domain has the output function and the category of its base type.
 const DESCRIBE: &str = "
 select pg_catalog.format('%I.%I', n.nspname, c.relname) as name,
@@ -132,5 +131,5 @@ pub fn locate(error: Error, table: Option<&Description>) -> Error {
 }
 
 pub fn missing(name: &str) -> Error {
-    Error::new(UNDEFINED_TABLE, format!("table {name} does not exist"))
+    Error::new(sqlstate::UNDEFINED_TABLE, format!("table {name} does not exist"))
 }

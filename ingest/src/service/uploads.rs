@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 use uuid::Uuid;
 
-use super::definition::{self, TAG_SETTING};
+use super::definition::TAG_SETTING;
 use super::tables::{self, Description};
 use super::transactions::{self, Transaction, TransactionId};
 use super::{Ingest, Session, UPLOADS_AT_ONCE, conflict, invalid, unless_busy};
@@ -96,7 +96,10 @@ impl Upload {
             None => table.columns.iter().map(|column| column.name.clone()).collect(),
         };
         if let Some(unknown) = columns.iter().find(|name| table.columns.iter().all(|column| column.name != **name)) {
-            return Err(Error::new("42703", format!("the table has no column \"{unknown}\" to load")));
+            return Err(Error::new(
+                sqlstate::UNDEFINED_COLUMN,
+                format!("the table has no column \"{unknown}\" to load"),
+            ));
         }
         Ok(columns)
     }
@@ -110,7 +113,7 @@ impl Upload {
         }
         options.extend(self.delimiter.iter().map(|text| format!("delimiter {}", quote::literal(text))));
         options.extend(self.null.iter().map(|text| format!("null {}", quote::literal(text))));
-        format!("copy {into} ({}) from stdin ({})", definition::list(columns), options.join(", "))
+        format!("copy {into} ({}) from stdin ({})", quote::identifiers(columns), options.join(", "))
     }
 }
 

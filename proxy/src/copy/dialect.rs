@@ -151,7 +151,7 @@ pub fn options_sql(options: &CopyOptions) -> String {
     let one = |(name, values): &(String, Vec<String>)| {
         let value = match values.as_slice() {
             [all] if name.starts_with("force_") && all == "*" => "*".to_owned(),
-            _ if name.starts_with("force_") => format!("({})", identifiers(values)),
+            _ if name.starts_with("force_") => format!("({})", quote::identifiers(values)),
             // As a string, 0 or 1 would be no Boolean.
             [digit] if ["header", "freeze"].contains(&&**name) && ["0", "1"].contains(&&**digit) => digit.clone(),
             _ => values.iter().map(|value| quote::literal(value)).collect::<Vec<_>>().join(" "),
@@ -160,10 +160,6 @@ pub fn options_sql(options: &CopyOptions) -> String {
     };
     let list: Vec<String> = options.iter().map(one).collect();
     if list.is_empty() { String::new() } else { format!("({})", list.join(", ")) }
-}
-
-pub fn identifiers(names: &[String]) -> String {
-    names.iter().map(|name| quote::identifier(name)).collect::<Vec<_>>().join(", ")
 }
 
 fn check_names(options: &CopyOptions, format: Format) -> Result<()> {

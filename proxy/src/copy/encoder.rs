@@ -1,14 +1,12 @@
 //! Writes the rows of a query as the data of a COPY TO, for rows that come from several shards.
 
 use bytes::{BufMut, BytesMut};
-use kintsugi_conf::{Error, Result};
+use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_planner::CopyOptions;
 use kintsugi_shards::wire::{self, Reader};
 
 use super::dialect::{Dialect, Format, unsupported};
 use super::splitter::BINARY_SIGNATURE;
-
-const UNDEFINED_COLUMN: &str = "42703";
 
 pub struct Encoder {
     dialect: Dialect,
@@ -36,7 +34,7 @@ impl Encoder {
         }
         let all = dialect.force_quote == ["*"];
         if let Some(name) = dialect.force_quote.iter().find(|name| !all && !column_names.contains(name)) {
-            return Err(Error::new(UNDEFINED_COLUMN, format!("column \"{name}\" does not exist")));
+            return Err(Error::new(sqlstate::UNDEFINED_COLUMN, format!("column \"{name}\" does not exist")));
         }
         let quoted = column_names.iter().map(|name| all || dialect.force_quote.contains(name)).collect();
         Ok(Self { dialect, names: column_names.to_vec(), quoted, header: [&BINARY_SIGNATURE[..], &[0; 8]].concat() })

@@ -7,7 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::BytesMut;
-use kintsugi_conf::{Error, Result};
+use kintsugi_conf::{Error, Result, quote};
 use kintsugi_planner::CopyIn;
 use kintsugi_shards::Topology;
 
@@ -205,7 +205,7 @@ impl Load {
 }
 
 fn statement(copy: &CopyIn, fields: &[String]) -> String {
-    let columns = if fields.is_empty() { String::new() } else { format!("({})", dialect::identifiers(fields)) };
+    let columns = quote::column_list(fields);
     let condition = copy.condition.as_ref().map(|condition| format!("WHERE {condition}")).unwrap_or_default();
     let options = dialect::options_sql(&copy.options);
     format!("COPY {} {columns} FROM STDIN {options} {condition}", copy.table.qualified_name())

@@ -96,9 +96,9 @@ async fn log_in(web: Arc<Web>, mut request: Request, from_memory: bool) -> Resul
     };
     match passwords {
         Some(passwords) => passwords.check_plain(node, &name, password, from_memory).await?,
-        None if from_memory => false,
+        None if from_memory => {}
         None => Role::read(node, &name).await?.admit(&name)?,
-    };
+    }
     request.extensions_mut().insert(Caller { role: name });
     Ok(request)
 }

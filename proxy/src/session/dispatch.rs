@@ -15,8 +15,6 @@ use crate::schema;
 use crate::telemetry::Way;
 use crate::transaction::Block;
 
-const UNDEFINED_TABLE: &str = "42P01";
-
 pub enum Outcome {
     Complete(String),
     Suspended(Open),
@@ -220,7 +218,7 @@ impl Session {
         for other in join_all(self.tx.joined(&shards[1..]).into_iter().map(|backend| backend.batch(sql))).await {
             match other {
                 // A temporary table is on the home shard alone.
-                Err(error) if is_bare && error.code() == UNDEFINED_TABLE => {}
+                Err(error) if is_bare && error.code() == sqlstate::UNDEFINED_TABLE => {}
                 other => drop(other?),
             }
         }

@@ -11,7 +11,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::{BoxFuture, join_all};
-use kintsugi_conf::{Error, Result, quote, sqlstate};
+use kintsugi_conf::{Result, quote};
 use kintsugi_recovery::{Held, News, Writers, outcome_unknown};
 use kintsugi_shards::{Backend, Commits, Outcome, Service, Shard, ShardId, Side, control};
 use tokio::task::JoinHandle;
@@ -61,7 +61,7 @@ impl Transaction {
         self.linger(async move {
             // A shard that has been down has evicted it.
             if let Some((pid, shard)) = broken.zip(node.cluster.shard(shard).ok()) {
-                while_serving(&shard, end_backend(&shard, pid)).await;
+                let _ = shard.unless_down(end_backend(&shard, pid).map(Ok)).await;
             }
             let exists = || node.cluster.shard(shard).is_ok_and(|shard| shard.service() != Service::Retired);
             while exists() && node.cluster.barrier(shard).await.is_err() {
@@ -231,7 +231,7 @@ impl Writers for Transaction {
             // On a connection that does not wait for the log: the decision is there already.
             let commit =
                 async { shard.control(Commits::Local).await?.batch_execute(sql).await.map_err(control::error) };
-            while_serving(&shard, commit).await.unwrap_or_else(|| Err(went_down(&shard)))
+            shard.unless_down(commit).await
         };
         join_all(others.iter().map(finish)).await.into_iter().collect()
     }
@@ -244,23 +244,6 @@ impl Writers for Transaction {
     fn settle_apart(&mut self, settling: BoxFuture<'static, Result<bool>>) -> BoxFuture<'static, Option<bool>> {
         self.linger(settling).map(|settled| settled.ok()?.ok()).boxed()
     }
-}
-
-/// `None` if the shard is down or goes down. A server that has fallen silent may never answer `work`.
-async fn while_serving<T>(shard: &Shard, work: impl Future<Output = T>) -> Option<T> {
-    let mut service = shard.watch_service();
-    if *service.borrow_and_update() != Service::Serving {
-        return None;
-    }
-    tokio::select! {
-        biased;
-        done = work => Some(done),
-        _ = service.changed() => None,
-    }
-}
-
-fn went_down(shard: &Shard) -> Error {
-    Error::new(sqlstate::CONNECTION_FAILURE, format!("shard \"{}\" went down", shard.name))
 }
 
 /// Returns when a backend whose connection has broken can commit nothing more. One that waits for the log is left to

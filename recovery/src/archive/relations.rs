@@ -154,8 +154,7 @@ impl Snapshot {
     }
 
     async fn copy(&self, relation: &Relation, format: Format, sink: &mut dyn Sink) -> Result<()> {
-        let columns: Vec<String> = relation.columns.iter().map(|column| quote::identifier(column)).collect();
-        let list = if columns.is_empty() { String::new() } else { format!("({})", columns.join(", ")) };
+        let list = quote::column_list(&relation.columns);
         let sql = format!("copy {} {list} to stdout (format {})", relation.quoted(), format.name());
         let mut rows = pin!(self.client.copy_out(&sql).await.map_err(read_error)?);
         let (mut header, trailer) = (format.header(), format.trailer());

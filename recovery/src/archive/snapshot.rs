@@ -8,9 +8,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_shards::control::Parameters;
 use kintsugi_shards::{Commits, Endpoint, Shard, control};
 use tokio::time::{Instant, sleep};
-use tokio_postgres::types::{ToSql, Type};
+use tokio_postgres::types::Type;
 use tokio_postgres::{Client, NoTls, Row};
 
 use super::place::{Place, Survey, Visibility};
@@ -186,8 +187,6 @@ impl Bearing {
         Err(spoilt("the server is no longer the shard's"))
     }
 }
-
-pub type Parameters<'a> = &'a [(&'a (dyn ToSql + Sync), Type)];
 
 /// A query that gives one row, outside any snapshot.
 pub async fn ask(shard: &Shard, sql: &str, parameters: Parameters<'_>) -> Result<Row> {

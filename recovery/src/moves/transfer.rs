@@ -113,7 +113,6 @@ impl Transfer {
     async fn copy(&self, applier: &mut Applier, tables: &[schema::Table]) -> Result<u64> {
         let (reader, mut rows) = (&self.reader, 0);
         for table in tables {
-            let columns: Vec<String> = table.columns.iter().map(|column| quote::identifier(column)).collect();
             let condition = match (&self.cargo, &table.placement) {
                 (Cargo::Partitions(partitions), Placement::Sharded { key_column, .. }) => {
                     partitions.condition(&quote::identifier(key_column), self.partitions)
@@ -125,7 +124,7 @@ impl Transfer {
                 applier.commit().await?;
                 continue;
             }
-            let (columns, name) = (columns.join(", "), table.quoted_name());
+            let (columns, name) = (quote::identifiers(&table.columns), table.quoted_name());
             let sql = format!("copy (select {columns} from only {name} where {condition}) to stdout");
             let text = reader.copy_out(&sql).await.map_err(control::error)?;
             let (is_logged, mut bytes) = (!table.is_unlogged, 0);

@@ -15,7 +15,7 @@ use crate::history::{Chain, Writer, lease_lost};
 use crate::peers::{Answer, Ask};
 use crate::roles::Role;
 use crate::shipping::{SLOT, Shipper, Stopped, Stream};
-use crate::supervisor::Place;
+use crate::supervisor::{Place, silent};
 use crate::{Cluster, failpoint, seat};
 
 /// The longest time between reports, so that the leader sees an append that does not end.
@@ -79,10 +79,6 @@ async fn keep_pinging(server: &Client) -> Result<Infallible> {
         sleep(PING).await;
         timeout(PING_WAIT, server.batch_execute("")).await.map_err(|_| silent())?.map_err(control::error)?;
     }
-}
-
-fn silent() -> Error {
-    Error::new(sqlstate::CONNECTION_FAILURE, "the server does not answer")
 }
 
 /// Ships on from where the last owner stopped.

@@ -149,8 +149,7 @@ impl Load<'_> {
         let rows = if format == Format::Text {
             lane.load(&Arc::new(digest::Table { schema, name, columns, key: None }), pieces).await?
         } else {
-            let columns: Vec<String> = columns.iter().map(|column| quote::identifier(column)).collect();
-            let list = if columns.is_empty() { String::new() } else { format!("({})", columns.join(", ")) };
+            let list = quote::column_list(&columns);
             let sql = format!("copy {} {list} from stdin (format binary)", table.quoted());
             let mut sink = pin!(lane.transaction().await?.copy_in(&sql).await.map_err(control::error)?);
             sink.feed(format.header()).await.map_err(control::error)?;

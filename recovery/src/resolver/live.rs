@@ -5,9 +5,10 @@ use std::time::SystemTime;
 
 use async_trait::async_trait;
 use kintsugi_conf::{Result, quote};
+use kintsugi_shards::control::Parameters;
 use kintsugi_shards::{Commits, Shard, ShardId, Topology, control};
 use tokio_postgres::Row;
-use tokio_postgres::types::{ToSql, Type};
+use tokio_postgres::types::Type;
 
 use super::{Lead, Ledger, decider_of};
 use crate::history::Position;
@@ -18,8 +19,6 @@ use crate::supervisor::Phase;
 
 const DECISIONS_PER_ROUND: i64 = 100_000;
 const HAS_COMMITTED: &str = "select from kintsugi.decisions where gid = $1 and committed";
-
-type Parameters<'a> = &'a [(&'a (dyn ToSql + Sync), Type)];
 
 async fn query(shard: &Shard, commits: Commits, sql: &str, parameters: Parameters<'_>) -> Result<Vec<Row>> {
     shard.control(commits).await?.query_typed(sql, parameters).await.map_err(control::error)

@@ -89,7 +89,7 @@ async fn unless_silent<T>(server: &Server, call: impl Future<Output = Result<T>>
     tokio::time::timeout(ANSWER_WAIT, call).await.unwrap_or_else(|_| Err(silent()))
 }
 
-fn silent() -> Error {
+pub fn silent() -> Error {
     Error::new(sqlstate::CONNECTION_FAILURE, "the server does not answer")
 }
 
