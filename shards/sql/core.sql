@@ -166,6 +166,12 @@ create or replace function kintsugi.is_recent(row_xmin xid) returns boolean lang
 create or replace function kintsugi.reads_old_snapshot() returns boolean language sql stable
 return current_setting('transaction_isolation') in ('repeatable read', 'serializable');
 
+-- Whether rows may have committed to a table after the snapshot. None has if this transaction made the table.
+create or replace function kintsugi.may_miss_rows(target regclass) returns boolean language sql
+return kintsugi.reads_old_snapshot() and pg_relation_size(target) > 0 and not exists (select from pg_depend d
+    where (d.classid, d.refclassid, d.refobjid) = ('pg_type'::regclass, 'pg_class'::regclass, target)
+        and kintsugi.is_recent(d.xmin));
+
 -- A table and all that inherit from it.
 create or replace function kintsugi.family(root oid) returns setof oid language sql stable as $$
     with recursive family (relation) as (

@@ -229,11 +229,7 @@ begin
     if not found or pg_relation_size(target) = 0 then
         return;
     end if;
-    -- Rows that committed after the snapshot would get no entry, unless this transaction made the table.
-    if kintsugi.reads_old_snapshot() and not exists (select from pg_depend d
-        where (classid, refclassid, refobjid) = ('pg_type'::regclass, 'pg_class'::regclass, target)
-            and kintsugi.is_recent(d.xmin))
-    then
+    if kintsugi.may_miss_rows(target) then
         perform kintsugi.refuse('cannot add a lookup to a table that has rows at this isolation level',
             'Use a READ COMMITTED transaction.');
     end if;

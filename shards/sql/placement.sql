@@ -62,11 +62,7 @@ begin
                 coalesce('sharded by ' || quote_ident(present.attname), 'a reference table')),
             'Make a new table, place that, and fill it with INSERT ... SELECT.');
     end if;
-    -- Rows that committed after the snapshot would be left behind, unless this transaction made the table.
-    if kintsugi.reads_old_snapshot() and exists (select from kintsugi.family(target) f
-        join pg_depend d on (d.classid, d.refclassid, d.refobjid) = ('pg_type'::regclass, 'pg_class'::regclass, f)
-        where pg_relation_size(f) > 0 and not kintsugi.is_recent(d.xmin))
-    then
+    if exists (select from kintsugi.family(target) f where kintsugi.may_miss_rows(f)) then
         perform kintsugi.refuse('cannot place a table that has rows at this isolation level',
             'Use a READ COMMITTED transaction.');
     end if;

@@ -323,11 +323,8 @@ struct Backends {
     renewed: Arc<Mutex<Instant>>,
 }
 
-impl Manager for Backends {
-    type Type = Backend;
-    type Error = Error;
-
-    async fn create(&self) -> Result<Backend> {
+impl Backends {
+    async fn connect(&self) -> Result<Backend> {
         let fixed = [
             ("synchronous_commit", "on"),
             ("client_encoding", "UTF8"),
@@ -341,8 +338,18 @@ impl Manager for Backends {
         (self.access.voucher)(backend.handle().pid).await?;
         Ok(backend)
     }
+}
 
-    async fn recycle(&self, backend: &mut Backend, metrics: &Metrics) -> RecycleResult<Error> {
+/// A backend and the work of connecting are boxed, or every statement would copy their bytes several times over.
+impl Manager for Backends {
+    type Type = Box<Backend>;
+    type Error = Error;
+
+    async fn create(&self) -> Result<Self::Type> {
+        Box::pin(self.connect()).await.map(Box::new)
+    }
+
+    async fn recycle(&self, backend: &mut Self::Type, metrics: &Metrics) -> RecycleResult<Error> {
         let is_current = metrics.created > *self.renewed.lock() && self.access.is_current(metrics);
         if is_current && backend.is_quiet() { Ok(()) } else { Err(RecycleError::message("closed")) }
     }
@@ -360,7 +367,7 @@ impl Manager for Controls {
     type Error = Error;
 
     async fn create(&self) -> Result<Self::Type> {
-        control::connect(&self.access.endpoint(), self.commits).await
+        Box::pin(control::connect(&self.access.endpoint(), self.commits)).await
     }
 
     async fn recycle(&self, client: &mut Self::Type, metrics: &Metrics) -> RecycleResult<Error> {

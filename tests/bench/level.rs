@@ -11,7 +11,7 @@ const RETENTION_SECONDS: u32 = 5;
 const ROWS: u64 = 20_000;
 const ROWS_PER_UPDATE: u64 = 200;
 const ROW_BYTES: u64 = 1024;
-const PERIODS: u32 = 6;
+const PERIODS: u32 = 8;
 
 /// What the files take, which for a journal is less than its length.
 fn disk_bytes(path: &Path) -> u64 {
@@ -21,8 +21,8 @@ fn disk_bytes(path: &Path) -> u64 {
     }
 }
 
-pub async fn run(log: Log) {
-    let seconds = crate::knob("KINTSUGI_LEVEL_SECONDS", 120);
+pub async fn run(log: Log, usual_seconds: u64) {
+    let seconds = crate::knob("KINTSUGI_LEVEL_SECONDS", usual_seconds);
     let cluster = Cluster::start(Options { retention_seconds: Some(RETENTION_SECONDS), ..log.into() }).await;
     let mut db = cluster.connect().await;
     db.script("create table hot (id bigint primary key, body text)\nselect kintsugi.shard_table('hot', 'id')").await;
@@ -54,7 +54,7 @@ pub async fn run(log: Log) {
     let written = (updates * ROWS_PER_UPDATE * ROW_BYTES) >> 20;
     println!(
         "{log:?}, {written} MB written in {seconds} s, retention {RETENTION_SECONDS} s: \
-         the log's peak in each sixth {peaks:?} MB, the node {} MB",
+         the log's peak in each eighth {peaks:?} MB, the node {} MB",
         peak_mb(&cluster)
     );
     assert_eq!(db.lines("select * from kintsugi.verify()").await, [""; 0]);

@@ -30,7 +30,9 @@ async fn main() {
         ("load", load::run().boxed_local()),
         ("rebuild", recovery::rebuild().boxed_local()),
         ("replay", recovery::replay().boxed_local()),
-        ("level", level::run(Log::Embedded).then(|()| level::run(Log::Cassandra)).boxed_local()),
+        ("level", level::run(Log::Embedded, 120).boxed_local()),
+        // Long enough for several rounds of compaction.
+        ("level-cassandra", level::run(Log::Cassandra, 480).boxed_local()),
         ("failover", failover::run().boxed_local()),
     ];
     let wanted: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();

@@ -71,7 +71,7 @@ pub fn pgbench() -> Command {
 
 /// pgbench's tables, each sharded on its own key.
 pub async fn sharded(options: impl Into<Options>, scale: u32) -> Cluster {
-    let cluster = Cluster::start(options).await;
+    let cluster = Cluster::start(Options { has_failpoints: false, ..options.into() }).await;
     cluster.run_client("pgbench", &["-i", "-I", "dtp"]).await;
     let mut db = cluster.connect().await;
     for (table, key) in [("accounts", "aid"), ("branches", "bid"), ("tellers", "tid"), ("history", "aid")] {

@@ -34,11 +34,20 @@ pub struct Options {
     pub partitions: Option<u16>,
     pub commit_timeout_seconds: Option<u32>,
     pub retention_seconds: Option<u32>,
+    /// Each costs a commit a system call, so rates are measured without them.
+    pub has_failpoints: bool,
 }
 
 impl From<Log> for Options {
     fn from(log: Log) -> Self {
-        Self { log, shards: 2, partitions: None, commit_timeout_seconds: None, retention_seconds: None }
+        Self {
+            log,
+            shards: 2,
+            partitions: None,
+            commit_timeout_seconds: None,
+            retention_seconds: None,
+            has_failpoints: true,
+        }
     }
 }
 
@@ -169,7 +178,8 @@ impl Cluster {
     fn spawn(&mut self, node: &mut Command) {
         self.crash();
         let output = File::options().create(true).append(true).open(self.root.path().join("output")).expect("output");
-        node.env("KINTSUGI_FAILPOINTS", self.root.path().join("failpoints")).stdin(Stdio::null());
+        let failpoints = self.options.has_failpoints.then(|| self.root.path().join("failpoints"));
+        node.envs(failpoints.map(|directory| ("KINTSUGI_FAILPOINTS", directory))).stdin(Stdio::null());
         self.node = Some(node.stdout(output.try_clone().expect("output")).stderr(output).spawn().expect("a node"));
     }
 

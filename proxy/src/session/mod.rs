@@ -16,6 +16,7 @@ mod simple;
 pub mod startup;
 
 use std::collections::HashMap;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -94,12 +95,21 @@ impl Session {
                     frame
                 }
             };
-            if frame.tag() == b'X' {
+            // Boxed, or every idle session would hold the state of a running statement.
+            if Box::pin(self.handle_received(frame)).await?.is_break() {
                 return Ok(());
             }
-            // Boxed, or every idle session would hold the state of a running statement.
-            Box::pin(self.handle(frame)).await?;
         }
+    }
+
+    /// Handles a frame and all that came with it. Breaks when the client says goodbye.
+    async fn handle_received(&mut self, mut frame: Frame) -> Result<ControlFlow<()>> {
+        while frame.tag() != b'X' {
+            self.handle(frame).await?;
+            let Some(next) = self.client.buffered()? else { return Ok(ControlFlow::Continue(())) };
+            frame = next;
+        }
+        Ok(ControlFlow::Break(()))
     }
 
     /// An error from here ends the session.

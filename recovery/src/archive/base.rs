@@ -5,7 +5,7 @@ use kintsugi_shards::ShardId;
 
 use super::Archive;
 use super::catalog::{Catalog, Change};
-use super::image::{Image, PieceId};
+use super::image::Image;
 use super::retention::Policy;
 
 impl Archive {
@@ -35,7 +35,7 @@ impl Archive {
     /// From the store itself, and not from a cache.
     async fn read_back(&self, image: &Image) -> Result<()> {
         let store = self.stores.at(&image.location)?;
-        for piece in (0..image.size.pieces).map(|number| PieceId { image: image.id, number }) {
+        for piece in image.pieces() {
             piece.check(&store.get(piece).await?)?;
         }
         Ok(())

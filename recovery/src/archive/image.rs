@@ -76,6 +76,10 @@ impl Image {
     pub fn rest_of(&self, chain: &Chain) -> Chain {
         chain.without(&self.ahead)
     }
+
+    pub fn pieces(&self) -> impl Iterator<Item = PieceId> {
+        (0..self.size.pieces).map(|number| PieceId { image: self.id, number })
+    }
 }
 
 /// The numbers of some of an image's pieces.

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use tokio::sync::OwnedMutexGuard;
 
 use super::compare::{Difference, MORE, Side, compare};
-use super::image::{Image, PieceId};
+use super::image::Image;
 use super::snapshot::{self, Manner, Snapshot, read_error, spoilt};
 use crate::Cluster;
 use crate::history::{Chain, Position};
@@ -75,7 +75,7 @@ async fn check_images(cluster: &Cluster, shard: &Shard, report: &mut Report) -> 
     let catalog = archive.catalog().await?;
     for image in catalog.images(shard.id) {
         let store = archive.stores.at(&image.location)?;
-        for piece in (0..image.size.pieces).map(|number| PieceId { image: image.id, number }) {
+        for piece in image.pieces() {
             match store.get(piece).await.and_then(|stored| piece.check(&stored).map(drop)) {
                 Ok(()) => {}
                 Err(error) if error.code() != sqlstate::DATA_CORRUPTED => return Err(error),

@@ -39,8 +39,8 @@ const PROTOCOL_VERSION: u32 = 3;
 const REPEAT_CONFIRMATION: Duration = Duration::from_millis(200);
 const SLOT_POLL: Duration = Duration::from_millis(5);
 /// The server sends a large transaction in bursts of this size, and other commits wait for each.
-const SMALL_BURSTS: &str = "SELECT set_config('logical_decoding_work_mem', '1MB', false) \
-    WHERE pg_size_bytes(current_setting('logical_decoding_work_mem')) > 1048576";
+const SMALL_BURSTS: &str = "SELECT set_config('logical_decoding_work_mem', '256kB', false) \
+    WHERE pg_size_bytes(current_setting('logical_decoding_work_mem')) > 262144";
 /// XLogData opens with its kind, two positions and a time.
 const DATA_HEADER_BYTES: usize = 25;
 

@@ -66,12 +66,12 @@ impl StagingTable {
         }) as u32
     }
 
-    fn row(&mut self, tuple: &TupleData) -> Row {
+    fn row(&mut self, tuple: TupleData) -> Row {
         self.bytes += tuple.columns.iter().map(|column| column.as_bytes().len() + OVERHEAD_BYTES).sum::<usize>();
-        let values = tuple.columns.iter().map(|column| match column {
+        let values = tuple.columns.into_iter().map(|column| match column {
             _ if column.is_null() => Value::Null,
             _ if column.is_unchanged() => Value::Unchanged,
-            _ => Value::Text(column.raw_bytes()),
+            _ => Value::Text(column.into_bytes()),
         });
         values.collect()
     }
@@ -134,7 +134,7 @@ impl Staging {
         let change = match message {
             Message::Insert { relation_id, tuple } => match relation(relation_id)? {
                 Relation::Shipped(table) if !is_muted => {
-                    Change::Insert { table: open.index_of(table), new: open.row(&tuple) }
+                    Change::Insert { table: open.index_of(table), new: open.row(tuple) }
                 }
                 Relation::Journal { action, statement } => {
                     let text = |index: &usize| tuple.get_column(*index).and_then(|column| column.as_string());
@@ -160,14 +160,14 @@ impl Staging {
             Message::Update { relation_id, old_tuple, new_tuple, .. } => match relation(relation_id)? {
                 Relation::Shipped(table) if !is_muted => Change::Update {
                     table: open.index_of(table),
-                    old: old_tuple.map(|old| open.row(&old)),
-                    new: open.row(&new_tuple),
+                    old: old_tuple.map(|old| open.row(old)),
+                    new: open.row(new_tuple),
                 },
                 _ => return Ok(()),
             },
             Message::Delete { relation_id, old_tuple, .. } => match relation(relation_id)? {
                 Relation::Shipped(table) if !is_muted => {
-                    Change::Delete { table: open.index_of(table), old: open.row(&old_tuple) }
+                    Change::Delete { table: open.index_of(table), old: open.row(old_tuple) }
                 }
                 _ => return Ok(()),
             },

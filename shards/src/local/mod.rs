@@ -45,7 +45,8 @@ const REQUIRED: &[&str] = &[
 const DEFAULTS: &str = "
 max_connections = 300
 max_prepared_transactions = 300
-logical_decoding_work_mem = 1MB
+min_wal_size = 80MB
+max_wal_size = 1GB
 jit = off
 timezone = 'UTC'
 log_timezone = 'UTC'
@@ -209,6 +210,8 @@ impl LocalServer {
         }
         let mut initdb = programs.command("initdb", &fresh, File::open(&fresh)?)?;
         initdb.args(["--username=postgres", "--encoding=UTF8", "--locale=C.UTF-8", "--no-instructions"]);
+        // Every commit waits while the server fills a new WAL segment with zeros, so those are small.
+        initdb.arg("--wal-segsize=4");
         let output = initdb.args(["--auth-local=trust", "--auth-host=reject"]).output().map_err(&failed)?;
         if !output.status.success() {
             let message = format!("initdb failed for shard {}", self.name);
