@@ -8,14 +8,18 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use kintsugi_conf::{Error, Result, quote, sqlstate};
+use postcard::ser_flavors::Flavor;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::log::SegmentId;
 
 const FORMAT: u8 = 1;
 /// A format byte and a CRC-32C.
 const HEADER_BYTES: usize = 5;
+/// Room that is set aside so that a large buffer need not grow: for a length, and for a usual ending with its mark.
+const LENGTH_BYTES: usize = 5;
+const ENDING_BYTES: usize = 128;
 
 /// A position in a server's WAL.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -51,31 +55,42 @@ impl Table {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub enum Value {
+pub enum Value<T = Bytes> {
     Null,
     /// A large value that an update left alone, and that the WAL therefore does not have.
     Unchanged,
-    Text(Bytes),
+    Text(T),
 }
 
 pub type Row = Vec<Value>;
 
+/// A digest without the text of its values, which takes most of the time to thaw.
+pub type Outline = Digest<Changes<Vec<Value<Unread>>>>;
+
+pub struct Unread;
+
+impl<'de> Deserialize<'de> for Unread {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        <&[u8]>::deserialize(deserializer).map(|_| Self)
+    }
+}
+
 /// `table` is an index into [`Digest::tables`]. An `old` row has its key columns at least.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Change {
+pub enum Change<R = Row> {
     Insert {
         table: u32,
-        new: Row,
+        new: R,
     },
     /// There is no `old` if the key stayed as it was.
     Update {
         table: u32,
-        old: Option<Row>,
-        new: Row,
+        old: Option<R>,
+        new: R,
     },
     Delete {
         table: u32,
-        old: Row,
+        old: R,
     },
     Truncate {
         tables: Vec<u32>,
@@ -85,6 +100,50 @@ pub enum Change {
     /// Replay skips the row changes from here to `Unmute`.
     Mute,
     Unmute,
+}
+
+/// Each with the subtransaction that made it.
+pub type Changes<R = Row> = Vec<(Xid, Change<R>)>;
+
+/// The same, frozen one by one as they arrive.
+#[derive(Default)]
+pub struct FrozenChanges {
+    count: usize,
+    bytes: Vec<u8>,
+}
+
+impl FrozenChanges {
+    pub fn push(&mut self, by: Xid, change: Change<impl Serialize>) {
+        self.count += 1;
+        put(&mut self.bytes, &(by, change));
+    }
+
+    pub fn reserve(&mut self, bytes: usize) {
+        self.bytes.reserve(bytes);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.count == 0
+    }
+}
+
+/// Changes in either form.
+pub trait Freeze {
+    fn put(&self, out: &mut Vec<u8>);
+}
+
+impl Freeze for Changes {
+    fn put(&self, out: &mut Vec<u8>) {
+        put(out, self);
+    }
+}
+
+impl Freeze for FrozenChanges {
+    fn put(&self, out: &mut Vec<u8>) {
+        put(out, &self.count);
+        out.reserve_exact(self.bytes.len() + ENDING_BYTES);
+        out.extend_from_slice(&self.bytes);
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -100,14 +159,13 @@ pub enum Ending {
 }
 
 /// A transaction, or one part of a large one.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Digest {
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
+pub struct Digest<C = Changes> {
     pub xid: Xid,
     /// From 0. Part 0 replaces whatever parts came before under the same `xid`, which a server may send again.
     pub part: u32,
     pub tables: Vec<Arc<Table>>,
-    /// Each with the subtransaction that made it.
-    pub changes: Vec<(Xid, Change)>,
+    pub changes: C,
     /// In the last part: subtransactions whose changes, in any part, do not count.
     pub aborted: Vec<Xid>,
     pub ending: Ending,
@@ -119,11 +177,20 @@ impl Digest {
     pub fn without_changes(xid: Xid, ending: Ending, mark: Option<Mark>) -> Self {
         Self { xid, part: 0, tables: Vec::new(), changes: Vec::new(), aborted: Vec::new(), ending, mark }
     }
+}
 
+impl<C: Freeze> Digest<C> {
     pub fn freeze(&self) -> Bytes {
-        wrap(self, 0)
+        let Self { xid, part, tables, changes, aborted, ending, mark } = self;
+        wrap(0, |out| {
+            put(out, &(xid, part, tables));
+            changes.put(out);
+            put(out, &(aborted, ending, mark));
+        })
     }
+}
 
+impl<C: DeserializeOwned> Digest<C> {
     pub fn thaw(frozen: &[u8]) -> Result<Self> {
         unwrap(frozen, 0, "a digest")
     }
@@ -140,7 +207,12 @@ pub struct RedoRow {
 impl RedoRow {
     /// The checksum covers the row's address, so that a row in the wrong place fails it too.
     pub fn encode(&self, segment: SegmentId, counter: u64) -> Bytes {
-        wrap(self, address_checksum(segment, counter))
+        wrap(address_checksum(segment, counter), |out| {
+            out.reserve_exact(
+                self.digests.iter().map(|digest| digest.len() + LENGTH_BYTES).sum::<usize>() + ENDING_BYTES,
+            );
+            put(out, self);
+        })
     }
 
     pub fn decode(stored: &[u8], segment: SegmentId, counter: u64) -> Result<Self> {
@@ -152,8 +224,39 @@ fn address_checksum(segment: SegmentId, counter: u64) -> u32 {
     crc32c::crc32c_append(crc32c::crc32c(segment.0.as_bytes()), &counter.to_be_bytes())
 }
 
-fn wrap(value: &impl Serialize, seed: u32) -> Bytes {
-    let mut stored = postcard::to_extend(value, vec![FORMAT; HEADER_BYTES]).expect("plain data serializes");
+fn put(out: &mut Vec<u8>, value: &impl Serialize) {
+    postcard::serialize_with_flavor(value, Appending(out)).expect("plain data serializes");
+}
+
+/// Postcard's own outputs call `memcpy` for each tag and each length, though most are one byte.
+struct Appending<'a>(&'a mut Vec<u8>);
+
+impl Flavor for Appending<'_> {
+    type Output = ();
+
+    #[inline]
+    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+        self.0.push(byte);
+        Ok(())
+    }
+
+    #[inline]
+    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+        match bytes {
+            [byte] => self.0.push(*byte),
+            _ => self.0.extend_from_slice(bytes),
+        }
+        Ok(())
+    }
+
+    fn finalize(self) -> postcard::Result<()> {
+        Ok(())
+    }
+}
+
+fn wrap(seed: u32, fill: impl FnOnce(&mut Vec<u8>)) -> Bytes {
+    let mut stored = vec![FORMAT; HEADER_BYTES];
+    fill(&mut stored);
     let checksum = crc32c::crc32c_append(seed, &stored[HEADER_BYTES..]);
     stored[1..HEADER_BYTES].copy_from_slice(&checksum.to_be_bytes());
     stored.into()
@@ -196,6 +299,11 @@ mod tests {
         let frozen = [&[1], &crc32c::crc32c(body).to_be_bytes()[..], body].concat();
         assert_eq!(Digest::thaw(&frozen), Ok(sample()));
         assert_eq!(sample().freeze(), frozen);
+
+        let Digest { xid, part, tables, changes: whole, aborted, ending, mark } = sample();
+        let mut changes = FrozenChanges::default();
+        whole.into_iter().for_each(|(by, change)| changes.push(by, change));
+        assert_eq!(Digest { xid, part, tables, changes, aborted, ending, mark }.freeze(), frozen);
     }
 
     #[test]
@@ -205,7 +313,7 @@ mod tests {
             let mut flipped = frozen.to_vec();
             flipped[index] ^= 0x10;
             for damaged in [&flipped[..], &frozen[..index]] {
-                assert_eq!(Digest::thaw(damaged).unwrap_err().code(), sqlstate::DATA_CORRUPTED, "byte {index}");
+                assert_eq!(<Digest>::thaw(damaged).unwrap_err().code(), sqlstate::DATA_CORRUPTED, "byte {index}");
             }
         }
     }

@@ -21,6 +21,8 @@ use crate::wire::{self, Frame};
 use crate::{Encoding, Endpoint, Handle};
 
 const READ_BYTES: usize = 64 << 10;
+/// More than a Unix socket usually holds.
+const SOCKET_BYTES: usize = 256 << 10;
 const KEPT_BUFFER_BYTES: usize = 1 << 20;
 const STATEMENTS_MAX: usize = 500;
 /// The routine that warns when a commit's wait for the log is cancelled.
@@ -306,6 +308,15 @@ impl Backend {
             }
         }
         fill(&mut self.socket, &mut self.input).await.map_err(|error| self.lost(error))
+    }
+
+    /// The same in the middle of a long run of small messages, which cost less when they are read many at a time.
+    pub async fn receive_many(&mut self) -> Result<()> {
+        if let Socket::Unix(local) = &mut self.socket {
+            local.gather().await.map_err(|error| self.lost(unreachable(error)))?;
+            self.input.reserve(SOCKET_BYTES);
+        }
+        self.receive().await
     }
 
     /// [`Backend::next`], if that frame has been received already.

@@ -73,6 +73,7 @@ pub fn tag_count(tag: &str) -> u64 {
 pub struct Reader<'a>(pub &'a [u8]);
 
 impl<'a> Reader<'a> {
+    #[inline]
     pub fn take(&mut self, count: usize) -> Result<&'a [u8]> {
         let (head, tail) = self.0.split_at_checked(count).ok_or_else(too_short)?;
         self.0 = tail;
@@ -83,18 +84,22 @@ impl<'a> Reader<'a> {
         self.take(N)?.try_into().map_err(|_| too_short())
     }
 
+    #[inline]
     pub fn u8(&mut self) -> Result<u8> {
         self.array().map(u8::from_be_bytes)
     }
 
+    #[inline]
     pub fn u16(&mut self) -> Result<u16> {
         self.array().map(u16::from_be_bytes)
     }
 
+    #[inline]
     pub fn i32(&mut self) -> Result<i32> {
         self.array().map(i32::from_be_bytes)
     }
 
+    #[inline]
     pub fn u32(&mut self) -> Result<u32> {
         self.array().map(u32::from_be_bytes)
     }
@@ -130,6 +135,7 @@ impl<'a> Reader<'a> {
     }
 }
 
+#[cold]
 fn too_short() -> Error {
     Error::protocol("insufficient data left in message")
 }

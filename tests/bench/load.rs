@@ -8,7 +8,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use kintsugi_shards::local::Programs;
-use kintsugi_tests::{Cluster, External, Log};
+use kintsugi_tests::{Cluster, External, Log, Options};
 use serde_json::json;
 use tokio::process::Command;
 use tokio_postgres::{Client, NoTls};
@@ -71,7 +71,7 @@ async fn copy(file: &Path, rows: i64) -> Duration {
 }
 
 async fn load(file: &Path, rows: i64, is_dataset: bool) -> Duration {
-    let cluster = Cluster::start(Log::Embedded).await;
+    let cluster = Cluster::start(Options { has_failpoints: false, ..Log::Embedded.into() }).await;
     let (db, mut command) = (cluster.driver().await, cluster.command("load"));
     db.batch_execute(&format!("{BEATS}; select kintsugi.shard_table('beats', 'n')")).await.expect("a table");
     if is_dataset {

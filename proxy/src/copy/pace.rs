@@ -28,11 +28,12 @@ impl Pace {
             return;
         }
         self.bytes = 0;
-        if let Some(logged) = self.logged.take() {
+        // Before the wait: a barrier also flushes the WAL, so the shard goes straight on to decode this stride.
+        let cluster = tx.node().cluster.clone();
+        let barrier = AbortOnDropHandle::new(tokio::spawn(async move { cluster.barrier(shard).await }));
+        if let Some(logged) = self.logged.replace(barrier) {
             // Whatever is wrong with the log is for the commit to report.
             let _ = tokio::time::timeout(PATIENCE, logged).await;
         }
-        let cluster = tx.node().cluster.clone();
-        self.logged = Some(AbortOnDropHandle::new(tokio::spawn(async move { cluster.barrier(shard).await })));
     }
 }

@@ -1,16 +1,19 @@
 //! Cuts the data of a COPY FROM into rows, wherever its messages were cut, as PostgreSQL would.
 //!
-//! It holds one unfinished row at most, and reads each byte of it once. It raises only the errors that a shard
+//! It holds one unfinished row at most, and takes time in proportion to its length. It raises only the errors that a shard
 //! which sees some of the rows might miss; the rest are left to the shards.
 
 use bytes::{Buf, BytesMut};
 use kintsugi_conf::{Error, Result, sqlstate};
+use memchr::{memchr2, memchr3};
 
 use super::dialect::{Dialect, Format};
 
 pub const BINARY_SIGNATURE: &[u8; 11] = b"PGCOPY\n\xff\r\n\0";
 /// The signature, the flags and the length of the extension.
 const BINARY_HEADER_BYTES: usize = 19;
+/// Without a bound, each quote in a long row would start a search through all the rest of it.
+const SEARCH_BYTES: usize = 256;
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Record<'a> {
@@ -146,9 +149,8 @@ impl Splitter {
     fn cut_line(&mut self) -> Result<Cut> {
         let Dialect { quote, escape, format, .. } = self.dialect;
         let is_csv = format == Format::Csv;
-        let is_special = |byte: &u8| matches!(byte, b'\n' | b'\r' | b'\\') || is_csv && [quote, escape].contains(byte);
         loop {
-            let Some(skipped) = self.buffer[self.scanned..].iter().position(is_special) else {
+            let Some(skipped) = self.find_special() else {
                 self.after_escape &= self.scanned == self.buffer.len();
                 self.scanned = self.buffer.len();
                 return Ok(None);
@@ -180,6 +182,17 @@ impl Splitter {
                 _ => {}
             }
         }
+    }
+
+    /// How far ahead of the scan the next byte is that may end a row or change the meaning of those after it.
+    fn find_special(&self) -> Option<usize> {
+        let Dialect { quote, escape, format, .. } = self.dialect;
+        self.buffer[self.scanned..].chunks(SEARCH_BYTES).enumerate().find_map(|(index, bytes)| {
+            let found = memchr3(b'\n', b'\r', b'\\', bytes);
+            let before = &bytes[..found.unwrap_or(bytes.len())];
+            let quoting = if format == Format::Csv { memchr2(quote, escape, before) } else { None };
+            quoting.or(found).map(|at| index * SEARCH_BYTES + at)
+        })
     }
 
     /// The length of the line end at `at`.

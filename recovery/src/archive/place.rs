@@ -9,7 +9,7 @@ use std::collections::{HashMap, HashSet};
 use kintsugi_conf::Result;
 
 use super::snapshot::spoilt;
-use crate::digest::{Change, Digest, Ending, Xid};
+use crate::digest::{Change, Changes, Digest, Ending, Xid};
 use crate::history::{Cut, Position, ServerId};
 
 const MOST_AHEAD: usize = 512;
@@ -61,12 +61,12 @@ impl Survey {
 
     /// Takes the next redo row, and gives the answer if that has the marker. Fails with `40001` if another snapshot
     /// would do better.
-    pub fn take(
+    pub fn take<R>(
         &mut self,
         row: Position,
         begins_stream: bool,
         server: Option<ServerId>,
-        digests: impl Iterator<Item = Result<Digest>>,
+        digests: impl Iterator<Item = Result<Digest<Changes<R>>>>,
     ) -> Result<Option<Place>> {
         if begins_stream {
             self.unfinished.clear();
@@ -112,7 +112,7 @@ impl Survey {
     }
 
     /// Keeps track of what is open, and returns the transaction that the digest goes on with or commits.
-    fn follow(&mut self, digest: Digest, row: Position) -> Option<Open> {
+    fn follow<R>(&mut self, digest: Digest<Changes<R>>, row: Position) -> Option<Open> {
         let Digest { xid, part, changes, ending, .. } = digest;
         match &ending {
             Ending::CommitPrepared(gid) => return self.prepared.remove(gid),

@@ -177,7 +177,7 @@ impl Bearing {
             for redo in rows {
                 let segment = segments.iter().find(|segment| segment.value.number == redo.position.segment);
                 let server = segment.and_then(|segment| segment.value.server);
-                let digests = (0..redo.len()).map(|index| redo.digest(index));
+                let digests = (0..redo.len()).map(|index| redo.outline(index));
                 if let Some(place) = self.survey.take(redo.position, redo.begins_stream, server, digests)? {
                     return Ok(place);
                 }

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use kintsugi_conf::{Error, Result};
+use serde::de::DeserializeOwned;
 use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::{Chain, Position, Segment, missing_row};
 use crate::budget::{Budget, Grant, Prefetched};
-use crate::digest::{Digest, Ending, RedoRow};
+use crate::digest::{Digest, Ending, Outline, RedoRow};
 use crate::log::SegmentId;
 use crate::retry::until_answered;
 
@@ -37,6 +38,14 @@ impl Redo {
     }
 
     pub fn digest(&self, index: usize) -> Result<Digest> {
+        self.thaw(index)
+    }
+
+    pub fn outline(&self, index: usize) -> Result<Outline> {
+        self.thaw(index)
+    }
+
+    fn thaw<C: DeserializeOwned>(&self, index: usize) -> Result<Digest<C>> {
         let frozen = self.row.digests.get(index).ok_or_else(|| missing_row(self.segment, self.position.counter))?;
         Digest::thaw(frozen).map_err(|error| self.locate(error))
     }
@@ -112,7 +121,7 @@ impl Chain {
         let masked = &self.masked[self.masked.partition_point(|commit| commit.row < position)..];
         for commit in masked.iter().take_while(|commit| commit.row == position) {
             let Some(frozen) = row.digests.get_mut(commit.index) else { continue };
-            let Digest { xid, ending, mark, .. } = Digest::thaw(frozen)?;
+            let Digest { xid, ending, mark, .. } = Outline::thaw(frozen)?;
             let ending = match ending {
                 Ending::CommitPrepared(gid) | Ending::RollbackPrepared(gid) => Ending::RollbackPrepared(gid),
                 _ => Ending::Abort,

@@ -123,7 +123,7 @@ impl Tables {
                 let outcome = match write {
                     Write::Row { key, row } => {
                         bytes += row.len();
-                        batch.insert(&self.redo, key, &row[..]);
+                        batch.insert(&self.redo, key, row);
                         Ok(true)
                     }
                     Write::RemoveRows(keys) => {
@@ -198,7 +198,7 @@ impl LogStore for Embedded {
             for entry in redo.range(rows_from(segment, from)).take(max_rows) {
                 let (key, row) = entry.into_inner().map_err(failed)?;
                 bytes += row.len();
-                rows.push((counter_of(&key)?, Bytes::from_owner(row)));
+                rows.push((counter_of(&key)?, row.into()));
                 if bytes >= READ_BYTES {
                     break;
                 }

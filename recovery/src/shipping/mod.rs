@@ -5,6 +5,7 @@
 //! [`staging`] and [`queue`] make the decisions.
 
 mod queue;
+mod rows;
 mod staging;
 
 use std::collections::HashMap;
@@ -19,7 +20,6 @@ use futures::{FutureExt, TryFutureExt};
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::wire::{self, Frame};
 use kintsugi_shards::{Backend, Commits, Endpoint, Shard, control};
-use pg_walstream::protocol::LogicalReplicationParser;
 use tokio::sync::watch;
 use tokio::time::{Instant, MissedTickBehavior};
 use tokio_postgres::Client;
@@ -27,14 +27,13 @@ use tokio_postgres::Client;
 pub use self::queue::Queue;
 use self::queue::{Diverged, Group};
 pub use self::staging::SHIPPED_OWN_TABLES;
-use self::staging::{Staged, Staging};
+use self::staging::{PROTOCOL_VERSION, Staged, Staging};
 use crate::digest::{Digest, Ending, Lsn, Xid};
 use crate::failpoint;
 use crate::history::{Position, Writer};
 
 /// The name of the slot, of the publication, and of the standby that the server waits for.
 pub const SLOT: &str = "kintsugi";
-const PROTOCOL_VERSION: u32 = 3;
 /// The server ignores a confirmation that comes while it still counts its standby as catching up.
 const REPEAT_CONFIRMATION: Duration = Duration::from_millis(200);
 const SLOT_POLL: Duration = Duration::from_millis(5);
@@ -155,7 +154,6 @@ impl Stream {
 pub struct Shipper {
     endpoint: Endpoint,
     backend: Backend,
-    parser: LogicalReplicationParser,
     staging: Staging,
     queue: Queue,
     progress: watch::Sender<Progress>,
@@ -180,14 +178,7 @@ impl Shipper {
              (proto_version '{PROTOCOL_VERSION}', publication_names '{SLOT}', streaming 'on', two_phase 'on')"
         ));
         let progress = watch::Sender::new(Progress { confirmed, position: writer.position(), appending_since: None });
-        Ok(Self {
-            endpoint,
-            backend,
-            parser: LogicalReplicationParser::with_protocol_version(PROTOCOL_VERSION),
-            staging: Staging::default(),
-            queue: Queue::new(writer.tail(), confirmed),
-            progress,
-        })
+        Ok(Self { endpoint, backend, staging: Staging::new(), queue: Queue::new(writer.tail(), confirmed), progress })
     }
 
     pub fn watch(&self) -> watch::Receiver<Progress> {
@@ -205,7 +196,9 @@ impl Shipper {
                 && let Some(frame) = self.backend.buffered()?
             {
                 is_copying |= frame.tag() == b'W';
-                self.take(frame).await?;
+                if let Some(staged) = self.stage(&frame)? {
+                    self.enqueue(staged).await?;
+                }
             }
             // Whatever arrived during the last append goes in the next.
             if append.is_terminated() {
@@ -226,6 +219,7 @@ impl Shipper {
                     None => {}
                 }
             }
+            let has_room = !self.queue.is_full();
             tokio::select! {
                 biased;
                 logged = &mut append, if !append.is_terminated() => {
@@ -234,29 +228,33 @@ impl Shipper {
                     idle_writer = Some(writer);
                 }
                 _ = repeat.tick(), if is_copying => self.confirm(Lsn::default(), None).await?,
-                received = self.backend.receive(), if !self.queue.is_full() => received?,
+                received = self.receive(), if has_room => received?,
             }
         }
     }
 
-    async fn take(&mut self, frame: Frame) -> Result<(), Stopped> {
-        let staged = match (frame.tag(), frame.body().first()) {
+    async fn receive(&mut self) -> Result<()> {
+        if self.staging.is_streaming() { self.backend.receive_many().await } else { self.backend.receive().await }
+    }
+
+    fn stage(&mut self, frame: &Frame) -> Result<Option<Staged>> {
+        match (frame.tag(), frame.body().first()) {
             (b'd', Some(b'w')) if frame.body().len() > DATA_HEADER_BYTES => {
-                let parsed = self.parser.parse_wal_message_bytes(frame.into_body().slice(DATA_HEADER_BYTES..));
-                let parsed = parsed.map_err(|error| Error::protocol(error.to_string()))?;
-                self.staging.take(parsed.message, parsed.xid)?
+                self.staging.take(&frame.body()[DATA_HEADER_BYTES..])
             }
-            (b'd', Some(b'k')) => Some(Staged::Reached(Lsn(wire::Reader(&frame.body()[1..]).u64()?))),
-            (b'W' | b'N', _) => None,
-            (b'E', _) => return Err(Error::from_wire(frame.body()).into()),
-            _ => return Err(Error::new(sqlstate::CONNECTION_FAILURE, "the server ended replication").into()),
-        };
+            (b'd', Some(b'k')) => Ok(Some(Staged::Reached(Lsn(wire::Reader(&frame.body()[1..]).u64()?)))),
+            (b'W' | b'N', _) => Ok(None),
+            (b'E', _) => Err(Error::from_wire(frame.body())),
+            _ => Err(Error::new(sqlstate::CONNECTION_FAILURE, "the server ended replication")),
+        }
+    }
+
+    async fn enqueue(&mut self, staged: Staged) -> Result<(), Stopped> {
         let queued = match staged {
-            None => Ok(()),
-            Some(Staged::Reached(position)) => self.queue.reach(position),
-            Some(Staged::Digest(digest)) => self.queue.push(digest),
-            Some(Staged::Unchecked { mut last, subtransactions, has_own_changes }) => {
-                let aborted = aborted_among(&self.endpoint, &subtransactions).await?;
+            Staged::Reached(position) => self.queue.reach(position),
+            Staged::Digest(digest) => self.queue.push(digest),
+            Staged::Unchecked { mut last, subtransactions, has_own_changes } => {
+                let aborted = Box::pin(aborted_among(&self.endpoint, &subtransactions)).await?;
                 let is_empty = !has_own_changes && aborted.len() == subtransactions.len();
                 last.aborted.extend(aborted);
                 match last.mark.filter(|_| is_empty && last.ending == Ending::Commit) {

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use bytes::Bytes;
 
-use crate::digest::{Digest, Ending, Lsn, Mark};
+use crate::digest::{Digest, Ending, Freeze, Lsn, Mark};
 
 const ROW_BYTES: usize = 1 << 20;
 /// Past this the shipper stops reading, and the server keeps the rest in its WAL.
@@ -55,7 +55,7 @@ impl Queue {
         Ok(())
     }
 
-    pub fn push(&mut self, digest: Digest) -> Result<(), Diverged> {
+    pub fn push(&mut self, digest: Digest<impl Freeze>) -> Result<(), Diverged> {
         let Some((mark, tail)) = digest.mark.zip(self.awaited) else {
             self.enqueue(&digest);
             return Ok(());
@@ -69,7 +69,7 @@ impl Queue {
         self.reach(mark.end)
     }
 
-    fn enqueue(&mut self, digest: &Digest) {
+    fn enqueue(&mut self, digest: &Digest<impl Freeze>) {
         let frozen = digest.freeze();
         self.bytes += frozen.len();
         self.digests.push_back((frozen, digest.mark));

@@ -7,24 +7,25 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use kintsugi_conf::{Error, Result};
-use pg_walstream::protocol::{ColumnInfo, LogicalReplicationMessage as Message, TupleData};
+use pg_walstream::protocol::{ColumnInfo, LogicalReplicationMessage as Message, LogicalReplicationParser};
 
-use crate::digest::{Change, Digest, Ending, Lsn, Mark, Row, Table, Value, Xid};
+use super::rows::{RowChange, Tuple};
+use crate::digest::{Change, Digest, Ending, FrozenChanges, Lsn, Mark, Table, Xid};
 
+pub const PROTOCOL_VERSION: u32 = 3;
 pub const PART_BYTES: usize = 512 << 10;
-/// What a value or a change costs besides its text.
-const OVERHEAD_BYTES: usize = 8;
+/// What a change costs besides its rows.
+const CHANGE_BYTES: usize = 8;
 const LOOKUP_ENTRIES: &str = "lookup_entries_";
 const OWN_SCHEMA: &str = "kintsugi";
 pub const SHIPPED_OWN_TABLES: [&str; 2] = ["decisions", "sequence_marks"];
 
-#[derive(Debug, PartialEq, Eq)]
 pub enum Staged {
-    Digest(Digest),
+    Digest(Digest<FrozenChanges>),
     /// The last part of a streamed transaction, with subtransactions that the server must be asked about. It does
     /// not report the abort of one whose changes it had spilled to disk before it streamed them.
     Unchecked {
-        last: Digest,
+        last: Digest<FrozenChanges>,
         subtransactions: Vec<Xid>,
         has_own_changes: bool,
     },
@@ -53,7 +54,7 @@ struct Transaction {
 #[derive(Default)]
 struct StagingTable {
     tables: Vec<Arc<Table>>,
-    changes: Vec<(Xid, Change)>,
+    changes: FrozenChanges,
     bytes: usize,
 }
 
@@ -66,37 +67,58 @@ impl StagingTable {
         }) as u32
     }
 
-    fn row(&mut self, tuple: TupleData) -> Row {
-        self.bytes += tuple.columns.iter().map(|column| column.as_bytes().len() + OVERHEAD_BYTES).sum::<usize>();
-        let values = tuple.columns.into_iter().map(|column| match column {
-            _ if column.is_null() => Value::Null,
-            _ if column.is_unchanged() => Value::Unchanged,
-            _ => Value::Text(column.into_bytes()),
-        });
-        values.collect()
+    fn into_digest(self, xid: Xid, ending: Ending, mark: Option<Mark>) -> Digest<FrozenChanges> {
+        Digest { xid, part: 0, tables: self.tables, changes: self.changes, aborted: Vec::new(), ending, mark }
     }
 }
 
-#[derive(Default)]
 pub struct Staging {
+    parser: LogicalReplicationParser,
     relations: HashMap<u32, Relation>,
     running: HashMap<Xid, Transaction>,
     /// The transaction whose changes are arriving.
     current: Xid,
+    is_streaming: bool,
     open: StagingTable,
 }
 
 impl Staging {
-    /// `subtransaction` is the xid that a streamed change carries.
-    pub fn take(&mut self, message: Message, subtransaction: Option<u32>) -> Result<Option<Staged>> {
+    pub fn new() -> Self {
+        let (relations, running, current, open) = Default::default();
+        let parser = LogicalReplicationParser::with_protocol_version(PROTOCOL_VERSION);
+        Self { parser, relations, running, current, is_streaming: false, open }
+    }
+
+    /// Whether it is in the middle of a burst of a large transaction.
+    pub fn is_streaming(&self) -> bool {
+        self.is_streaming
+    }
+
+    pub fn take(&mut self, message: &[u8]) -> Result<Option<Staged>> {
+        match RowChange::read(message, self.is_streaming)? {
+            Some(row) => self.take_row(row),
+            None => self.take_other(message),
+        }
+    }
+
+    fn take_other(&mut self, message: &[u8]) -> Result<Option<Staged>> {
+        let parsed = self.parser.parse_wal_message(message).map_err(|error| Error::protocol(error.to_string()))?;
         let mark = |end, xid, time_micros| Mark { end: Lsn(end), xid: Xid(xid), time_micros };
-        let outcome = |ending, mark: Mark| Staged::Digest(Digest::without_changes(mark.xid, ending, Some(mark)));
-        Ok(match message {
-            Message::Begin { xid, .. } | Message::BeginPrepare { xid, .. } | Message::StreamStart { xid, .. } => {
+        let outcome = |ending, mark: Mark| without_changes(mark.xid, ending, Some(mark));
+        Ok(match parsed.message {
+            Message::Begin { xid, .. } | Message::BeginPrepare { xid, .. } => {
                 self.current = Xid(xid);
                 None
             }
-            Message::StreamStop => (!self.open.changes.is_empty()).then(|| self.freeze_part()),
+            Message::StreamStart { xid, .. } => {
+                (self.current, self.is_streaming) = (Xid(xid), true);
+                self.open.changes.reserve(PART_BYTES);
+                None
+            }
+            Message::StreamStop => {
+                self.is_streaming = false;
+                (!self.open.changes.is_empty()).then(|| self.freeze_part())
+            }
             Message::Commit { end_lsn, timestamp, .. } => {
                 Some(self.finish(Ending::Commit, mark(end_lsn, self.current.0, timestamp)))
             }
@@ -119,97 +141,70 @@ impl Staging {
                 None
             }
             Message::Type { .. } | Message::Origin { .. } | Message::Message { .. } => None,
-            change => {
-                self.stage(change, subtransaction.map_or(self.current, Xid))?;
-                (self.open.bytes >= PART_BYTES).then(|| self.freeze_part())
-            }
-        })
-    }
-
-    fn stage(&mut self, message: Message, by: Xid) -> Result<()> {
-        let Self { relations, open, .. } = self;
-        let transaction = self.running.entry(self.current).or_default();
-        let is_muted = transaction.muted_by == Some(by);
-        let relation = |id| relations.get(&id).ok_or_else(|| Error::protocol(format!("unknown relation {id}")));
-        let change = match message {
-            Message::Insert { relation_id, tuple } => match relation(relation_id)? {
-                Relation::Shipped(table) if !is_muted => {
-                    Change::Insert { table: open.index_of(table), new: open.row(tuple) }
-                }
-                Relation::Journal { action, statement } => {
-                    let text = |index: &usize| tuple.get_column(*index).and_then(|column| column.as_string());
-                    match text(action).as_deref() {
-                        Some("run") => {
-                            let sql = text(statement).unwrap_or_default();
-                            open.bytes += sql.len();
-                            Change::Run(sql)
-                        }
-                        Some("mute") => {
-                            transaction.muted_by = Some(by);
-                            Change::Mute
-                        }
-                        Some("unmute") => {
-                            transaction.muted_by = None;
-                            Change::Unmute
-                        }
-                        other => return Err(Error::internal(format!("unknown order {other:?} in the journal"))),
-                    }
-                }
-                _ => return Ok(()),
-            },
-            Message::Update { relation_id, old_tuple, new_tuple, .. } => match relation(relation_id)? {
-                Relation::Shipped(table) if !is_muted => Change::Update {
-                    table: open.index_of(table),
-                    old: old_tuple.map(|old| open.row(old)),
-                    new: open.row(new_tuple),
-                },
-                _ => return Ok(()),
-            },
-            Message::Delete { relation_id, old_tuple, .. } => match relation(relation_id)? {
-                Relation::Shipped(table) if !is_muted => {
-                    Change::Delete { table: open.index_of(table), old: open.row(old_tuple) }
-                }
-                _ => return Ok(()),
-            },
             Message::Truncate { relation_ids, .. } => {
                 let mut tables = Vec::new();
                 for id in relation_ids {
-                    if let Relation::Shipped(table) = relation(id)? {
-                        tables.push(open.index_of(table));
+                    if let Relation::Shipped(table) = known(&self.relations, id)? {
+                        tables.push(self.open.index_of(table));
                     }
                 }
-                if tables.is_empty() {
-                    return Ok(());
-                }
-                Change::Truncate { tables }
+                let by = parsed.xid.map_or(self.current, Xid);
+                if tables.is_empty() { None } else { self.stage(by, Change::Truncate { tables }, 0) }
             }
             other => return Err(Error::protocol(format!("unexpected replication message {other:?}"))),
+        })
+    }
+
+    fn take_row(&mut self, row: RowChange) -> Result<Option<Staged>> {
+        let (by, bytes) = (row.subtransaction.unwrap_or(self.current), row.bytes());
+        let transaction = self.running.entry(self.current).or_default();
+        let change = match (known(&self.relations, row.relation)?, row.inserted()) {
+            (Relation::Shipped(table), _) if transaction.muted_by != Some(by) => {
+                row.into_change(self.open.index_of(table))
+            }
+            (Relation::Journal { action, statement }, Some(order)) => match order.text(*action).as_deref() {
+                Some("run") => Change::Run(order.text(*statement).unwrap_or_default()),
+                Some("mute") => {
+                    transaction.muted_by = Some(by);
+                    Change::Mute
+                }
+                Some("unmute") => {
+                    transaction.muted_by = None;
+                    Change::Unmute
+                }
+                other => return Err(Error::internal(format!("unknown order {other:?} in the journal"))),
+            },
+            _ => return Ok(None),
         };
+        Ok(self.stage(by, change, bytes))
+    }
+
+    fn stage(&mut self, by: Xid, change: Change<Tuple>, bytes: usize) -> Option<Staged> {
+        let transaction = self.running.entry(self.current).or_default();
         transaction.has_own_changes |= by == self.current;
         if by != self.current {
             transaction.subtransactions.insert(by);
         }
-        open.bytes += OVERHEAD_BYTES;
-        open.changes.push((by, change));
-        Ok(())
+        self.open.bytes += bytes + CHANGE_BYTES;
+        self.open.changes.push(by, change);
+        (self.open.bytes >= PART_BYTES).then(|| self.freeze_part())
     }
 
     fn freeze_part(&mut self) -> Staged {
-        let StagingTable { tables, changes, .. } = std::mem::take(&mut self.open);
         let transaction = self.running.entry(self.current).or_default();
         let part = transaction.parts;
         transaction.parts += 1;
-        Staged::Digest(Digest { part, tables, changes, ..Digest::without_changes(self.current, Ending::More, None) })
+        Staged::Digest(Digest { part, ..std::mem::take(&mut self.open).into_digest(self.current, Ending::More, None) })
     }
 
     fn finish(&mut self, ending: Ending, mark: Mark) -> Staged {
-        let StagingTable { tables, changes, .. } = std::mem::take(&mut self.open);
+        let open = std::mem::take(&mut self.open);
         let Transaction { parts, has_own_changes, subtransactions, aborted, .. } =
             self.running.remove(&mark.xid).unwrap_or_default();
-        if ending == Ending::Commit && parts == 0 && changes.is_empty() {
+        if ending == Ending::Commit && parts == 0 && open.changes.is_empty() {
             return Staged::Reached(mark.end);
         }
-        let digest = Digest { xid: mark.xid, part: parts, tables, changes, aborted, ending, mark: Some(mark) };
+        let digest = Digest { part: parts, aborted, ..open.into_digest(mark.xid, ending, Some(mark)) };
         if subtransactions.is_empty() && (has_own_changes || parts == 0) {
             return Staged::Digest(digest);
         }
@@ -223,8 +218,16 @@ impl Staging {
             return None;
         }
         let has_parts = self.running.remove(&xid)?.parts > 0;
-        has_parts.then(|| Staged::Digest(Digest::without_changes(xid, Ending::Abort, None)))
+        has_parts.then(|| without_changes(xid, Ending::Abort, None))
     }
+}
+
+fn without_changes(xid: Xid, ending: Ending, mark: Option<Mark>) -> Staged {
+    Staged::Digest(StagingTable::default().into_digest(xid, ending, mark))
+}
+
+fn known(relations: &HashMap<u32, Relation>, id: u32) -> Result<&Relation> {
+    relations.get(&id).ok_or_else(|| Error::protocol(format!("unknown relation {id}")))
 }
 
 fn describe(schema: &str, name: &str, identity: u8, columns: &[ColumnInfo]) -> Result<Relation> {

@@ -28,7 +28,7 @@ use kintsugi_recovery::log;
 use kintsugi_shards::wire::{self, Field, Frame, Reader};
 
 use crate::dialect::Dialect;
-use crate::digest::{Digest, RedoRow};
+use crate::digest::{Digest, Outline, RedoRow};
 use crate::splitter::Splitter;
 
 const LIMIT_BYTES: usize = 1 << 20;
@@ -125,7 +125,8 @@ pub fn copy_rows(data: &[u8]) {
 pub fn digests(data: &[u8]) {
     let stored = [&[1], &crc32c::crc32c(data).to_be_bytes()[..], data].concat();
     for stored in [data, &stored] {
-        match Digest::thaw(stored) {
+        assert_eq!(Outline::thaw(stored).is_ok(), <Digest>::thaw(stored).is_ok());
+        match <Digest>::thaw(stored) {
             Ok(digest) => assert_eq!(Digest::thaw(&digest.freeze()), Ok(digest)),
             Err(error) => assert_eq!(error.code(), sqlstate::DATA_CORRUPTED),
         }
