@@ -118,3 +118,25 @@ async fn redo_volume_brings_images_and_retention_keeps_the_past() {
     assert_eq!(db.value("select max(rows) from kintsugi.images where stored_bytes < bytes").await, "80000");
     assert_eq!(db.lines(kept).await, ["t|0|0|2"]);
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn an_image_waits_for_a_long_transaction_but_not_for_ever() {
+    let mut cluster = Cluster::start(Log::Embedded).await;
+    cluster.serve_trusting("[archive]\nredo_mb = 1").await;
+    let ([one], [two]) = (cluster.keys_on("s1").await, cluster.keys_on("s2").await);
+    let (mut db, mut loader) = (cluster.connect().await, cluster.connect().await);
+    db.script("create table t (k bigint, body text)\nselect kintsugi.shard_table('t', 'k')").await;
+    let kilobytes =
+        |key, count| format!("insert into t select {key}, repeat('x', 1000) from generate_series(1, {count})");
+    // By thousands of rows, since an image has a few of the node's own.
+    let images = "select shard, rows / 1000 from kintsugi.images where state = 'ready'";
+
+    loader.run(&format!("begin; {}", kilobytes(one, 2000))).await;
+    db.run(&kilobytes(two, 2000)).await;
+    cluster.wait_for(images, &["s2|2"]).await;
+    loader.run(&kilobytes(one, 4000)).await;
+    cluster.wait_for(images, &["s1|0", "s2|2"]).await;
+    // There is little redo after that image, but a rebuild would replay the whole transaction.
+    loader.run("commit").await;
+    cluster.wait_for(&format!("{images} and rows >= 1000"), &["s1|6", "s2|2"]).await;
+}

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use kintsugi_conf::Result;
-use kintsugi_shards::{Member, Membership, ShardId};
+use kintsugi_shards::{Member, Membership, Shard, ShardId};
 use tokio::time::Instant;
 
 use super::catalog::{Catalog, Change, Hold, HoldId, Holder};
@@ -15,6 +15,7 @@ use super::image::ImageId;
 use super::journal::EDITS_PER_CHECKPOINT;
 use super::pins::LAPSE;
 use super::retention::Policy;
+use super::snapshot;
 use crate::history::{Chain, Position};
 use crate::tasks::Request;
 use crate::{Cluster, registers};
@@ -24,6 +25,10 @@ const ROUND: Duration = Duration::from_secs(1);
 const LEAST_AGE_MILLIS: u64 = 2000;
 /// With a long retention there is no hurry to look.
 const MOST_ROUNDS_PER_COLLECTION: u64 = 15;
+/// More than one, as a load is often followed at once by the building of its indexes.
+const LULL_ROUNDS: u32 = 2;
+/// An image waits for a lull only until there is this many times the redo that made it due.
+const MOST_VOLUMES: u64 = 4;
 const LONGEST_WAIT: Duration = Duration::from_secs(300);
 
 #[derive(Default)]
@@ -43,7 +48,30 @@ struct Backlog {
     image: Option<ImageId>,
     counted: Position,
     bytes: u64,
+    /// The redo before the image that replay still reads, for the transactions that were open when it was taken.
+    carried_bytes: u64,
+    lull: Lull,
     pace: Pace,
+}
+
+/// Watches for a time when no long transaction writes to a shard. An image would lack its rows, and would have to read
+/// all of its redo to find its own place in the log.
+#[derive(Default)]
+struct Lull {
+    /// A transaction of the last round.
+    xid: Option<i64>,
+    rounds: u32,
+}
+
+impl Lull {
+    async fn has_come(&mut self, shard: &Shard) -> bool {
+        let sql = "select pg_snapshot_xmin(pg_current_snapshot())::text::int8, pg_current_xact_id()::text::int8";
+        let answer = tokio::time::timeout(ROUND, snapshot::ask(shard, sql, &[])).await.ok().and_then(Result::ok);
+        let (oldest, own) = answer.map(|row| (row.get::<_, i64>(0), row.get(1))).unzip();
+        let is_outlasted = std::mem::replace(&mut self.xid, own).is_some_and(|earlier| oldest > Some(earlier));
+        self.rounds = if is_outlasted { self.rounds + 1 } else { 0 };
+        self.rounds >= LULL_ROUNDS
+    }
 }
 
 /// Spaces out the attempts at something that stays due.
@@ -131,7 +159,10 @@ impl Backlog {
     async fn is_due(&mut self, cluster: &Cluster, catalog: &Catalog, member: &Member) -> Result<bool> {
         let (chain, newest) = (Chain::new(cluster.log.clone(), member.id), catalog.newest(member.id));
         if let Some(image) = newest.filter(|image| Some(image.id) != self.image) {
-            *self = Self { image: Some(image.id), counted: image.position, ..Self::default() };
+            let (needed, (bytes, counted)) =
+                (chain.bytes_from(image.resume).await?.0, chain.bytes_from(image.position).await?);
+            let carried_bytes = needed.saturating_sub(bytes);
+            *self = Self { image: Some(image.id), counted, bytes, carried_bytes, ..Self::default() };
         }
         let (bytes, end) = chain.bytes_from(self.counted).await?;
         (self.bytes, self.counted) = (self.bytes + bytes, end);
@@ -146,6 +177,10 @@ impl Backlog {
         let age = Policy::at_present(cluster.settings()).spacing_millis.max(LEAST_AGE_MILLIS);
         // Each image writes the whole shard again, so a large one waits for more redo.
         let volume = cluster.settings().archive.redo_bytes.max(newest.map_or(0, |image| image.size.bytes / 2));
-        Ok((self.bytes >= volume || registers::unix_millis().saturating_sub(since_millis) >= age) && self.pace.allows())
+        let is_due = registers::unix_millis().saturating_sub(since_millis) >= age
+            // The next image reads the carried redo again, so that puts it off too.
+            || self.bytes >= MOST_VOLUMES * volume + self.carried_bytes
+            || self.bytes + self.carried_bytes >= volume && self.lull.has_come(&*cluster.shard(member.id)?).await;
+        Ok(is_due && self.pace.allows())
     }
 }
