@@ -190,6 +190,8 @@ pub struct SchemaChange {
     pub dropped_concurrently: bool,
     /// A DO block: it may change the schema but must touch no rows.
     pub is_code: bool,
+    /// It adds one index to a table that has rows on every shard, and does nothing else.
+    pub builds_index: bool,
     /// The INSERT that fills the table of CREATE TABLE AS or SELECT INTO, to be planned once that exists.
     pub fill: Option<String>,
     /// The materialized view, as the client named it, that `fill` or else `sql` refreshes.

@@ -12,6 +12,7 @@ mod faults;
 mod fixtures;
 mod guarded_cassandra;
 mod http;
+mod indexes;
 mod ingest;
 mod installing;
 mod interference;

@@ -86,9 +86,12 @@ impl Definition {
 
     pub(super) async fn finish(&self, sql: &mut Session, schema: &str) -> Result<()> {
         let table = quote::qualified(schema, &self.name);
-        let key = (!self.primary_key.is_empty())
-            .then(|| format!(", add primary key ({})", quote::identifiers(&self.primary_key)));
-        sql.run(&format!("alter table {table} drop {TAG}{}", key.unwrap_or_default()), &[]).await?;
+        sql.run(&format!("alter table {table} drop {TAG}"), &[]).await?;
+        if !self.primary_key.is_empty() {
+            // As a statement of its own, it is built on all shards at once.
+            let key = quote::identifiers(&self.primary_key);
+            sql.run(&format!("alter table {table} add primary key ({key})"), &[]).await?;
+        }
         for Index { columns, unique } in &self.indexes {
             let unique = if *unique { "unique" } else { "" };
             sql.run(&format!("create {unique} index on {table} ({})", quote::identifiers(columns)), &[]).await?;

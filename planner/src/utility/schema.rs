@@ -2,6 +2,7 @@
 
 use kintsugi_conf::{Error, Result};
 
+use crate::catalog::Placement;
 use crate::plan::SchemaChange;
 use crate::scan::{Kind, literal_value};
 use crate::statement::Context;
@@ -16,6 +17,7 @@ fn verbatim(sql: &str) -> SchemaChange {
         password: None,
         dropped_concurrently: false,
         is_code: false,
+        builds_index: false,
         fill: None,
         view: None,
     }
@@ -26,7 +28,13 @@ pub(super) fn code(sql: &str) -> SchemaChange {
 }
 
 pub(super) fn change(cursor: &mut Cursor, context: Context) -> Result<SchemaChange> {
-    let mut change = verbatim(cursor.text);
+    let is_spread = |name: Vec<String>| {
+        let table =
+            context.catalog.resolve(name.iter().nth_back(1).map(String::as_str), name.last()?, context.scope)?;
+        Some(table.placement != Placement::Plain)
+    };
+    let builds_index = indexed_table(cursor.clone()).and_then(is_spread) == Some(true);
+    let mut change = SchemaChange { builds_index, ..verbatim(cursor.text) };
     if cursor.eat_any(&["create role", "create user", "create group", "alter role", "alter user"]).is_some() {
         let at = (cursor.at + 1..cursor.tokens.len())
             .find(|at| cursor.tokens[at - 1].is("password") && cursor.tokens[*at].kind != Kind::Word);
@@ -69,6 +77,24 @@ pub(super) fn change(cursor: &mut Cursor, context: Context) -> Result<SchemaChan
         }
     }
     Ok(change)
+}
+
+/// The table of a CREATE INDEX, or of an ALTER TABLE that only adds a primary key or a unique constraint.
+fn indexed_table(mut cursor: Cursor) -> Option<Vec<String>> {
+    let is_index = cursor.eat_any(&["create index", "create unique index", "alter table"])? != "alter table";
+    if is_index {
+        cursor.at = cursor.find("on")? + 1;
+    }
+    cursor.eat("only");
+    let table = cursor.dotted_name().ok()?;
+    if is_index {
+        return Some(table);
+    }
+    if cursor.eat_any(&["add constraint", "add"])? == "add constraint" {
+        cursor.name().ok()?;
+    }
+    cursor.eat_any(&["primary key", "unique"])?;
+    cursor.find(",").is_none().then_some(table)
 }
 
 fn table_as(cursor: &mut Cursor) -> Result<Option<SchemaChange>> {

@@ -4,6 +4,7 @@
 //! It describes what happened, and the other shards follow that description. The checks and the logging are in
 //! `shards/sql/`. The caller keeps moves away, and reloads the catalog afterwards.
 
+mod indexes;
 mod lookups;
 mod password;
 mod placement;
@@ -50,25 +51,30 @@ pub async fn change(tx: &mut Transaction, client: &mut Client, change: &SchemaCh
     }
     tx.backend(home).await?;
     tx.wrote(home);
-    let (outcome, json) = lead_with_care(&caller, tx.joined_one(home)?, &sql, change.is_code).await?;
+    let mut are_started = false;
+    let (outcome, json) = if change.builds_index {
+        // Joining may need the home backend, which is about to be busy.
+        tx.backends(&others).await?;
+        begin_lead(&caller, tx.joined_one(home)?, &sql, false).await?;
+        are_started = indexes::is_seen_building(tx).await?;
+        if are_started {
+            start_others(tx, &caller, &sql, false, None).await?;
+        }
+        end_lead(&caller, tx.joined_one(home)?, &sql).await?
+    } else {
+        lead_with_care(&caller, tx.joined_one(home)?, &sql, change.is_code).await?
+    };
     outcome.notices.iter().for_each(|notice| client.forward(notice));
     let changed = Changed { tag: outcome.tag, temporary: json == r#""temporary""#, skipped: json == r#""skipped""# };
-    if !json.starts_with('{') {
+    if !json.starts_with('{') && !are_started {
         return Ok(changed);
     }
 
     let description: Description = parse(&json)?;
-    join(tx, &others).await?;
-    let begin = "SELECT kintsugi.begin_change($1, NULL, $2, $3)";
-    caller.call_all(tx.joined(&others), begin, &[Some(boolean(change.is_code)), Some(&json)]).await?;
-    let mut backends = tx.joined(&others);
-    for backend in &mut backends {
-        // A DO block can run SET, which must not reach the backend's next client.
-        backend.settings.take_if(|_| change.is_code);
-        backend.queue_statement(&description.sql, &[]);
-        backend.flush().await?;
+    if !are_started {
+        start_others(tx, &caller, &description.sql, change.is_code, Some(&json)).await?;
     }
-    for backend in backends {
+    for backend in tx.joined(&others) {
         backend.outcome().await?;
     }
     for table in &description.copies {
@@ -80,11 +86,43 @@ pub async fn change(tx: &mut Transaction, client: &mut Client, change: &SchemaCh
     Ok(changed)
 }
 
+/// Leaves the statement running on every shard but the home shard.
+async fn start_others(
+    tx: &mut Transaction,
+    caller: &Caller,
+    sql: &str,
+    is_code: bool,
+    description: Option<&str>,
+) -> Result<()> {
+    let (_, others) = home_and_others(tx);
+    join(tx, &others).await?;
+    let begin = "SELECT kintsugi.begin_change($1, NULL, $2, $3)";
+    caller.call_all(tx.joined(&others), begin, &[Some(boolean(is_code)), description]).await?;
+    for backend in tx.joined(&others) {
+        // A DO block can run SET, which must not reach the backend's next client.
+        backend.settings.take_if(|_| is_code);
+        backend.queue_statement(sql, &[]);
+        backend.flush().await?;
+    }
+    Ok(())
+}
+
 /// Runs the statement on the home shard. Returns its outcome and its description.
 async fn lead(caller: &Caller, home: &mut Backend, sql: &str, is_code: bool) -> Result<(Outcome, String)> {
+    begin_lead(caller, home, sql, is_code).await?;
+    end_lead(caller, home, sql).await
+}
+
+/// Leaves the statement queued.
+async fn begin_lead(caller: &Caller, home: &mut Backend, sql: &str, is_code: bool) -> Result<()> {
     let begin = "SELECT kintsugi.begin_change($1, kintsugi.session_settings(), $2, NULL)";
     caller.call(home, begin, &[Some(boolean(is_code))]).await?;
-    let outcome = home.query(sql, &[]).await.map_err(explain_guard)?;
+    home.queue_statement(sql, &[]);
+    Ok(())
+}
+
+async fn end_lead(caller: &Caller, home: &mut Backend, sql: &str) -> Result<(Outcome, String)> {
+    let outcome = home.outcome().await.map_err(explain_guard)?;
     let described = caller.call(home, "SELECT kintsugi.lead_change($1, $2)", &[Some(sql)]).await?;
     Ok((outcome, described.value().unwrap_or_default().to_owned()))
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures::future::{BoxFuture, join_all};
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_planner::{Action, Control, Planned, SchemaChange, Strategy};
-use kintsugi_shards::{Claim, wire};
+use kintsugi_shards::{Claim, ShardId, wire};
 
 use super::Session;
 use super::query::Open;
@@ -186,8 +186,11 @@ impl Session {
             self.tx.begin_reshaping().await?;
             self.tx.claim(&Claim::default(), &[]).await?;
         }
-        self.tx.backends(&self.tx.topology().active()).await?;
-        self.everywhere(&statement.sql, truncates).await
+        let shards = self.tx.topology().active();
+        self.tx.backends(&shards).await?;
+        let tag = self.everywhere(&statement.sql, true).await?;
+        shards.into_iter().filter(|_| truncates).for_each(|shard| self.tx.wrote(shard));
+        Ok(tag)
     }
 
     async fn maintain(&mut self, sql: &str) -> Result<String> {
@@ -201,7 +204,7 @@ impl Session {
             backend.settings = None;
             backend.batch("SET synchronous_commit = local").await?;
         }
-        let tag = self.everywhere(sql, false).await?;
+        let tag = self.everywhere(sql, !is_bare).await?;
         if is_bare && tag != "CHECKPOINT" {
             // Plans go by the sizes of tables.
             self.tx.node().reload_schema().await;
@@ -209,20 +212,25 @@ impl Session {
         Ok(tag)
     }
 
-    /// On every shard, all of which have joined. The home shard goes first, so that its locks put such statements in one order.
-    async fn everywhere(&mut self, sql: &str, writes: bool) -> Result<String> {
-        let shards = self.tx.topology().active();
-        let is_bare = self.tx.block() == Block::None;
-        let outcome = self.tx.joined_one(shards[0])?.batch(sql).await?;
-        outcome.notices.iter().for_each(|notice| self.client.forward(notice));
-        for other in join_all(self.tx.joined(&shards[1..]).into_iter().map(|backend| backend.batch(sql))).await {
+    /// On every shard, all of which have joined. If the statement keeps its locks, the home shard goes first, so that they
+    /// put such statements in one order.
+    async fn everywhere(&mut self, sql: &str, keeps_locks: bool) -> Result<String> {
+        let (shards, is_bare) = (self.tx.topology().active(), self.tx.block() == Block::None);
+        let (first, later) = shards.split_at(if keeps_locks { 1 } else { shards.len() });
+        let mut outcomes = self.at_once(first, sql).await.into_iter();
+        let home = outcomes.next().ok_or_else(|| Error::internal("the home shard has not joined"))??;
+        home.notices.iter().for_each(|notice| self.client.forward(notice));
+        for other in outcomes.chain(self.at_once(later, sql).await) {
             match other {
                 // A temporary table is on the home shard alone.
                 Err(error) if is_bare && error.code() == sqlstate::UNDEFINED_TABLE => {}
                 other => drop(other?),
             }
         }
-        shards.into_iter().filter(|_| writes).for_each(|shard| self.tx.wrote(shard));
-        Ok(outcome.tag)
+        Ok(home.tag)
+    }
+
+    async fn at_once(&mut self, shards: &[ShardId], sql: &str) -> Vec<Result<kintsugi_shards::Outcome>> {
+        join_all(self.tx.joined(shards).into_iter().map(|backend| backend.batch(sql))).await
     }
 }
