@@ -79,22 +79,16 @@ impl Session {
         self.ready().await?;
         let mut stopped = std::pin::pin!(stopping.cancelled());
         loop {
-            let frame = match self.client.buffered()? {
-                Some(frame) => frame,
-                None => {
-                    self.tx.activity.set_busy(false);
-                    let is_idle = self.tx.block() == Block::None;
-                    let frame = tokio::select! {
-                        biased;
-                        frame = self.await_request() => frame?,
-                        () = &mut stopped, if is_idle => {
-                            return Err(Error::new(sqlstate::ADMIN_SHUTDOWN, "terminating connection due to administrator command"));
-                        }
-                    };
-                    self.tx.activity.set_busy(true);
-                    frame
+            self.tx.activity.set_busy(false);
+            let is_idle = self.tx.block() == Block::None;
+            let frame = tokio::select! {
+                biased;
+                frame = self.await_request() => frame?,
+                () = &mut stopped, if is_idle => {
+                    return Err(Error::new(sqlstate::ADMIN_SHUTDOWN, "terminating connection due to administrator command"));
                 }
             };
+            self.tx.activity.set_busy(true);
             // Boxed, or every idle session would hold the state of a running statement.
             if Box::pin(self.handle_received(frame)).await?.is_break() {
                 return Ok(());

@@ -41,7 +41,8 @@ const REQUIRED: &[&str] = &[
     "restart_after_crash=off",
 ];
 
-/// What an operator may change, in the server's `postgresql.conf`.
+/// What an operator may change, in the server's `postgresql.conf`. The WAL sizes are PostgreSQL's usual ones, which
+/// `initdb` scales down with the size of a segment.
 const DEFAULTS: &str = "
 max_connections = 300
 max_prepared_transactions = 300
