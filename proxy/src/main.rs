@@ -14,6 +14,7 @@ mod http;
 mod load;
 mod node;
 mod paging;
+mod renewal;
 mod restore;
 mod schema;
 mod sequences;

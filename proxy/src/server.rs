@@ -19,7 +19,7 @@ use crate::authentication::Passwords;
 use crate::node::Node;
 use crate::session::startup::{self, Door};
 use crate::telemetry::Recorder;
-use crate::{deadlock, http};
+use crate::{deadlock, http, renewal};
 
 const BACKLOG: u32 = 4096;
 const HANG_UP_CHECK: Duration = Duration::from_secs(1);
@@ -54,8 +54,14 @@ pub async fn run(settings: Settings, front: Front) -> Result<()> {
         println!("The dashboard is at {scheme}://{}/", web.local_addr()?);
         let needs_tls = front.tls.as_ref().is_some_and(|tls| tls.required);
         let door = Arc::new(Door { node, tls: tls.clone().map(TlsAcceptor::from), needs_tls, passwords });
-        let shared = http::Web { door: door.clone(), recorder, sessions: sessions.clone(), stopping: stopping.clone() };
-        tokio::spawn(http::serve(web, tls, Arc::new(shared)));
+        let shared = Arc::new(http::Web {
+            door: door.clone(),
+            recorder,
+            sessions: sessions.clone(),
+            stopping: stopping.clone(),
+        });
+        tokio::spawn(renewal::renew_lookups(shared.clone()));
+        tokio::spawn(http::serve(web, tls, shared));
         loop {
             sessions.spawn(startup::serve(door.clone(), next_connection(&sql).await, stopping.child_token()));
         }

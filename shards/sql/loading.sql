@@ -8,7 +8,7 @@ alter table kintsugi.replica add column if not exists is_loading boolean not nul
 create or replace view kintsugi.replayed_tables as
 select c.oid as relation, relchecks as checks from pg_class c
 where c.oid >= 16384 and relkind = 'r' and relpersistence <> 't' and (relnamespace <> 'kintsugi'::regnamespace
-    or relname in ('decisions', 'sequence_marks') or c.oid in (select relation from kintsugi.placements));
+    or relname in ('decisions', 'sequence_marks') or starts_with(relname, 'lookup_entries_'));
 
 -- Also undoes kintsugi.defer_upkeep.
 create or replace function kintsugi.empty_replica() returns void language plpgsql

@@ -151,6 +151,7 @@ begin
             execute format('with gone as (delete from kintsugi.%1$I where value = any ($1::%2$s[]) returning *) '
                 'select count(*) from (table gone intersect select * from unnest($1::%2$s[], $2)) g', l.entries, l.value_type)
             into total using batch.texts, batch.partitions;
+            continue when not l.is_whole;
             if total <> cardinality(batch.texts) and current_setting('transaction_isolation') = 'serializable' then
                 -- Its snapshots of the row and of the entry were not taken together.
                 raise serialization_failure using message = 'could not serialize access due to a concurrent update';
@@ -162,8 +163,8 @@ begin
     end loop;
 end $$;
 
--- The partitions of the rows that have these values, with commas between. NULL if the caller may not know, or if
--- its snapshot is older than the lookup.
+-- The partitions of the rows that have these values, with commas between. NULL if the caller may not know, if
+-- its snapshot is older than the lookup, or if entries may be missing.
 create or replace function kintsugi.find_in_lookup(token text, lookup bigint, wanted text, caller name) returns text
 language plpgsql security definer set search_path = pg_catalog, pg_temp set enable_seqscan = off set jit = off as $$
 declare
@@ -172,7 +173,7 @@ declare
 begin
     perform kintsugi.authorize(token);
     select * into l from kintsugi.lookup_details where id = lookup;
-    if not found or not kintsugi.may_see_lookup(l, caller) then
+    if not found or not l.is_whole or not kintsugi.may_see_lookup(l, caller) then
         return null;
     end if;
     execute format('select string_agg(partition::text, '','') from kintsugi.%I where value = any ($1::%s[])',

@@ -12,13 +12,16 @@ create table if not exists kintsugi.lookup_columns (
     generator oid,
     unique (relation, column_number)
 );
+-- False for one that version 2 made. Its images left out the entries, so some may be missing.
+alter table kintsugi.lookup_columns add if not exists is_whole boolean not null default false;
 grant select on kintsugi.lookup_columns to public;
 
 create or replace view kintsugi.lookup_details as
-select l.*, l.relation::regclass as target, c.relname as table_name, v.attname as column_name, k.attname as key_name,
-    'lookup_entries_' || l.id as entries,
+select l.id, l.relation, l.column_number, l.generator, l.relation::regclass as target, c.relname as table_name,
+    v.attname as column_name, k.attname as key_name, 'lookup_entries_' || l.id as entries,
     case v.atttypid when 'uuid'::regtype then 'uuid' when 'text'::regtype then 'text' when 'varchar'::regtype then 'text'
-        else 'int8' end as value_type
+        else 'int8' end as value_type,
+    l.is_whole
 from kintsugi.lookup_columns l
 join pg_class c on c.oid = l.relation
 join kintsugi.placements p on p.relation = l.relation
@@ -115,7 +118,7 @@ begin
     from unnest(array[format('function kintsugi.lookup_changed_%s()', lookup), 'table kintsugi.lookup_entries_' || lookup]) object;
 end $$;
 
--- The two statements that the list of schema changes holds. Row security keeps out even pg_read_all_data.
+-- The three statements that the list of schema changes holds. Row security keeps out even pg_read_all_data.
 
 create or replace function kintsugi.set_lookup(lookup bigint, target regclass, column_name name) returns void
 language plpgsql set search_path = pg_catalog, pg_temp as $$
@@ -144,6 +147,14 @@ create or replace function kintsugi.unset_lookup(target regclass, column_name na
 set search_path = pg_catalog, pg_temp as $$
     select kintsugi.remove_lookup(id) from kintsugi.lookup_details l where (l.relation, l.column_name) = ($1, $2)
 $$;
+
+create or replace function kintsugi.make_lookup(lookup bigint, target regclass, column_name name) returns void
+language plpgsql set search_path = pg_catalog, pg_temp as $$
+begin
+    perform kintsugi.unset_lookup(target, column_name);
+    perform kintsugi.set_lookup(lookup, target, column_name);
+    update kintsugi.lookup_columns set is_whole = true where id = lookup;
+end $$;
 
 -- Rows join and leave a family of tables with no trigger firing, and so they do when an expression is replaced.
 create or replace function kintsugi.check_lookups() returns void language plpgsql as $$
@@ -246,27 +257,27 @@ begin
     close source;
 end $$;
 
--- On the home shard, before that. Returns the change, or NULL if the column has a lookup already.
+-- On the home shard, before that. Returns the change, or NULL if the column has a whole lookup already.
 create or replace function kintsugi.lead_lookup(token text, target oid, column_name text, is_added boolean, caller name)
 returns jsonb language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
     change jsonb;
-    exists_now boolean;
+    present kintsugi.lookup_details;
 begin
     perform kintsugi.authorize(token);
     perform kintsugi.check_placeable(target, column_name, caller);
     execute format('lock table %s in access exclusive mode', target::regclass);
-    exists_now := exists (select from kintsugi.lookup_details l where (l.relation, l.column_name) = ($2, $3));
-    if is_added and exists_now then
+    select * into present from kintsugi.lookup_details l where (l.relation, l.column_name) = ($2, $3);
+    if is_added and present.is_whole then
         return null;
     elsif is_added then
         perform kintsugi.check_lookup_column(target, column_name);
-    elsif not exists_now then
+    elsif present.id is null then
         raise undefined_object using message = format('the column %I of %s has no lookup', column_name, target::regclass);
     end if;
     change := kintsugi.new_change('', '[]');
     return change || jsonb_build_object('root', target::regclass, 'sql', case
-            when is_added then format('select kintsugi.set_lookup(%s, %L, %L)', change -> 'number', target::regclass, column_name)
+            when is_added then format('select kintsugi.make_lookup(%s, %L, %L)', change -> 'number', target::regclass, column_name)
             else format('select kintsugi.unset_lookup(%L, %L)', target::regclass, column_name) end,
         'is_indexed', exists (select from pg_index join pg_attribute on (attrelid, attnum) = (indrelid, indkey[0])
             where (indrelid, attname) = (target, column_name)));

@@ -227,10 +227,13 @@ async fn a_value_has_one_row_through_races_moves_and_a_rebuild(log: Log) {
     }
     assert_entries_match(&cluster).await;
     db.run("truncate people; insert into people select g, 'p' || g from generate_series(1, 60) g").await;
+    // The entries come back from an image, and the redo after it deletes some.
+    db.run("select kintsugi.archive()").await;
     db.run("delete from people where id > 50; alter table people rename email to mail").await;
     cluster.rebuild().await;
     assert_entries_match(&cluster).await;
     let mut db = cluster.connect().await;
     assert_eq!(db.error("insert into people values (70, 'p1')").await.code(), "23505");
     assert!(route(&mut db, "mail = 'p1'").await.ends_with("by lookup"));
+    assert_eq!(db.lines("select * from kintsugi.verify()").await, [""; 0]);
 }

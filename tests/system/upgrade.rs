@@ -5,22 +5,29 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use kintsugi_shards::schema;
-use kintsugi_tests::{Cluster, External, Log, SHARD_SETTINGS, checkout, output_of};
+use kintsugi_tests::{Cluster, External, Log, SHARD_SETTINGS, checkout, output_of, until};
+
+use crate::upheaval::agreed;
 
 fn released(file: &str) -> PathBuf {
-    checkout().join("tests/released/1").join(file)
+    checkout().join("tests/released").join(file)
 }
 
-#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn the_first_log_and_keys_open() {
+async fn open(release: u32) -> Cluster {
     let mut cluster = Cluster::start(Log::Embedded).await;
     cluster.stop().await;
     fs::remove_dir_all(cluster.directory()).unwrap();
     fs::create_dir(cluster.directory()).unwrap();
-    output_of(Command::new("tar").arg("-xzf").arg(released("directory.tar.gz")).arg("-C").arg(cluster.directory()));
+    let packed = released(&format!("{release}/directory.tar.gz"));
+    output_of(Command::new("tar").arg("-xzf").arg(packed).arg("-C").arg(cluster.directory()));
     cluster.restart().await;
+    cluster
+}
 
-    let key = fs::read_to_string(released("key")).unwrap();
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn the_first_log_and_keys_open() {
+    let mut cluster = open(1).await;
+    let key = fs::read_to_string(released("1/key")).unwrap();
     let page =
         format!("select id, kintsugi.continuation('{}') as key from shop.orders order by id limit 2", key.trim());
     let orders = "select count(*), sum(total), count(*) filter (where status = 'paid') from shop.orders
@@ -38,7 +45,40 @@ async fn the_first_log_and_keys_open() {
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn the_second_releases_images_lookups_and_datasets_open() {
+    let mut cluster = open(2).await;
+    let people = "select count(*), sum(id) from people where about = repeat('kept ', 300)";
+    assert_eq!(cluster.read(people).await, ["888|396296"]);
+
+    // Its images have no entries. The lookup that has let a duplicate in cannot be renewed, and so routes nothing.
+    cluster.wait_on_shard("s2", "select count(*) from kintsugi.lookup_details where is_whole", "1").await;
+    until("a report", || cluster.output().contains("a lookup has duplicates")).await;
+    let mut db = cluster.connect().await;
+    assert_eq!(db.sorted_lines("select id from twins where name = 'twice'").await, ["1", "2"]);
+    db.script("delete from twins where id = 1\nselect kintsugi.add_lookup('twins', 'name')").await;
+    cluster.rebuild().await;
+    let mut db = cluster.connect().await;
+    assert_eq!(
+        agreed(&cluster, "select table_name from kintsugi.lookup_details where is_whole").await,
+        ["people", "twins"]
+    );
+    assert_eq!(db.lines("select id from people where email = 'p7@example.org'").await, ["7"]);
+    assert_eq!(db.error("insert into people values (1000, 'p8@example.org')").await.code(), "23505");
+
+    let (status, answer) = cluster.http("POST", "/v1/datasets/sky/publish", &[], String::new()).await;
+    assert_eq!(status, 200, "{answer}");
+    assert_eq!(db.lines("select count(*), sum(id) from sky.stars").await, ["50|1275"]);
+    assert_eq!(db.lines("select * from kintsugi.verify()").await, [""; 0]);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn an_upgraded_shard_is_like_a_new_one() {
+    for release in 1..schema::VERSION {
+        upgrade_from(release).await;
+    }
+}
+
+async fn upgrade_from(release: i32) {
     const OBJECTS: &str = "
         select array_agg(line order by line) from (
             select concat(oid::regprocedure, proacl, case when prokind = 'f' then pg_get_functiondef(oid) end)
@@ -56,9 +96,10 @@ async fn an_upgraded_shard_is_like_a_new_one() {
     for client in [&old, &new, &doubting] {
         client.batch_execute(quiet).await.unwrap();
     }
-    let scripts = output_of(Command::new("gzip").arg("-dc").arg(released("scripts.sql.gz")));
+    let scripts = output_of(Command::new("gzip").arg("-dc").arg(released(&format!("{release}/scripts.sql.gz"))));
     old.batch_execute(&scripts.replace(":partitions", "1024")).await.unwrap();
-    let used = "insert into kintsugi.installation values (1, 1024); select kintsugi.set_ownership('{7}');
+    old.execute("insert into kintsugi.installation values ($1, 1024)", &[&release]).await.unwrap();
+    let used = "select kintsugi.set_ownership('{7}');
         create view public.mine as select * from kintsugi.shards, kintsugi.partition_of(1)";
     old.batch_execute(used).await.unwrap();
 
@@ -69,7 +110,7 @@ async fn an_upgraded_shard_is_like_a_new_one() {
     let before: i32 = version().await;
     doubting.batch_execute("commit prepared 'doubt'").await.unwrap();
     schema::upgrade(&old, 1024).await.unwrap();
-    assert_eq!((before, version().await), (1, schema::VERSION));
+    assert_eq!((before, version().await), (release, schema::VERSION));
 
     schema::install(&new, 1024, "token").await.unwrap();
     new.batch_execute("select kintsugi.set_ownership('{7}')").await.unwrap();

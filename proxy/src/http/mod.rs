@@ -47,7 +47,7 @@ impl Web {
 
     /// An ordinary session over a pair of sockets, with every check that a client's has but the password: the caller
     /// has checked one, or does the node's own work.
-    fn open_session(&self) -> Result<UnixStream> {
+    pub fn open_session(&self) -> Result<UnixStream> {
         if self.stopping.is_cancelled() {
             return Err(Error::new(sqlstate::CANNOT_CONNECT_NOW, "the node is shutting down"));
         }

@@ -15,7 +15,7 @@ use tokio_postgres::types::Type;
 
 use super::image::Format;
 use super::snapshot::{Snapshot, ask, one, read_error, spoilt};
-use crate::shipping::SHIPPED_OWN_TABLES;
+use crate::shipping::is_shipped;
 
 /// Of the relation `c`: all that a read of it depends on.
 const SHAPE: &str = "concat_ws(' ', c.relfilenode, c.relname,
@@ -41,7 +41,6 @@ const LIST: &str = "
             where indrelid = c.oid and indisprimary order by attnum)
     from pg_class c join pg_namespace n on n.oid = c.relnamespace left join kintsugi.placements p on p.relation = c.oid
     where c.oid >= 16384 and c.relkind in ('r', 'm') and c.relpersistence = 'p'
-        and (n.nspname <> 'kintsugi' or p.kind is not null or c.relname = any ($1))
     order by c.relkind, c.relpages, c.oid";
 
 /// What the text or binary form of a value depends on besides its table: the labels of enums, the fields of row types,
@@ -104,8 +103,7 @@ pub trait Sink: Send {
 impl Snapshot {
     /// Those whose rows are logged.
     pub async fn relations(&self) -> Result<Vec<Relation>> {
-        let (sql, ours) = (LIST.replace("@shape", SHAPE), &SHIPPED_OWN_TABLES[..]);
-        let rows = self.client.query_typed(&sql, &[(&ours, Type::TEXT_ARRAY)]).await.map_err(read_error)?;
+        let rows = self.client.query_typed(&LIST.replace("@shape", SHAPE), &[]).await.map_err(read_error)?;
         let relation = |row: &tokio_postgres::Row| Relation {
             oid: row.get(0),
             schema: row.get(1),
@@ -117,7 +115,7 @@ impl Snapshot {
             format: if row.get(7) { Format::Binary } else { Format::Text },
             key: row.get(8),
         };
-        Ok(rows.iter().map(relation).collect())
+        Ok(rows.iter().map(relation).filter(|relation| is_shipped(&relation.schema, &relation.name)).collect())
     }
 
     /// `shard` is the one whose schema may change meanwhile, if this is a snapshot of one.

@@ -200,7 +200,7 @@ impl Applier {
                 let column = |index| net.deleted.iter().map(|key: &Row| text(&key[index])).collect::<Vec<_>>();
                 let arrays: Vec<_> = (0..first.len()).map(column).collect();
                 let found = statements.delete(&self.client, &arrays, net.deleted.len()).await?;
-                if found != net.deleted.len() as u64 {
+                if found != net.deleted.len() as u64 && !self.may_lack_rows(&net.table).await? {
                     return Err(mismatch(&name, net.deleted.len(), found));
                 }
             }
@@ -210,6 +210,12 @@ impl Applier {
             }
         }
         Ok(())
+    }
+
+    /// Whether it holds the entries of a lookup that images once left out. The node makes such a lookup again.
+    async fn may_lack_rows(&self, table: &Table) -> Result<bool> {
+        let sql = "select from kintsugi.lookup_details where $1 = 'kintsugi' and entries = $2 and not is_whole";
+        Ok(self.client.query_opt(sql, &[&table.schema, &table.name]).await.map_err(control::error)?.is_some())
     }
 
     /// Also makes the connection ready to run them.

@@ -26,7 +26,7 @@ use tokio_postgres::Client;
 
 pub use self::queue::Queue;
 use self::queue::{Diverged, Group};
-pub use self::staging::SHIPPED_OWN_TABLES;
+pub use self::staging::is_shipped;
 use self::staging::{PROTOCOL_VERSION, Staged, Staging};
 use crate::digest::{Digest, Ending, Lsn, Xid};
 use crate::failpoint;

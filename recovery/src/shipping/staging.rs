@@ -18,7 +18,7 @@ pub const PART_BYTES: usize = 512 << 10;
 const CHANGE_BYTES: usize = 8;
 const LOOKUP_ENTRIES: &str = "lookup_entries_";
 const OWN_SCHEMA: &str = "kintsugi";
-pub const SHIPPED_OWN_TABLES: [&str; 2] = ["decisions", "sequence_marks"];
+const SHIPPED_OWN_TABLES: [&str; 2] = ["decisions", "sequence_marks"];
 
 pub enum Staged {
     Digest(Digest<FrozenChanges>),
@@ -230,6 +230,11 @@ fn known(relations: &HashMap<u32, Relation>, id: u32) -> Result<&Relation> {
     relations.get(&id).ok_or_else(|| Error::protocol(format!("unknown relation {id}")))
 }
 
+/// Whether a table's rows are in the log, and so must be in an image. The view `kintsugi.replayed_tables` says the same.
+pub fn is_shipped(schema: &str, name: &str) -> bool {
+    schema != OWN_SCHEMA || SHIPPED_OWN_TABLES.contains(&name) || name.starts_with(LOOKUP_ENTRIES)
+}
+
 fn describe(schema: &str, name: &str, identity: u8, columns: &[ColumnInfo]) -> Result<Relation> {
     if schema == OWN_SCHEMA && name == "journal" {
         let find = |name: &str| {
@@ -238,7 +243,7 @@ fn describe(schema: &str, name: &str, identity: u8, columns: &[ColumnInfo]) -> R
         };
         return Ok(Relation::Journal { action: find("action")?, statement: find("statement")? });
     }
-    if schema == OWN_SCHEMA && !SHIPPED_OWN_TABLES.contains(&name) && !name.starts_with(LOOKUP_ENTRIES) {
+    if !is_shipped(schema, name) {
         return Ok(Relation::Ignored);
     }
     let key: Vec<u16> = (0..).zip(columns).filter(|(_, column)| column.is_key()).map(|(index, _)| index).collect();

@@ -9,7 +9,7 @@ use super::run;
 use crate::control::error;
 
 /// Of the tables and functions in `shards/sql/`, and so of what the journal asks replay to run.
-pub const VERSION: i32 = 2;
+pub const VERSION: i32 = 3;
 
 const LOCK_NOT_AVAILABLE: &str = "55P03";
 
