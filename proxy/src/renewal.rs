@@ -20,6 +20,13 @@ const DOUBTFUL: &str =
     "select target::text, column_name::text from kintsugi.lookup_details where not is_whole order by id";
 const RENEW: &str = "select kintsugi.add_lookup($1::pg_catalog.regclass, $2)";
 
+#[derive(PartialEq)]
+struct Lookup {
+    /// Qualified and quoted.
+    table: String,
+    column: String,
+}
+
 pub async fn renew_lookups(web: Arc<Web>) {
     let mut pause = FIRST_PAUSE;
     while let Err(error) = attempt(&web).await {
@@ -29,22 +36,37 @@ pub async fn renew_lookups(web: Arc<Web>) {
     }
 }
 
+/// One that fails does not keep the others waiting.
 async fn attempt(web: &Web) -> Result<()> {
-    let home = web.node().home()?;
-    home.wait_until_serving().await?;
-    let doubtful = home.control(Commits::Local).await?.query_typed(DOUBTFUL, &[]).await.map_err(control::error)?;
-    for row in doubtful {
-        let (table, column, endpoint): (&str, &str, _) = (row.get(0), row.get(1), home.endpoint());
-        let mut login = Config::new();
-        login.user(endpoint.user()).dbname(endpoint.database()).options(control::OPTIONS);
-        let (session, connection) = login.connect_raw(web.open_session()?, NoTls).await.map_err(control::error)?;
-        tokio::spawn(connection);
-        match session.query_typed(RENEW, &[(&table, Type::TEXT), (&column, Type::TEXT)]).await.map_err(control::error) {
+    let mut outcome = Ok(());
+    for lookup in doubtful(web).await? {
+        match renew(web, &lookup).await {
             Err(error) if error.code() == UNIQUE_VIOLATION => {
+                let Lookup { table, column } = lookup;
                 tracing::error!(table, column, %error, "a lookup has duplicates: remove them, and call kintsugi.add_lookup");
             }
-            renewed => renewed.map(|_| tracing::info!(table, column, "renewed a lookup"))?,
+            renewed => outcome = outcome.and(renewed),
         }
     }
-    Ok(())
+    outcome
+}
+
+async fn doubtful(web: &Web) -> Result<Vec<Lookup>> {
+    let home = web.node().home()?;
+    home.wait_until_serving().await?;
+    let rows = home.control(Commits::Local).await?.query_typed(DOUBTFUL, &[]).await.map_err(control::error)?;
+    Ok(rows.iter().map(|row| Lookup { table: row.get(0), column: row.get(1) }).collect())
+}
+
+async fn renew(web: &Web, lookup @ Lookup { table, column }: &Lookup) -> Result<()> {
+    let (endpoint, mut login) = (web.node().home()?.endpoint(), Config::new());
+    login.user(endpoint.user()).dbname(endpoint.database()).options(control::OPTIONS);
+    let (session, connection) = login.connect_raw(web.open_session()?, NoTls).await.map_err(control::error)?;
+    tokio::spawn(connection);
+    session.batch_execute(&format!("begin; lock table {table}")).await.map_err(control::error)?;
+    // It may have been dropped since it was listed, and must then not come back.
+    if doubtful(web).await?.contains(lookup) {
+        session.query_typed(RENEW, &[(table, Type::TEXT), (column, Type::TEXT)]).await.map_err(control::error)?;
+    }
+    session.batch_execute("commit").await.map_err(control::error)
 }

@@ -195,27 +195,24 @@ impl Applier {
     async fn flush(&mut self) -> Result<()> {
         self.pending_bytes = 0;
         for (name, net) in std::mem::take(&mut self.pending) {
+            let statements = self.statements(&net.table).await?;
+            if statements.is_doubtful {
+                continue;
+            }
             if let Some(first) = net.deleted.first() {
-                let statements = self.statements(&net.table).await?;
                 let column = |index| net.deleted.iter().map(|key: &Row| text(&key[index])).collect::<Vec<_>>();
                 let arrays: Vec<_> = (0..first.len()).map(column).collect();
                 let found = statements.delete(&self.client, &arrays, net.deleted.len()).await?;
-                if found != net.deleted.len() as u64 && !self.may_lack_rows(&net.table).await? {
+                if found != net.deleted.len() as u64 {
                     return Err(mismatch(&name, net.deleted.len(), found));
                 }
             }
-            let rows = Bytes::from(net.copy_text(&self.statements(&net.table).await?.is_copied));
+            let rows = Bytes::from(net.copy_text(&statements.is_copied));
             if !rows.is_empty() {
                 self.load(&net.table, stream::iter([Ok(rows)])).await?;
             }
         }
         Ok(())
-    }
-
-    /// Whether it holds the entries of a lookup that images once left out. The node makes such a lookup again.
-    async fn may_lack_rows(&self, table: &Table) -> Result<bool> {
-        let sql = "select from kintsugi.lookup_details where $1 = 'kintsugi' and entries = $2 and not is_whole";
-        Ok(self.client.query_opt(sql, &[&table.schema, &table.name]).await.map_err(control::error)?.is_some())
     }
 
     /// Also makes the connection ready to run them.

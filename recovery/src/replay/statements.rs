@@ -33,7 +33,9 @@ select c.oid,
                  where opcdefault and opcintype in (t.oid, t.typbasetype) limit 1), 'operator(pg_catalog.=)')
              from pg_attribute left join pg_type t on t.oid = atttypid
              where attrelid = c.oid and attnum > 0 order by attnum),
-       kintsugi.runs_owners_code(c.oid)
+       kintsugi.runs_owners_code(c.oid),
+       exists (select from kintsugi.lookup_columns
+               where not is_whole and c.oid = to_regclass('kintsugi.lookup_entries_' || id))
 from pg_class c where c.oid = $1::regclass";
 
 /// Types whose `=` is cheap and may have an index, to narrow the search in a table with no key.
@@ -54,6 +56,9 @@ pub struct Statements {
     unreliable_checks: Option<i16>,
     /// Its statements then go through `shards/sql/owners.sql`, where there is no COPY and no parameter.
     pub runs_owners_code: bool,
+    /// It holds the entries of a lookup that images once left out, so its redo need not fit its rows. Nothing trusts
+    /// them, and the node makes such a lookup again.
+    pub is_doubtful: bool,
 }
 
 impl Statements {
@@ -81,6 +86,7 @@ impl Statements {
             key: table.key.clone(),
             unreliable_checks: found.get(3),
             runs_owners_code: found.get(6),
+            is_doubtful: found.get(7),
         })
     }
 
