@@ -130,7 +130,7 @@ impl Session {
                 Action::DiscardAll => self.discard_all().await?,
                 Action::SchemaChange(change) => self.change_schema(bound, change).await?,
                 Action::LockEverywhere => self.lock_everywhere(&bound.statement).await?,
-                Action::Maintenance => self.maintain(sql).await?,
+                Action::Maintenance => self.maintain(&bound.statement).await?,
                 Action::CopyIn(copy) => match self.copy_in(copy, &dated).await? {
                     Some(rows) => format!("COPY {rows}"),
                     None => return self.execute(bound, Ask { describe: false, ..ask }).await,
@@ -193,7 +193,7 @@ impl Session {
         Ok(tag)
     }
 
-    async fn maintain(&mut self, sql: &str) -> Result<String> {
+    async fn maintain(&mut self, statement: &Statement) -> Result<String> {
         self.tx.ensure_snapshot().await?;
         self.tx.claim(&Claim::default(), &[]).await?;
         // It cares nothing for partitions, and may take long.
@@ -204,7 +204,9 @@ impl Session {
             backend.settings = None;
             backend.batch("SET synchronous_commit = local").await?;
         }
-        let tag = self.everywhere(sql, !is_bare).await?;
+        let spares_readers = statement.starts_with("analyze")
+            || statement.starts_with("vacuum") && !statement.sql.to_ascii_lowercase().contains("full");
+        let tag = self.everywhere(&statement.sql, !(is_bare && spares_readers)).await?;
         if is_bare && tag != "CHECKPOINT" {
             // Plans go by the sizes of tables.
             self.tx.node().reload_schema().await;
@@ -212,11 +214,11 @@ impl Session {
         Ok(tag)
     }
 
-    /// On every shard, all of which have joined. If the statement keeps its locks, the home shard goes first, so that they
-    /// put such statements in one order.
-    async fn everywhere(&mut self, sql: &str, keeps_locks: bool) -> Result<String> {
+    /// On every shard, all of which have joined. With `is_ordered` the home shard goes first, so that its locks put such
+    /// statements in one order.
+    async fn everywhere(&mut self, sql: &str, is_ordered: bool) -> Result<String> {
         let (shards, is_bare) = (self.tx.topology().active(), self.tx.block() == Block::None);
-        let (first, later) = shards.split_at(if keeps_locks { 1 } else { shards.len() });
+        let (first, later) = shards.split_at(if is_ordered { 1 } else { shards.len() });
         let mut outcomes = self.at_once(first, sql).await.into_iter();
         let home = outcomes.next().ok_or_else(|| Error::internal("the home shard has not joined"))??;
         home.notices.iter().for_each(|notice| self.client.forward(notice));
