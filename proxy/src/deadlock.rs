@@ -8,8 +8,8 @@ use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use futures::future::join_all;
+use kintsugi_cluster::Busy;
 use kintsugi_conf::Result;
-use kintsugi_recovery::Busy;
 use kintsugi_shards::{Commits, ShardId, control};
 use uuid::Uuid;
 

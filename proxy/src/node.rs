@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use dashmap::DashMap;
+use kintsugi_cluster::{Busy, Cluster, News, Sessions};
 use kintsugi_conf::{Limits, Result};
 use kintsugi_planner::Planner;
 use kintsugi_planner::catalog::{self, Catalog};
-use kintsugi_recovery::{Busy, Cluster, News, Sessions};
 use kintsugi_shards::login::Keyring;
 use kintsugi_shards::{Commits, Service, Shard, ShardId, control};
 use parking_lot::RwLock;

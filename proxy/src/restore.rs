@@ -4,8 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use chrono::{DateTime, Utc};
+use kintsugi_cluster::Moment;
 use kintsugi_conf::{LogUrl, Result, Settings};
-use kintsugi_recovery::Moment;
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -58,7 +58,7 @@ impl Options {
         // It is only read.
         source.accept_unsynced_log = true;
         let moment = Moment { instant: self.at, skew: Duration::from_secs(self.max_skew.into()) };
-        kintsugi_recovery::restore(&source, moment, target).await?;
+        kintsugi_cluster::restore(&source, moment, target).await?;
         let log = match self.log {
             LogUrl::Embedded => String::new(),
             LogUrl::Cassandra { hosts, keyspace } => format!(" --log cassandra://{}/{keyspace}", hosts.join(",")),

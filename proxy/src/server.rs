@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use kintsugi_cluster::Cluster;
 use kintsugi_conf::{Authentication, Error, Front, Result, Settings, sqlstate};
-use kintsugi_recovery::Cluster;
 use kintsugi_shards::tls;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use pgwire::tokio::TlsAcceptor;

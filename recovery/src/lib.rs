@@ -1,42 +1,21 @@
-//! Keeps every acknowledged commit, and keeps the shards serving while they crash, vanish and trade partitions.
+//! Makes a server from a shard's chain, and keeps the chains short enough for that to be fast.
 //!
-//! A shard's commits go through `shipping` into its chain in the redo `history`, as `digest`s. `replay` puts a chain
-//! on a server: all of it for the `supervisor`, which rebuilds a lost shard, and part of it for `moves`, which
-//! `tasks` drive. The `resolver` settles transactions that span shards. All of that runs on the `leader`, the node that
-//! has the `seat`; other nodes are its `peers`. [`Cluster`] is the way in, and `docs/recovery.md` has the guarantees.
+//! [`replay`] puts a chain on a [`server`]: all of it for a [`replica`], which is a standby or a shard that is being
+//! rebuilt, and part of it for a move. The [`archive`] keeps [`image`]s, each read from a [`snapshot`], and gives up
+//! the redo that they replace. [`verify`] compares a shard with what its chain says, and [`restore`] writes a new log
+//! that ends at an instant of an old one.
+//!
+//! What always holds: a server that replay has filled has exactly the commits of the chain up to its bookmark, and
+//! nothing is deleted that a replay or a restore within the retention needs.
+//!
+//! Everything here is given a chain and a server, and runs on any node. It knows of no leader, no other node and no
+//! task: when to do what is for `kintsugi_cluster` to decide.
 
-mod archive;
-mod budget;
-mod cluster;
-mod digest;
-pub mod failpoint;
-mod history;
-mod leader;
-pub mod log;
-mod mandate;
-mod moves;
-mod node;
-mod ownership;
-mod peers;
-mod registers;
-mod replay;
-mod resolver;
-mod restore;
-mod retry;
-mod roles;
-mod seat;
-mod shipping;
-#[cfg(test)]
-mod simulation;
-mod supervisor;
-mod tasks;
-#[cfg(test)]
-mod tests;
-mod topologies;
-mod views;
-
-pub use cluster::{Cluster, Sessions};
-pub use peers::{Busy, Held, News};
-pub use resolver::{Commit, Writers, outcome_unknown};
-pub use restore::{Moment, restore};
-pub use tasks::{Progress, Request, TaskHandle};
+pub mod archive;
+pub mod image;
+pub mod replay;
+pub mod replica;
+pub mod restore;
+pub mod server;
+pub mod snapshot;
+pub mod verify;

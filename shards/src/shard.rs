@@ -14,9 +14,10 @@ use futures::future::BoxFuture;
 use kintsugi_conf::{Error, Limits, Result, sqlstate};
 use parking_lot::Mutex;
 use tokio::sync::watch;
+use tokio_postgres::Row;
 
 use crate::backend::Backend;
-use crate::control::{self, Commits};
+use crate::control::{self, Commits, Parameters};
 use crate::login::Keyring;
 use crate::{Endpoint, Handle, ShardId};
 
@@ -32,13 +33,13 @@ pub enum Service {
 }
 
 /// Says whether a new backend, given its process id, may be lent to clients.
-pub type Voucher = Box<dyn Fn(i32) -> BoxFuture<'static, Result<()>> + Send + Sync>;
+pub type Approver = Box<dyn Fn(i32) -> BoxFuture<'static, Result<()>> + Send + Sync>;
 
 /// How the shard's server is reached.
 struct Access {
     /// With when it was set. Connections from before then may lead to another server.
     endpoint: Mutex<(Endpoint, Instant)>,
-    voucher: Voucher,
+    approver: Approver,
 }
 
 impl Access {
@@ -76,8 +77,8 @@ pub struct Shard {
 
 impl Shard {
     /// It starts out down.
-    pub fn new(id: ShardId, name: &str, endpoint: Endpoint, limits: &Limits, voucher: Voucher) -> Arc<Self> {
-        let access = Arc::new(Access { endpoint: Mutex::new((endpoint, Instant::now())), voucher });
+    pub fn new(id: ShardId, name: &str, endpoint: Endpoint, limits: &Limits, approver: Approver) -> Arc<Self> {
+        let access = Arc::new(Access { endpoint: Mutex::new((endpoint, Instant::now())), approver });
         let controls = [Commits::AwaitLog, Commits::Local]
             .map(|commits| pool(Controls { access: access.clone(), commits }, CONTROL_POOL_SIZE));
         Arc::new(Self {
@@ -189,6 +190,11 @@ impl Shard {
     /// use [`control::connect`].
     pub async fn control(&self, commits: Commits) -> Result<Control> {
         self.controls[commits as usize].get().await.map_err(pool_error)
+    }
+
+    /// One statement on such a connection.
+    pub async fn query(&self, commits: Commits, sql: &str, parameters: Parameters<'_>) -> Result<Vec<Row>> {
+        self.control(commits).await?.query_typed(sql, parameters).await.map_err(control::error)
     }
 
     /// A backend that is logged in as `role`. It waits for the shard to serve, and may be dropped meanwhile.
@@ -335,7 +341,7 @@ impl Backends {
         let backend = Backend::connect_with(&self.access.endpoint(), &self.role, keys, &fixed).await?;
         self.handles.retain(|_, handle| handle.strong_count() > 0);
         self.handles.insert(backend.handle().pid, Arc::downgrade(backend.handle()));
-        (self.access.voucher)(backend.handle().pid).await?;
+        (self.access.approver)(backend.handle().pid).await?;
         Ok(backend)
     }
 }

@@ -130,7 +130,7 @@ impl Traffic {
             state.is_suspended = true;
             for (id, entry) in state.passes.iter_mut().filter(|(_, entry)| entry.is_open) {
                 *entry = Entry { serial: entry.serial + 1, is_outdated: true, ..Entry::default() };
-                state.fences.retain(|(owner, _)| owner != id);
+                state.fences.retain(|(pass, _)| pass != id);
             }
         });
     }
@@ -278,7 +278,7 @@ impl Pass {
             Fence::Transactions => !entry.is_open,
         };
         let held = state.holds.iter().any(|(_, held)| held.overlaps(claim) && !held.overlaps(&entry.claim));
-        if held || state.is_suspended || state.fences.iter().any(|(owner, fence)| *owner != self.id && stops(fence)) {
+        if held || state.is_suspended || state.fences.iter().any(|(pass, fence)| *pass != self.id && stops(fence)) {
             return None;
         }
         entry.is_open = true;
@@ -362,7 +362,7 @@ impl Pass {
         self.reshaping = None;
         self.attached.clear();
         self.traffic.change(|state| {
-            state.fences.retain(|(owner, _)| *owner != self.id);
+            state.fences.retain(|(pass, _)| *pass != self.id);
             if let Some(entry) = state.passes.get_mut(&self.id) {
                 entry.serial += 1;
                 entry.claim = Claim::default();
@@ -376,7 +376,7 @@ impl Pass {
 impl Drop for Pass {
     fn drop(&mut self) {
         self.traffic.change(|state| {
-            state.fences.retain(|(owner, _)| *owner != self.id);
+            state.fences.retain(|(pass, _)| *pass != self.id);
             state.passes.remove(&self.id);
         });
     }

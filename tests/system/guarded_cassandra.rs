@@ -5,7 +5,7 @@ use std::fs;
 use std::process::Command;
 
 use kintsugi_conf::{Secret, Settings, sqlstate};
-use kintsugi_recovery::log::{self, SegmentId};
+use kintsugi_log::store::{self, SegmentId};
 use kintsugi_tests::{Ring, eventually};
 use tempfile::TempDir;
 
@@ -60,14 +60,14 @@ async fn the_log_logs_in_over_tls_and_outlives_the_server() {
     for (center, copies) in [("datacenter1", 3), ("nowhere", 1)] {
         right.cassandra.replication = BTreeMap::from([(center.into(), copies)]);
         // A new server takes a moment to make its first role.
-        let refusal = eventually("a login", async || match log::open(&right).await.err().unwrap() {
+        let refusal = eventually("a login", async || match store::open(&right).await.err().unwrap() {
             error if error.code() == sqlstate::CONNECTION_FAILURE => Err(error),
             error => Ok(error),
         });
         assert_eq!(refusal.await.message(), format!("Cassandra cannot keep {copies} copies in datacenter {center}"));
     }
     right.cassandra.replication = BTreeMap::from([("datacenter1".into(), 1)]);
-    let (store, segment) = (log::open(&right).await.unwrap(), SegmentId::random());
+    let (store, segment) = (store::open(&right).await.unwrap(), SegmentId::random());
     let wrong = [
         (None, Some("cassandra")),
         (Some("stranger.crt"), Some("cassandra")),
@@ -75,7 +75,7 @@ async fn the_log_logs_in_over_tls_and_outlives_the_server() {
         (Some("server.crt"), Some("mistaken")),
     ];
     for (ca, password) in wrong {
-        let error = log::open(&server.settings(ca, password)).await.err().unwrap();
+        let error = store::open(&server.settings(ca, password)).await.err().unwrap();
         assert!(error.code() == sqlstate::CONNECTION_FAILURE && !error.to_string().contains("mistaken"), "{error}");
     }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::future::{join_all, try_join_all};
 use kintsugi_conf::{Result, Settings, sqlstate};
-use kintsugi_recovery::log::{self, LogStore, READ_BYTES, REGISTER_BYTES, SegmentId, Versioned};
+use kintsugi_log::store::{self, LogStore, READ_BYTES, REGISTER_BYTES, SegmentId, Versioned};
 use kintsugi_tests::{Keyspace, Log, Stall, eventually, on_both_logs};
 use rand::rngs::StdRng;
 use rand::{RngCore, SeedableRng};
@@ -34,11 +34,11 @@ impl Place {
 
     async fn open(&self) -> Result<Store> {
         let url = self.keyspace.as_ref().map_or("embedded".into(), Keyspace::direct_url);
-        log::open(&settings(self.directory.path(), &url)).await
+        store::open(&settings(self.directory.path(), &url)).await
     }
 
     async fn open_through_relay(&self, accept_unsynced_log: bool) -> Result<Store> {
-        log::open(&Settings { accept_unsynced_log, ..settings(self.directory.path(), &self.keyspace().url()) }).await
+        store::open(&Settings { accept_unsynced_log, ..settings(self.directory.path(), &self.keyspace().url()) }).await
     }
 }
 
@@ -279,7 +279,7 @@ async fn the_embedded_log_frees_the_space_of_dropped_rows_and_can_be_read_meanwh
         assert!(stored < 6 * SEGMENT_BYTES, "{stored} bytes after {number} segments");
     }
     let scratch = TempDir::new().unwrap();
-    let copy = log::open_read_only(&settings(place.directory.path(), "embedded"), scratch.path()).await.unwrap();
+    let copy = store::open_read_only(&settings(place.directory.path(), "embedded"), scratch.path()).await.unwrap();
     assert_eq!(read_all(&copy, segments[13], 100).await.len(), 0);
     assert!(read_all(&copy, segments[14], 100).await == read_all(&store, segments[14], 100).await);
     assert_eq!(copy.last_counter(segments[15]).await, Ok(Some(255)));

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::process::Command;
 
-use kintsugi_recovery::log::{self, SegmentId};
+use kintsugi_log::store::{self, SegmentId};
 use kintsugi_shards::local::Stop;
 use kintsugi_tests::{Cluster, Log, Options, Oracle, on_both_logs, until};
 
@@ -148,7 +148,7 @@ async fn with_needle(options: Options) -> (Cluster, SegmentId, u64, Vec<u8>) {
     let history = cluster.read("select segment from kintsugi.redo_history where shard = 's2'").await;
     cluster.crash();
     cluster.lose_shard("s2").await;
-    let store = log::open(&settings(&cluster.directory(), &cluster.log_url())).await.unwrap();
+    let store = store::open(&settings(&cluster.directory(), &cluster.log_url())).await.unwrap();
     for segment in history.iter().map(|segment| segment.parse().unwrap()) {
         for (counter, row) in store.read(segment, 0, 1000).await.unwrap() {
             if row.windows(6).any(|word| word == b"needle") {
@@ -173,7 +173,7 @@ async fn assert_replay_stops(cluster: &mut Cluster, complaint: &str) {
 async fn a_damaged_row_stops_replay(log: Log) {
     let (mut cluster, segment, counter, row) = with_needle(log.into()).await;
     let overwrite = async |cluster: &Cluster, row: Vec<u8>| {
-        let store = log::open(&settings(&cluster.directory(), &cluster.log_url())).await.unwrap();
+        let store = store::open(&settings(&cluster.directory(), &cluster.log_url())).await.unwrap();
         store.append(segment, counter, row.into()).await.unwrap();
     };
     let mut damaged = row.clone();

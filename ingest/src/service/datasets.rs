@@ -1,7 +1,7 @@
 //! A dataset from its registration until it is published or deleted.
 
 use kintsugi_conf::{Error, Result, quote, sqlstate};
-use kintsugi_recovery::failpoint;
+use kintsugi_log::failpoint;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 

@@ -6,7 +6,7 @@
 use std::fmt;
 
 use kintsugi_conf::{Error, Result, quote, sqlstate};
-use kintsugi_recovery::failpoint;
+use kintsugi_log::failpoint;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 

@@ -8,7 +8,7 @@ use bytes::{Buf, Bytes};
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use kintsugi_conf::{Error, Result, quote, sqlstate};
-use kintsugi_recovery::failpoint;
+use kintsugi_log::failpoint;
 use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
 use uuid::Uuid;

@@ -9,9 +9,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
+use kintsugi_cluster::Held;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_planner::{Access, Isolation, Part, Query, Step, Target};
-use kintsugi_recovery::Held;
 use kintsugi_shards::wire::{self, Field};
 use kintsugi_shards::{Backend, Claim, Partition, PartitionSet, ShardId};
 

@@ -7,9 +7,9 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use futures::future::select_all;
+use kintsugi_cluster::Held;
 use kintsugi_conf::{Error, Result};
 use kintsugi_planner::SortKey;
-use kintsugi_recovery::Held;
 use kintsugi_shards::wire::{self, Frame};
 use kintsugi_shards::{Backend, ShardId};
 

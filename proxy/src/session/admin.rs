@@ -4,8 +4,8 @@
 //! A function only leaves a request, which the node carries out before it answers; a view reads a setting,
 //! which the node fills first.
 
+use kintsugi_cluster::{Progress, Request};
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_recovery::{Progress, Request};
 use serde::Deserialize;
 
 use super::Session;

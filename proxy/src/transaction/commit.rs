@@ -1,4 +1,4 @@
-//! Ending a transaction. With several writers this is the session's side of [`Commit::run`](kintsugi_recovery::Commit::run).
+//! Ending a transaction. With several writers this is the session's side of [`Commit::run`](kintsugi_cluster::Commit::run).
 //!
 //! When an outcome is unknown, the transaction's claims outlive the session's interest in it: a move must not
 //! copy a partition while a commit to it may still appear.
@@ -11,8 +11,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::{BoxFuture, join_all};
+use kintsugi_cluster::{Held, News, Writers, outcome_unknown};
 use kintsugi_conf::{Result, quote};
-use kintsugi_recovery::{Held, News, Writers, outcome_unknown};
 use kintsugi_shards::{Backend, Commits, Outcome, Service, Shard, ShardId, Side, control};
 use tokio::task::JoinHandle;
 

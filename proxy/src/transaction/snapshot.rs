@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
+use kintsugi_cluster::Held;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_planner::Isolation;
-use kintsugi_recovery::Held;
 use kintsugi_shards::{Claim, Partition, ShardId, Side, Topology};
 
 use super::{Block, Transaction};

@@ -5,29 +5,28 @@ use std::time::Instant;
 
 use async_trait::async_trait;
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_shards::Shard;
+use kintsugi_log::history::{Frontier, Position};
+use kintsugi_log::{clock, failpoint};
+use kintsugi_shards::{Shard, Traffic};
 use tokio::task::JoinSet;
 use tokio_postgres::types::Type;
 use uuid::Uuid;
 
 use super::catalog::{Catalog, Change};
-use super::image::{Image, ImageId, Manifest, PieceId, Pieces, Size, Table, View};
-use super::relations::Sink;
-use super::retention::Policy;
-use super::snapshot::{self, Manner, Snapshot, read_error};
 use super::store::Store;
-use super::{blocking, crashed};
-use crate::history::{Chain, Frontier, Position};
-use crate::{Cluster, failpoint, registers};
+use super::{Archive, blocking, crashed};
+use crate::image::{Image, ImageId, Manifest, PieceId, Pieces, Size, Table, View};
+use crate::snapshot::{self, Manner, Sink, Snapshot, read_error};
 
 /// A piece ends with the row that brings it to this size.
 const PIECE_BYTES: usize = 4 << 20;
 const UPLOADS_AT_ONCE: usize = 3;
 
-/// Also drops, in the same edit, what the new image makes needless. It may be dropped.
-pub async fn take_image(cluster: &Cluster, shard: &Arc<Shard>) -> Result<Image> {
+/// Also drops, in the same edit, what the new image makes needless. `traffic` says which other shards there are.
+/// It may be dropped.
+pub async fn take_image(archive: &Arc<Archive>, shard: &Arc<Shard>, traffic: &Traffic) -> Result<Image> {
     let began = Instant::now();
-    let image = snapshot::persistently(|manner| Box::pin(attempt(cluster, shard, manner))).await;
+    let image = snapshot::persistently(|manner| Box::pin(attempt(archive, shard, traffic, manner))).await;
     let image = image.inspect_err(|_| metrics::counter!("kintsugi_image_failures_total").increment(1))?;
     metrics::counter!("kintsugi_images_total").increment(1);
     metrics::counter!("kintsugi_image_bytes_total").increment(image.size.stored_bytes);
@@ -35,20 +34,19 @@ pub async fn take_image(cluster: &Cluster, shard: &Arc<Shard>) -> Result<Image> 
     Ok(image)
 }
 
-async fn attempt(cluster: &Cluster, shard: &Arc<Shard>, manner: Manner) -> Result<Image> {
-    let (archive, id) = (&cluster.archive, ImageId(Uuid::new_v4()));
-    let location = archive.stores.location();
+async fn attempt(archive: &Arc<Archive>, shard: &Arc<Shard>, traffic: &Traffic, manner: Manner) -> Result<Image> {
+    let (id, location) = (ImageId(Uuid::new_v4()), archive.stores.location());
     let store = archive.stores.at(&location)?;
     let pin = archive.pin(shard.id, "archive", Some(id), |catalog| catalog.newest(shard.id)).await?;
     let resume = pin.image.as_ref().map_or(Position::default(), |image| image.resume);
-    let (snapshot, bearing) = snapshot::take(shard, &Chain::new(cluster.log.clone(), shard.id), resume, manner).await?;
+    let (snapshot, bearing) = snapshot::take(shard, &archive.chain(shard.id), resume, manner).await?;
     failpoint::reach("archive-snapshot-taken").await;
 
     let mut upload = Upload::new(store.clone(), id);
     let locate = async {
         let place = bearing.locate().await?;
-        let frontier = Frontier::read(&cluster.log, &cluster.traffic().topology()).await?;
-        Ok((place, frontier, registers::unix_millis()))
+        let frontier = Frontier::read(&archive.log, &traffic.topology()).await?;
+        Ok((place, frontier, clock::unix_millis()))
     };
     let dump = snapshot.politely(shard, dump(&snapshot, shard, &mut upload));
     let ((place, frontier, taken_millis), manifest) = futures::try_join!(locate, dump)?;
@@ -58,7 +56,7 @@ async fn attempt(cluster: &Cluster, shard: &Arc<Shard>, manner: Manner) -> Resul
 
     let (applied, ahead, resume, position) = (place.applied, place.ahead, place.resume, place.position);
     let image = Image { id, shard: shard.id, location, applied, ahead, resume, position, taken_millis, size };
-    let policy = Policy::at_present(cluster.settings());
+    let policy = archive.policy();
     archive.test_base(policy, shard.id, Some(&image)).await?;
     let publish = |catalog: &Catalog| {
         let mut edit = vec![Change::Publish(image.clone()), Change::Release(pin.id)];

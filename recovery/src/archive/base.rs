@@ -1,12 +1,13 @@
-//! Reads an image back before a shard comes to depend on it, which is when all that lies before it is deleted.
+//! Reads images back from their store: on request, and before a shard comes to depend on one, which is when all that
+//! lies before it is deleted.
 
-use kintsugi_conf::{Result, sqlstate};
+use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::ShardId;
 
 use super::Archive;
 use super::catalog::{Catalog, Change};
-use super::image::Image;
 use super::retention::Policy;
+use crate::image::Image;
 
 impl Archive {
     /// Returns when the image that `policy` makes the shard's base is sound. Damaged ones are dropped, so an older one
@@ -30,6 +31,23 @@ impl Archive {
                 read => return read.map(|()| _ = self.tested.lock().insert(shard, base.id)),
             }
         }
+    }
+
+    /// What is wrong with each damaged piece of a shard's images, in the store itself.
+    pub(crate) async fn find_damage(&self, shard: ShardId) -> Result<Vec<Error>> {
+        let (catalog, mut damage) = (self.catalog().await?, Vec::new());
+        for image in catalog.images(shard) {
+            let store = self.stores.at(&image.location)?;
+            for piece in image.pieces() {
+                match store.get(piece).await.and_then(|stored| piece.check(&stored).map(drop)) {
+                    Ok(()) => {}
+                    Err(error) if error.code() != sqlstate::DATA_CORRUPTED => return Err(error),
+                    Err(_) if !self.catalog().await?.images(shard).contains(&image) => break,
+                    Err(error) => damage.push(error),
+                }
+            }
+        }
+        Ok(damage)
     }
 
     /// From the store itself, and not from a cache.

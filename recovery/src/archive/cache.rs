@@ -13,7 +13,7 @@ use kintsugi_conf::Archiving;
 use parking_lot::Mutex;
 
 use super::blocking;
-use super::image::{ImageId, PieceId};
+use crate::image::{ImageId, PieceId};
 
 /// What a piece takes besides its bytes, in a file system as in memory.
 const OVERHEAD_BYTES: u64 = 4096;

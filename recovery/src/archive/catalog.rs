@@ -5,12 +5,12 @@
 
 use std::collections::BTreeMap;
 
+use kintsugi_log::history::{Position, ServerId};
 use kintsugi_shards::ShardId;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use super::image::{Image, ImageId, Location};
-use crate::history::{Position, ServerId};
+use crate::image::{Image, ImageId, Location};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Catalog {

@@ -1,13 +1,15 @@
 //! Drops from the catalog what nothing needs, and then deletes it. Each step may be repeated, by any node at any time.
 
 use kintsugi_conf::Result;
+use kintsugi_log::failpoint;
+use kintsugi_log::history::Position;
+use kintsugi_log::places::Places;
+use kintsugi_log::topologies::Topologies;
 use kintsugi_shards::{Membership, ShardId, Topology};
 
+use super::Archive;
 use super::catalog::{Catalog, Change, Edit, Floor, HoldId, Holder};
 use super::retention::{self, Policy};
-use crate::history::{Chain, Position};
-use crate::supervisor::Places;
-use crate::{Cluster, failpoint};
 
 /// What a collection goes by, besides the catalog.
 pub struct Plan {
@@ -19,17 +21,16 @@ pub struct Plan {
 }
 
 impl Plan {
-    pub async fn make(cluster: &Cluster) -> Result<Self> {
-        let (policy, topology) = (Policy::at_present(cluster.settings()), cluster.traffic().topology());
-        let (catalog, mut shards) = (cluster.archive.catalog().await?, Vec::new());
+    pub async fn make(archive: &Archive, catalog: &Catalog, topology: &Topology) -> Result<Self> {
+        let (policy, mut shards) = (archive.policy(), Vec::new());
         for member in &topology.members {
             let end = match member.membership {
-                Membership::Retired => end_of_retired(cluster, &catalog, member.id, policy).await?,
+                Membership::Retired => end_of_retired(archive, catalog, member.id, policy).await?,
                 _ => None,
             };
             shards.push((member.id, end));
         }
-        Ok(Self { policy, shards, needless: needless_holds(cluster, &catalog, &topology).await? })
+        Ok(Self { policy, shards, needless: needless_holds(archive, catalog, topology).await? })
     }
 
     pub fn edit(&self, catalog: &Catalog) -> Edit {
@@ -44,9 +45,9 @@ impl Plan {
     }
 }
 
-/// Says what went, if anything did.
-pub async fn collect(cluster: &Cluster) -> Result<Option<String>> {
-    let (archive, plan) = (&cluster.archive, Plan::make(cluster).await?);
+/// Deletes what nothing needs any more, and says what went if anything did. It may be dropped.
+pub async fn collect(archive: &Archive, topology: &Topology) -> Result<Option<String>> {
+    let plan = Plan::make(archive, &*archive.catalog().await?, topology).await?;
     for (shard, _) in plan.shards.iter().filter(|(_, end)| end.is_none()) {
         archive.test_base(plan.policy, *shard, None).await?;
     }
@@ -54,11 +55,11 @@ pub async fn collect(cluster: &Cluster) -> Result<Option<String>> {
     failpoint::reach("collect-dropped").await;
     let mut segments = 0;
     for (shard, _) in &plan.shards {
-        let (chain, floor) = (Chain::new(cluster.log.clone(), *shard), catalog.floor(*shard).position);
+        let (chain, floor) = (archive.chain(*shard), catalog.floor(*shard).position);
         segments += floor.segment.saturating_sub(chain.start().await?.segment);
         chain.trim(floor).await?;
     }
-    let topologies = cluster.topologies.thin(catalog.retained_since_millis()).await?;
+    let topologies = Topologies::new(archive.log.clone()).thin(catalog.retained_since_millis()).await?;
     archive.journal.compact().await?;
     // Last, since a bucket may be out of reach while the log is not.
     let gone: Vec<_> = catalog.entries.iter().filter(|(_, entry)| entry.went.is_some()).collect();
@@ -80,27 +81,27 @@ pub async fn collect(cluster: &Cluster) -> Result<Option<String>> {
 }
 
 /// `None` while a restore may still need the shard.
-async fn end_of_retired(cluster: &Cluster, catalog: &Catalog, shard: ShardId, policy: Policy) -> Result<Option<Floor>> {
+async fn end_of_retired(archive: &Archive, catalog: &Catalog, shard: ShardId, policy: Policy) -> Result<Option<Floor>> {
     let floor = catalog.floor(shard);
     if floor.position > Position::default() && catalog.images(shard).is_empty() {
         return Ok(Some(floor));
     }
-    let Some(since_millis) = cluster.archive.retirement(cluster, shard).await? else { return Ok(None) };
+    let Some(since_millis) = archive.retirement(shard).await? else { return Ok(None) };
     if since_millis > policy.horizon_millis {
         return Ok(None);
     }
-    let last = Chain::new(cluster.log.clone(), shard).present_end().await?.segment;
+    let last = archive.chain(shard).present_end().await?.segment;
     Ok(Some(Floor { position: Position { segment: last + 1, counter: 0 }, since_millis }))
 }
 
-async fn needless_holds(cluster: &Cluster, catalog: &Catalog, topology: &Topology) -> Result<Vec<(HoldId, Holder)>> {
+async fn needless_holds(archive: &Archive, catalog: &Catalog, topology: &Topology) -> Result<Vec<(HoldId, Holder)>> {
     let mut needless = Vec::new();
     for (id, hold) in &catalog.holds {
         let Holder::Replica(replica) = hold.holder else { continue };
-        let primaries = Chain::new(cluster.log.clone(), hold.shard).servers().await?;
+        let primaries = archive.chain(hold.shard).servers().await?;
         if topology.member(hold.shard).is_some_and(|member| member.membership == Membership::Retired)
             || primaries.iter().any(|it| (it.system, it.database) == (replica.system, replica.database))
-            || Places::update(cluster, hold.shard, |places| places.get(replica.slot).is_none()).await?
+            || Places::update(&*archive.log, hold.shard, |places| places.get(replica.slot).is_none()).await?
         {
             needless.push((*id, hold.holder.clone()));
         }
@@ -108,14 +109,14 @@ async fn needless_holds(cluster: &Cluster, catalog: &Catalog, topology: &Topolog
     Ok(needless)
 }
 
-impl super::Archive {
+impl Archive {
     /// When a shard retired. Finding out reads the whole topology history, so the answer is kept.
-    async fn retirement(&self, cluster: &Cluster, shard: ShardId) -> Result<Option<u64>> {
+    async fn retirement(&self, shard: ShardId) -> Result<Option<u64>> {
         if let Some(known) = self.retirements.lock().get(&shard) {
             return Ok(Some(*known));
         }
         let has_retired = |it: &Topology| it.member(shard).is_some_and(|it| it.membership == Membership::Retired);
-        let first = cluster.topologies.history().await?.into_iter().find(|it| has_retired(&it.topology));
+        let first = Topologies::new(self.log.clone()).history().await?.into_iter().find(|it| has_retired(&it.topology));
         Ok(first.map(|it| *self.retirements.lock().entry(shard).or_insert(it.published_millis)))
     }
 }

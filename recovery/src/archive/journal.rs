@@ -7,12 +7,12 @@
 use std::sync::Arc;
 
 use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_log::registers::{self, numbered};
+use kintsugi_log::retry::until_answered;
+use kintsugi_log::store::LogStore;
 use tokio::sync::Mutex;
 
 use super::catalog::{Catalog, Edit};
-use crate::log::LogStore;
-use crate::registers::{self, numbered};
-use crate::retry::until_answered;
 
 const KIND: &str = "archive";
 const HEAD: &str = "head";
@@ -134,6 +134,7 @@ impl Journal {
 
 #[cfg(test)]
 mod tests {
+    use kintsugi_conf::{LogUrl, Settings};
     use kintsugi_shards::ShardId;
 
     use super::*;
@@ -150,7 +151,8 @@ mod tests {
     #[tokio::test]
     async fn rivals_lose_no_edit_and_a_node_fetches_only_those_that_it_lacks() {
         let directory = tempfile::tempdir().unwrap();
-        let log = crate::log::open(&crate::tests::settings(directory.path(), 1)).await.unwrap();
+        let log =
+            kintsugi_log::store::open(&Settings::new(directory.path().to_owned(), LogUrl::Embedded)).await.unwrap();
         let [one, other, late] = [(); 3].map(|()| Journal::new(log.clone()));
         for _ in 0..2 * EDITS_PER_CHECKPOINT {
             tokio::join!(count(&one), count(&other));

@@ -1,26 +1,20 @@
 //! Keeps the log small and recovery fast: takes images of shards, and gives up the redo that they replace.
 //!
-//! The `catalog` alone says what exists. An image's pieces are all stored before the edit that publishes it, and nothing
-//! is deleted before the edit that drops it, so a crash at any step leaves at worst some garbage for the next collection.
-//! Everything here needs only the log and a connection to the shard, and so runs on any node. `docs/archive.md` has the
-//! guarantees.
+//! The `catalog` alone says what exists. An image's pieces are all stored before the edit that publishes it, and
+//! nothing is deleted before the edit that drops it, so a crash at any step leaves at worst some garbage for the next
+//! collection. Everything here needs only the log and a connection to the shard, and so runs on any node.
+//! `docs/archive.md` has the guarantees.
 
 mod archiver;
 mod base;
 mod cache;
 mod catalog;
 mod collector;
-mod compare;
-pub mod image;
 mod journal;
 mod pins;
-mod place;
-mod relations;
 mod retention;
-pub mod schedule;
-mod snapshot;
+mod schedule;
 mod store;
-mod verify;
 pub mod views;
 
 use std::collections::HashMap;
@@ -28,26 +22,30 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
-use kintsugi_conf::{Error, Result, Settings};
+use kintsugi_conf::{Archiving, Error, Result, Settings};
+use kintsugi_log::history::Chain;
+use kintsugi_log::store::LogStore;
 use kintsugi_shards::ShardId;
 use tokio_util::task::AbortOnDropHandle;
 
+pub use self::archiver::take_image;
 use self::cache::Cache;
 pub use self::catalog::Catalog;
 use self::catalog::{Change, Floor};
-use self::image::{Image, ImageId, Location, Manifest, PieceId, Pieces};
+pub use self::collector::collect;
 use self::journal::Journal;
+pub use self::pins::Pin;
+use self::retention::Policy;
+pub use self::schedule::{Due, Schedule};
 use self::store::Stores;
-pub use self::verify::{delete_scratch, verify};
-use crate::Cluster;
-use crate::history::Chain;
-use crate::log::LogStore;
+use crate::image::{Image, ImageId, Location, Manifest, PieceId, Pieces};
 
 /// For each reader. They wait compressed.
 const PIECES_AHEAD: usize = 3;
 
 pub struct Archive {
-    log: Arc<dyn LogStore>,
+    pub(crate) log: Arc<dyn LogStore>,
+    settings: Archiving,
     journal: Journal,
     stores: Stores,
     cache: Cache,
@@ -55,8 +53,6 @@ pub struct Archive {
     retirements: parking_lot::Mutex<HashMap<ShardId, u64>>,
     /// The last image of each shard that this node has read back.
     tested: parking_lot::Mutex<HashMap<ShardId, ImageId>>,
-    /// The turn to use the scratch server.
-    scratch: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Archive {
@@ -64,8 +60,16 @@ impl Archive {
     pub fn open(log: Arc<dyn LogStore>, settings: &Settings) -> Arc<Self> {
         let (journal, stores) = (Journal::new(log.clone()), Stores::new(log.clone(), settings));
         let cache = Cache::new(settings.directory.join("cache"), &settings.archive);
-        let (retirements, tested, scratch) = Default::default();
-        Arc::new(Self { log, journal, stores, cache, retirements, tested, scratch })
+        let (retirements, tested) = Default::default();
+        Arc::new(Self { log, settings: settings.archive.clone(), journal, stores, cache, retirements, tested })
+    }
+
+    fn chain(&self, shard: ShardId) -> Chain {
+        Chain::new(self.log.clone(), shard)
+    }
+
+    fn policy(&self) -> Policy {
+        Policy::at_present(self.settings.retention)
     }
 
     /// The present version. It fetches only what has changed.
@@ -126,31 +130,8 @@ impl Archive {
         let (copy, shard) = (Image { location: Location::Log, ..image.clone() }, image.shard);
         let floor = Floor { position: image.resume, since_millis: image.taken_millis };
         self.journal.edit(|_| Ok(vec![Change::Publish(copy.clone()), Change::Raise(shard, floor)])).await?;
-        Chain::new(self.log.clone(), shard).trim(image.resume).await
+        self.chain(shard).trim(image.resume).await
     }
-}
-
-/// Takes an image of the shard with this name, or of every shard and then collects. It may be dropped.
-pub async fn run(cluster: &Cluster, name: Option<&str>, note: &(dyn Fn(String) + Sync)) -> Result<()> {
-    let (topology, mut outcome) = (cluster.traffic().topology(), Ok(()));
-    let shards = topology.active().into_iter().filter_map(|id| cluster.shard(id).ok());
-    for shard in shards.filter(|shard| name.is_none_or(|name| shard.name == name)).collect::<Vec<_>>() {
-        match archiver::take_image(cluster, &shard).await {
-            Ok(image) => note(format!("took an image of {}: {} rows", shard.name, image.size.rows)),
-            Err(_) if !cluster.traffic().topology().active().contains(&shard.id) => {}
-            // One shard that is down must not make the log of the others grow.
-            Err(error) => {
-                let message = format!("could not take an image of shard \"{}\": {}", shard.name, error.message());
-                outcome = outcome.and(Err(error.with(b'M', message)));
-            }
-        }
-    }
-    if name.is_none() { outcome.and(collect(cluster, note).await) } else { outcome }
-}
-
-/// Deletes what nothing needs any more. It may be dropped.
-pub async fn collect(cluster: &Cluster, note: &(dyn Fn(String) + Sync)) -> Result<()> {
-    collector::collect(cluster).await.map(|report| report.into_iter().for_each(note))
 }
 
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {

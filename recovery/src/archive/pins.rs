@@ -1,20 +1,20 @@
 //! Holds off collection from what a replay is reading or will read.
 //!
-//! A hold is an edit of the catalog like any drop, so one of the two comes first and the other sees it. If a hold lapses
-//! because its node fell silent, the work that it served may find a row or a piece missing, and fails.
+//! A hold is an edit of the catalog like any drop, so one of the two comes first and the other sees it. If a hold
+//! lapses because its node fell silent, the work that it served may find a row or a piece missing, and fails.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_log::history::{Position, ServerId, Slot};
 use kintsugi_shards::ShardId;
 use tokio::sync::oneshot;
 use uuid::Uuid;
 
 use super::Archive;
 use super::catalog::{Catalog, Change, Hold, HoldId, Holder};
-use super::image::{Image, ImageId};
-use crate::history::{Position, ServerId, Slot};
+use crate::image::{Image, ImageId};
 
 const RENEWAL: Duration = Duration::from_secs(5);
 /// A hold that is not renewed for this long is released.
@@ -98,8 +98,8 @@ impl Archive {
     }
 
     /// Keeps the redo from `resume` on for a replica, across restarts of nodes: until it becomes the primary, loses its
-    /// place or is released. Call it whenever the replica has advanced; it seldom goes to the log. Fails with `55000` if that redo has
-    /// been given up.
+    /// place or is released. Call it whenever the replica has advanced; it seldom goes to the log. Fails with `55000`
+    /// if that redo has been given up.
     pub async fn keep_for(&self, shard: ShardId, replica: ServerId, resume: Position) -> Result<()> {
         let plan = |catalog: &Catalog| {
             let is_in_place = |hold: &Hold| matches!(hold.holder, Holder::Replica(it) if it.slot == replica.slot);

@@ -3,13 +3,14 @@
 //! A shard keeps its base, which is its newest image that is older than the retention, and all redo from there. Later
 //! images only make replay shorter and become the base in their turn, so a few of them do.
 
-use kintsugi_conf::Settings;
+use std::time::Duration;
+
+use kintsugi_log::clock;
+use kintsugi_log::history::Position;
 use kintsugi_shards::ShardId;
 
 use super::catalog::{Catalog, Change, Edit, Floor};
-use super::image::{Image, ImageId};
-use crate::history::Position;
-use crate::registers;
+use crate::image::{Image, ImageId};
 
 /// Images within the retention, besides the newest.
 const IMAGES_PER_RETENTION: u64 = 4;
@@ -23,8 +24,8 @@ pub struct Policy {
 }
 
 impl Policy {
-    pub fn at_present(settings: &Settings) -> Self {
-        Self::new(registers::unix_millis(), settings.archive.retention.as_millis() as u64)
+    pub fn at_present(retention: Duration) -> Self {
+        Self::new(clock::unix_millis(), retention.as_millis() as u64)
     }
 
     fn new(now_millis: u64, retention_millis: u64) -> Self {
@@ -82,14 +83,14 @@ fn is_held(catalog: &Catalog, image: ImageId) -> bool {
 
 #[cfg(test)]
 mod tests {
+    use kintsugi_log::history::Cut;
     use rand::rngs::StdRng;
     use rand::{Rng, SeedableRng};
     use uuid::Uuid;
 
     use super::*;
     use crate::archive::catalog::{Hold, HoldId, Holder};
-    use crate::archive::image::{Location, Size};
-    use crate::history::Cut;
+    use crate::image::{Location, Size};
 
     const SHARD: ShardId = ShardId(1);
     const RETENTION: u64 = 100;

@@ -1,24 +1,24 @@
-//! The leader's watch over the log: it queues a task when an image or a collection is due, and releases the pins of
-//! nodes that have fallen silent. It keeps nothing that the next leader would miss.
+//! Watches the log: says when an image or a collection is due, and releases the pins of nodes that have fallen silent.
+//!
+//! One node at a time keeps a schedule, and it holds nothing that the next one would miss. It starts no work itself.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use kintsugi_conf::Result;
-use kintsugi_shards::{Member, Membership, Shard, ShardId};
+use kintsugi_log::clock;
+use kintsugi_log::history::Position;
+use kintsugi_shards::{Shard, ShardId, Topology};
 use tokio::time::Instant;
 
+use super::Archive;
 use super::catalog::{Catalog, Change, Hold, HoldId, Holder};
 use super::collector::Plan;
-use super::image::ImageId;
 use super::journal::EDITS_PER_CHECKPOINT;
 use super::pins::LAPSE;
-use super::retention::Policy;
-use super::snapshot;
-use crate::history::{Chain, Position};
-use crate::tasks::Request;
-use crate::{Cluster, registers};
+use crate::image::ImageId;
+use crate::snapshot;
 
 const ROUND: Duration = Duration::from_secs(1);
 /// However short the retention, age alone brings no image sooner.
@@ -31,8 +31,14 @@ const LULL_ROUNDS: u32 = 2;
 const MOST_VOLUMES: u64 = 4;
 const LONGEST_WAIT: Duration = Duration::from_secs(300);
 
+pub enum Due {
+    /// Of the shard with this name.
+    Image(String),
+    Collection,
+}
+
 #[derive(Default)]
-struct Schedule {
+pub struct Schedule {
     rounds: u64,
     shards: HashMap<ShardId, Backlog>,
     /// Each pin as it was last seen, and for how many rounds it has been so.
@@ -88,59 +94,59 @@ impl Pace {
     }
 }
 
-/// Runs for as long as the term lasts.
-pub async fn keep(cluster: &Cluster) {
-    let mut schedule = Schedule::default();
-    loop {
-        tokio::time::sleep(ROUND).await;
-        if let Err(error) = schedule.round(cluster).await {
-            tracing::warn!(%error, "could not see whether to archive");
-        }
-    }
-}
-
 impl Schedule {
-    async fn round(&mut self, cluster: &Cluster) -> Result<()> {
-        let (catalog, topology) = (self.release_lapsed(cluster).await?, cluster.traffic().topology());
-        self.shards.retain(|shard, _| topology.active().contains(shard));
-        for member in topology.members.iter().filter(|member| member.membership == Membership::Active) {
-            if self.shards.entry(member.id).or_default().is_due(cluster, &catalog, member).await? {
-                cluster.tasks.ensure(Request::Archive { shard: Some(member.name.clone()) }).await?;
+    /// The time to leave between rounds.
+    pub const ROUND: Duration = ROUND;
+
+    /// `active` are the shards that the topology has in use. `queue` is given whatever is due.
+    pub async fn round<F: Future<Output = Result<()>>>(
+        &mut self,
+        archive: &Archive,
+        topology: &Topology,
+        active: &[Arc<Shard>],
+        queue: impl Fn(Due) -> F,
+    ) -> Result<()> {
+        let catalog = self.release_lapsed(archive).await?;
+        self.shards.retain(|id, _| active.iter().any(|shard| shard.id == *id));
+        for shard in active {
+            if self.shards.entry(shard.id).or_default().is_due(archive, &catalog, shard).await? {
+                queue(Due::Image(shard.name.clone())).await?;
             }
         }
         self.rounds += 1;
-        let spacing = Duration::from_millis(Policy::at_present(cluster.settings()).spacing_millis);
-        if self.rounds.is_multiple_of((spacing.as_secs() / 4).clamp(1, MOST_ROUNDS_PER_COLLECTION)) {
-            self.consider_collection(cluster, &catalog).await?;
+        let spacing = Duration::from_millis(archive.policy().spacing_millis);
+        if self.rounds.is_multiple_of((spacing.as_secs() / 4).clamp(1, MOST_ROUNDS_PER_COLLECTION))
+            && self.is_collection_due(archive, &catalog, topology).await?
+        {
+            queue(Due::Collection).await?;
         }
         let since = catalog.retained_since_millis() as f64 / 1000.0;
         metrics::gauge!("kintsugi_retained_since_timestamp_seconds").set(since);
         Ok(())
     }
 
-    async fn consider_collection(&mut self, cluster: &Cluster, catalog: &Catalog) -> Result<()> {
-        let topology = cluster.traffic().topology();
+    async fn is_collection_due(&mut self, archive: &Archive, catalog: &Catalog, topology: &Topology) -> Result<bool> {
         let floors: Vec<Position> = topology.members.iter().map(|member| catalog.floor(member.id).position).collect();
         let mut is_due = catalog.version >= self.collected.0 + 2 * EDITS_PER_CHECKPOINT
             || catalog.entries.values().any(|entry| entry.went.is_some())
-            || !Plan::make(cluster).await?.edit(catalog).is_empty();
+            || !Plan::make(archive, catalog, topology).await?.edit(catalog).is_empty();
         for (member, floor) in topology.members.iter().zip(&floors).filter(|(_, floor)| **floor > Position::default()) {
-            is_due = is_due || !Chain::new(cluster.log.clone(), member.id).is_trimmed_to(*floor).await?;
+            is_due = is_due || !archive.chain(member.id).is_trimmed_to(*floor).await?;
         }
         if !is_due || floors != self.collected.1 {
             self.collection = Pace::default();
         }
-        if is_due && self.collection.allows() {
+        let is_due = is_due && self.collection.allows();
+        if is_due {
             self.collected = (catalog.version, floors);
-            cluster.tasks.ensure(Request::Collect).await?;
         }
-        Ok(())
+        Ok(is_due)
     }
 
     /// It counts rounds and not time, so that an outage of the log is not held against anyone.
-    async fn release_lapsed(&mut self, cluster: &Cluster) -> Result<Arc<Catalog>> {
+    async fn release_lapsed(&mut self, archive: &Archive) -> Result<Arc<Catalog>> {
         let before = std::mem::take(&mut self.pins);
-        for (id, hold) in &cluster.archive.catalog().await?.holds {
+        for (id, hold) in &archive.catalog().await?.holds {
             if matches!(hold.holder, Holder::Work { .. }) {
                 let rounds = before.get(id).filter(|(seen, _)| seen == hold).map_or(0, |(_, rounds)| rounds + 1);
                 self.pins.insert(*id, (hold.clone(), rounds));
@@ -151,13 +157,13 @@ impl Schedule {
             let lapsed = silent.filter(|(id, (seen, _))| catalog.holds.get(id) == Some(seen));
             Ok(lapsed.map(|(id, _)| Change::Release(*id)).collect())
         };
-        cluster.archive.journal.edit(release).await
+        archive.journal.edit(release).await
     }
 }
 
 impl Backlog {
-    async fn is_due(&mut self, cluster: &Cluster, catalog: &Catalog, member: &Member) -> Result<bool> {
-        let (chain, newest) = (Chain::new(cluster.log.clone(), member.id), catalog.newest(member.id));
+    async fn is_due(&mut self, archive: &Archive, catalog: &Catalog, shard: &Shard) -> Result<bool> {
+        let (chain, newest) = (archive.chain(shard.id), catalog.newest(shard.id));
         if let Some(image) = newest.filter(|image| Some(image.id) != self.image) {
             let (needed, (bytes, counted)) =
                 (chain.bytes_from(image.resume).await?.0, chain.bytes_from(image.position).await?);
@@ -166,7 +172,7 @@ impl Backlog {
         }
         let (bytes, end) = chain.bytes_from(self.counted).await?;
         (self.bytes, self.counted) = (self.bytes + bytes, end);
-        metrics::gauge!("kintsugi_unarchived_redo_bytes", "shard" => member.name.clone()).set(self.bytes as f64);
+        metrics::gauge!("kintsugi_unarchived_redo_bytes", "shard" => shard.name.clone()).set(self.bytes as f64);
         if self.bytes == 0 {
             return Ok(false);
         }
@@ -174,13 +180,13 @@ impl Backlog {
             Some(image) => image.taken_millis,
             None => chain.segments().await?.first().map_or(u64::MAX, |first| first.value.opened_millis),
         };
-        let age = Policy::at_present(cluster.settings()).spacing_millis.max(LEAST_AGE_MILLIS);
+        let age = archive.policy().spacing_millis.max(LEAST_AGE_MILLIS);
         // Each image writes the whole shard again, so a large one waits for more redo.
-        let volume = cluster.settings().archive.redo_bytes.max(newest.map_or(0, |image| image.size.bytes / 2));
-        let is_due = registers::unix_millis().saturating_sub(since_millis) >= age
+        let volume = archive.settings.redo_bytes.max(newest.map_or(0, |image| image.size.bytes / 2));
+        let is_due = clock::unix_millis().saturating_sub(since_millis) >= age
             // The next image reads the carried redo again, so that puts it off too.
             || self.bytes >= MOST_VOLUMES * volume + self.carried_bytes
-            || self.bytes + self.carried_bytes >= volume && self.lull.has_come(&*cluster.shard(member.id)?).await;
+            || self.bytes + self.carried_bytes >= volume && self.lull.has_come(shard).await;
         Ok(is_due && self.pace.allows())
     }
 }

@@ -1,16 +1,16 @@
 //! The rows of `kintsugi.images` and `kintsugi.retention`.
 
 use kintsugi_conf::Result;
-use kintsugi_shards::{Member, Membership};
+use kintsugi_log::clock::timestamp;
+use kintsugi_log::history::Position;
+use kintsugi_shards::{Member, Membership, Topology};
 use serde_json::{Value, json};
 
+use super::Archive;
 use super::catalog::{Catalog, Holder};
-use crate::Cluster;
-use crate::history::Position;
-use crate::views::timestamp;
 
-pub async fn images(cluster: &Cluster) -> Result<Vec<Value>> {
-    let (catalog, topology) = (cluster.archive.catalog().await?, cluster.traffic().topology());
+pub async fn images(archive: &Archive, topology: &Topology) -> Result<Vec<Value>> {
+    let catalog = archive.catalog().await?;
     let rows = catalog.entries.iter().map(|(id, entry)| {
         let (appeared, image) = entry.published.as_ref().map(|(version, image)| (version, image)).unzip();
         let state = if entry.went.is_some() { "dropped" } else { image.map_or("writing", |_| "ready") };
@@ -32,8 +32,8 @@ pub async fn images(cluster: &Cluster) -> Result<Vec<Value>> {
     Ok(rows.collect())
 }
 
-pub async fn retention(cluster: &Cluster) -> Result<Vec<Value>> {
-    let (catalog, topology) = (cluster.archive.catalog().await?, cluster.traffic().topology());
+pub async fn retention(archive: &Archive, topology: &Topology) -> Result<Vec<Value>> {
+    let catalog = archive.catalog().await?;
     let is_gone = |member: &Member| {
         let is_collected = catalog.floor(member.id).position > Position::default();
         member.membership == Membership::Retired && is_collected && catalog.images(member.id).is_empty()

@@ -10,12 +10,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::{SinkExt, Stream, stream};
 use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_log::digest::{Change, Row, Table, Value};
 use kintsugi_shards::{Commits, Endpoint, control, schema};
 use tokio_postgres::Client;
 
 use super::net::Net;
 use super::statements::Statements;
-use crate::digest::{Change, Row, Table, Value};
 
 /// Until a replay says otherwise.
 const BATCH_BYTES: usize = 16 << 20;

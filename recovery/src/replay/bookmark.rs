@@ -1,10 +1,9 @@
 //! How much of its shard's chain a replica has. It is stored on the replica, and moves in the same transactions.
 
 use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_log::history::{Cut, Position};
 use kintsugi_shards::{ShardId, control};
 use tokio_postgres::Client;
-
-use crate::history::{Cut, Position};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Bookmark {

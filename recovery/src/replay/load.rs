@@ -11,15 +11,17 @@ use std::sync::Arc;
 use futures::future::try_join_all;
 use futures::{SinkExt, TryStreamExt};
 use kintsugi_conf::{Error, Result, quote, sqlstate};
+use kintsugi_log::budget::Budget;
+use kintsugi_log::history::Chain;
+use kintsugi_log::{digest, failpoint};
 use kintsugi_shards::{Endpoint, control};
 use parking_lot::Mutex;
 use serde::Deserialize;
 use tokio_postgres::Client;
 
 use super::{Applier, Bookmark, Replay};
-use crate::archive::image::{Format, Image, Manifest, Pieces, Table, View};
-use crate::history::Chain;
-use crate::{Cluster, digest, failpoint};
+use crate::archive::Archive;
+use crate::image::{Format, Image, Manifest, Pieces, Table, View};
 
 /// For all of a node's replays together. Each has a few pieces in memory.
 const CONNECTIONS: usize = 4;
@@ -28,7 +30,8 @@ const ROWS_WORTH_DEFERRING: u64 = 1000;
 const INDEX_MEMORY: &str = "256MB";
 
 pub struct Load<'a> {
-    pub cluster: &'a Cluster,
+    pub archive: &'a Arc<Archive>,
+    pub budget: &'a Arc<Budget>,
     pub chain: &'a Chain,
     pub image: &'a Image,
     pub note: &'a (dyn Fn(String) + Sync),
@@ -51,8 +54,8 @@ impl Load<'_> {
     /// Returns the server's new bookmark. `sentinel` is a connection to it that whoever takes it over ends first. A
     /// damaged image gives `XX001`.
     pub async fn onto(&self, endpoint: &Endpoint, sentinel: &Client) -> Result<Bookmark> {
-        let (image, share) = (self.image, self.cluster.budget.share());
-        let manifest = self.cluster.archive.manifest(image).await?;
+        let (image, share) = (self.image, self.budget.share());
+        let manifest = self.archive.manifest(image).await?;
         let processors = std::thread::available_parallelism().map_or(1, usize::from);
         let count = share.of(CONNECTIONS).min(processors.max(2));
         let mut lanes = try_join_all((0..count).map(|_| Applier::connect(endpoint))).await?;
@@ -79,7 +82,7 @@ impl Load<'_> {
 
         let start = Bookmark { applied: image.applied, resume: image.resume };
         start.put(sentinel).await?;
-        let mut rest = Replay::whole(image.rest_of(self.chain), start, applier).within(&self.cluster.budget);
+        let mut rest = Replay::whole(image.rest_of(self.chain), start, applier).within(self.budget);
         rest.advance(image.position).await?;
         failpoint::reach("load-before-done").await;
         execute(sentinel, "update kintsugi.replica set is_loading = false").await?;
@@ -92,7 +95,7 @@ impl Load<'_> {
     async fn define(&self, applier: &mut Applier, client: &Client, manifest: &Manifest) -> Result<()> {
         let made = client.query("select number from kintsugi.schema_changes", &[]).await.map_err(control::error)?;
         let mut made: HashSet<i64> = made.iter().map(|row| row.get(0)).collect();
-        let mut pieces = pin!(self.cluster.archive.read(self.image, manifest.schema.clone()));
+        let mut pieces = pin!(self.archive.read(self.image, manifest.schema.clone()));
         while let Some(piece) = pieces.try_next().await? {
             for change in String::from_utf8_lossy(&piece).lines() {
                 let Numbered { number } = serde_json::from_str(change).map_err(|error| {
@@ -144,7 +147,7 @@ impl Load<'_> {
     }
 
     async fn copy(&self, lane: &mut Applier, table: &Table, pieces: Pieces) -> Result<u64> {
-        let mut pieces = pin!(self.cluster.archive.read(self.image, pieces));
+        let mut pieces = pin!(self.archive.read(self.image, pieces));
         let Table { schema, name, columns, format, .. } = table.clone();
         let rows = if format == Format::Text {
             lane.load(&Arc::new(digest::Table { schema, name, columns, key: None }), pieces).await?
@@ -164,7 +167,7 @@ impl Load<'_> {
 
     async fn fill_view(&self, applier: &mut Applier, view: &View) -> Result<()> {
         let client = applier.transaction().await?;
-        let mut chunks = pin!(self.cluster.archive.read(self.image, view.pieces.clone()));
+        let mut chunks = pin!(self.archive.read(self.image, view.pieces.clone()));
         while let Some(chunk) = chunks.try_next().await? {
             let chunk = String::from_utf8_lossy(&chunk).into_owned();
             client.execute("select kintsugi.stage_chunk($1)", &[&chunk]).await.map_err(control::error)?;
@@ -192,7 +195,7 @@ async fn plan<'a>(client: &Client, manifest: &'a Manifest, lanes: usize) -> Resu
             }
         }
         let defer = "select * from kintsugi.defer_upkeep($1::text::regclass, $2)";
-        // From PostgreSQL 17, REINDEX has a search path of its own, under which an owner's function may fail.
+        // From PostgreSQL 17, REINDEX has a search path of its own, under which an owning role's function may fail.
         let deferred = client.query(defer, &[&name, &(table.rows >= ROWS_WORTH_DEFERRING && !has_code)]).await;
         indexes.extend(deferred.map_err(control::error)?.iter().map(|row| Job::Index(row.get(0))));
     }

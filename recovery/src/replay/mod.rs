@@ -1,8 +1,8 @@
 //! The replay engine: puts what a shard's chain says on a PostgreSQL server.
 //!
 //! It serves a rebuild and a standby, which take all of a chain, and a move, which takes some tables or partitions
-//! from a given position on. A transaction takes effect where the chain has its commit. Until then only its last part is kept
-//! in memory; the others are read again.
+//! from a given position on. A transaction takes effect where the chain has its commit. Until then only its last part
+//! is kept in memory; the others are read again.
 
 mod applier;
 mod bookmark;
@@ -15,15 +15,15 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_log::budget::Budget;
+use kintsugi_log::digest::{Change, Digest, Ending, Xid};
+use kintsugi_log::history::{Chain, Cut, Position, Redo};
+use kintsugi_log::store::SegmentId;
 
 pub use self::applier::Applier;
 pub use self::bookmark::Bookmark;
 pub use self::load::Load;
 pub use self::selection::{KeyRule, Selection};
-use crate::budget::Budget;
-use crate::digest::{Change, Digest, Ending, Xid};
-use crate::history::{Chain, Cut, Position, Redo};
-use crate::log::SegmentId;
 
 /// Where an earlier part of a transaction is.
 struct Part {
@@ -102,7 +102,7 @@ impl Replay {
                 if redo.begins_stream {
                     self.unfinished.clear();
                 }
-                for index in 0..redo.len() {
+                for index in 0..redo.count() {
                     let (digest, at) = (redo.digest(index)?, Cut { row: redo.position, index });
                     self.take(digest, redo.segment, at).await.map_err(|error| redo.locate(error))?;
                 }

@@ -7,7 +7,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use crate::digest::{Row, Table, Value};
+use kintsugi_log::digest::{Row, Table, Value};
 
 pub struct Net {
     pub table: Arc<Table>,

@@ -5,10 +5,10 @@
 use std::collections::HashMap;
 
 use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_log::digest::{Change, Row, Value};
 use kintsugi_shards::{Partition, PartitionSet};
 
 use super::applier::Named;
-use crate::digest::{Change, Row, Value};
 
 /// How to find a row's partition.
 pub struct KeyRule {

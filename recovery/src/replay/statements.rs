@@ -3,11 +3,10 @@
 //! It qualifies every function and operator, as it may run under a search path that has users' schemas.
 
 use kintsugi_conf::{Error, Result, quote, sqlstate};
+use kintsugi_log::digest::Table;
 use kintsugi_shards::control;
 use tokio_postgres::Client;
 use tokio_postgres::types::{ToSql, Type};
-
-use crate::digest::Table;
 
 /// A check is unreliable if a row that is in the table may fail it now: it is NOT VALID, or it calls anything but
 /// PostgreSQL's own immutable functions.
@@ -109,7 +108,8 @@ impl Statements {
         self.unreliable_checks.map(|count| [set(0), set(count)])
     }
 
-    /// Deletes one row for each of the `count` keys, which come as an array for each column, and says how many it found.
+    /// Deletes one row for each of the `count` keys, which come as an array for each column, and says how many it
+    /// found.
     pub async fn delete(&self, client: &Client, arrays: &[Vec<Option<String>>], count: usize) -> Result<u64> {
         let parameters: Vec<_> = arrays.iter().map(|array| (array as &(dyn ToSql + Sync), Type::TEXT_ARRAY)).collect();
         if !self.runs_owners_code {

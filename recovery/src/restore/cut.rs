@@ -6,11 +6,10 @@
 
 use std::collections::BTreeMap;
 
+use kintsugi_log::history::{Cut, Frontier};
+use kintsugi_log::topologies::Published;
 use kintsugi_shards::{ShardId, Topology};
 use serde::{Deserialize, Serialize};
-
-use crate::history::{Cut, Frontier};
-use crate::topologies::Published;
 
 /// The steps of a transaction that spans shards. Each comes after all of the one before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -86,11 +85,11 @@ fn is_affected(shard: ShardId, last: &Topology, next: &Topology) -> bool {
 mod tests {
     use std::sync::Arc;
 
+    use kintsugi_log::history::Position;
     use rand::rngs::StdRng;
     use rand::{Rng, SeedableRng};
 
     use super::*;
-    use crate::history::Position;
 
     fn row(counter: u64) -> Position {
         Position { segment: 0, counter }

@@ -1,8 +1,10 @@
-//! Makes a new cluster that is an old one as it was at an instant. It only reads the old one's log and images.
+//! Writes the log of a new cluster that is an old one as it was at an instant. It only reads the old one's log and
+//! images.
 //!
 //! It finds a place in each shard's chain such that the whole cluster could have crashed there (`survey`, `cut`), and
-//! copies an image and the redo up to that place into a new log. The rest is ordinary recovery: a node rebuilds the
-//! shards from the new log, settles the transactions in doubt by their decisions, and deletes what a move left over.
+//! copies an image and the redo up to that place into a new log. The rest is left to ordinary recovery: a node rebuilds
+//! the shards from the new log, settles the transactions in doubt by their decisions, and deletes what a move left
+//! over.
 
 mod cut;
 mod survey;
@@ -10,7 +12,6 @@ mod survey;
 mod tests;
 
 use std::collections::BTreeMap;
-use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -18,23 +19,22 @@ use std::time::Duration;
 use bytes::Bytes;
 use chrono::{DateTime, SecondsFormat, Utc};
 use kintsugi_conf::{Error, LogUrl, Result, Settings, sqlstate};
+use kintsugi_log::clock::{self, at_millis};
+use kintsugi_log::history::{Chain, Cut, Position};
+use kintsugi_log::identity::{self, Identity};
+use kintsugi_log::store::{self, LogStore};
+use kintsugi_log::topologies::{self, Published, Topologies};
 use kintsugi_shards::{Membership, ShardId, Topology};
 
 use self::cut::Cuts;
 use self::survey::{Stretch, Survey};
 use crate::archive::{Archive, Catalog};
-use crate::history::{Chain, Cut, Position};
-use crate::log::{self, LogStore};
-use crate::node::{self, Identity};
-use crate::topologies::{self, Published, Topologies};
-use crate::{Cluster, registers};
-
-const POLL: Duration = Duration::from_millis(50);
 
 #[derive(Clone, Copy)]
 pub struct Moment {
     pub instant: DateTime<Utc>,
-    /// How far the shards' clocks may be apart. No cause and effect on opposite sides of the instant are further from it.
+    /// How far the shards' clocks may be apart. No cause and effect on opposite sides of the instant are further from
+    /// it.
     pub skew: Duration,
 }
 
@@ -55,50 +55,14 @@ struct Plan {
     marks: Option<Bytes>,
 }
 
-/// The target's directory must be empty or not exist, and its log must hold no cluster. Its shards are all local, and
-/// are stopped when this returns.
-pub async fn restore(source: &Settings, moment: Moment, target: Settings) -> Result<()> {
-    let existed = require_vacant(source, &target.directory)?;
-    let lock = node::lock_directory(&target.directory)?;
-    let scratch = target.directory.join("scratch/restore");
-    let copied = copy(source, moment, &target, &scratch).await;
-    drop(lock);
-    if copied.is_err() {
-        // It was empty, so all that is there is ours.
-        for path in fs::read_dir(&target.directory)?.flatten().map(|entry| entry.path()) {
-            let _ = fs::remove_dir_all(&path).or_else(|_| fs::remove_file(&path));
-        }
-        let _ = (!existed).then(|| fs::remove_dir(&target.directory));
-    }
-    let locale = copied?;
-    fs::remove_dir_all(scratch)?;
-    rebuild(target, locale).await
-}
-
-/// Returns whether the directory exists.
-fn require_vacant(source: &Settings, directory: &Path) -> Result<bool> {
-    let refusal = |why: &str| {
-        Error::new(sqlstate::INVALID_PARAMETER_VALUE, format!("{} {why}", directory.display()))
-            .with_hint("Name a new directory for the restored cluster.")
-    };
-    let existing = directory.ancestors().find_map(|ancestor| ancestor.canonicalize().ok());
-    let own = source.directory.canonicalize().ok().filter(|_| source.log == LogUrl::Embedded);
-    if existing.zip(own).is_some_and(|(existing, own)| existing.starts_with(own)) {
-        return Err(refusal("is within the source"));
-    }
-    match fs::read_dir(directory).map(|mut entries| entries.next()) {
-        Ok(Some(_)) => Err(refusal("is not empty")),
-        found => Ok(found.is_ok()),
-    }
-}
-
-/// Writes the new log, and returns the old cluster's locale.
-async fn copy(source: &Settings, moment: Moment, target: &Settings, scratch: &Path) -> Result<Option<String>> {
-    let now = registers::unix_millis() + 1;
-    let log = log::open_read_only(source, &scratch.join("log")).await?;
+/// Writes the new log, and returns the old cluster's locale. The caller deletes `scratch` afterwards, and after an
+/// error all that is in the target's directory.
+pub async fn copy(source: &Settings, moment: Moment, target: &Settings, scratch: &Path) -> Result<Option<String>> {
+    let now = clock::unix_millis() + 1;
+    let log = store::open_read_only(source, &scratch.join("log")).await?;
     // Its images are reached through the scratch directory, so that no cache is kept in the source's own.
     if source.log == LogUrl::Embedded {
-        let [images, link] = [&*source.directory, scratch].map(|root| root.join("log").join(log::IMAGES));
+        let [images, link] = [&*source.directory, scratch].map(|root| root.join("log").join(store::IMAGES));
         std::os::unix::fs::symlink(images, link)?;
     }
     let mut source = Settings { directory: scratch.to_owned(), ..source.clone() };
@@ -106,8 +70,8 @@ async fn copy(source: &Settings, moment: Moment, target: &Settings, scratch: &Pa
     let from = Store::new(log, &source);
     let plan = from.plan(moment, now, scratch).await?;
 
-    let to = Store::new(log::open(target).await?, target);
-    node::begin_restore(&*to.log).await?;
+    let to = Store::new(store::open(target).await?, target);
+    identity::begin_restore(&*to.log).await?;
     let mut topology = plan.history.last().expect("a plan has a topology").topology.successor();
     prepare_for_recovery(&mut topology);
     for member in topology.members.iter().filter(|member| member.membership != Membership::Retired) {
@@ -118,8 +82,8 @@ async fn copy(source: &Settings, moment: Moment, target: &Settings, scratch: &Pa
     Topologies::new(to.log.clone())
         .publish(&Arc::new(topology), &format!("restore to {}", text(moment.instant)))
         .await?;
-    node::finish_restore(&*to.log, plan.identity).await?;
-    Ok(registers::get(&*from.log, "cluster", "locale").await?.map(|stored| stored.value))
+    identity::finish_restore(&*to.log, plan.identity).await?;
+    identity::locale(&*from.log).await
 }
 
 /// No task goes on in the new cluster, so a move that was under way is undone.
@@ -134,26 +98,6 @@ fn prepare_for_recovery(topology: &mut Topology) {
     }
 }
 
-/// Runs a node until the shards serve and have no strays.
-async fn rebuild(target: Settings, old_locale: Option<String>) -> Result<()> {
-    let cluster = Cluster::open(target).await?;
-    let tidy = async {
-        while cluster.traffic().topology().members.iter().any(|member| member.strays) {
-            tokio::time::sleep(POLL).await;
-        }
-        registers::get::<String>(&*cluster.log, "cluster", "locale").await
-    };
-    let locale = tokio::select! {
-        locale = tidy => locale,
-        error = cluster.halted() => Err(error),
-    };
-    cluster.shutdown().await;
-    if let Some((old, new)) = old_locale.zip(locale?).filter(|(old, new)| *old != new.value) {
-        tracing::warn!("the source has {old}, but the restored cluster has {}", new.value);
-    }
-    Ok(())
-}
-
 impl Store {
     fn new(log: Arc<dyn LogStore>, settings: &Settings) -> Self {
         Self { archive: Archive::open(log.clone(), settings), log }
@@ -165,7 +109,7 @@ impl Store {
 
     /// `now` was read before anything of the log was.
     async fn plan(&self, moment @ Moment { instant, .. }: Moment, now_millis: u64, scratch: &Path) -> Result<Plan> {
-        let identity = node::identity(&*self.log).await?;
+        let identity = identity::require(&*self.log).await?;
         let topologies = Topologies::new(self.log.clone());
         let members = topologies.history().await?.pop().map_or_else(Vec::new, |last| last.topology.members.clone());
         // In this order, so that the log is read far enough for the causes of all that it held at first.
@@ -245,10 +189,6 @@ impl Store {
         }
         self.chain(shard).copy_to(&to.chain(shard), first?, cut, marks.into_iter().collect()).await
     }
-}
-
-fn at_millis(unix_millis: u64) -> DateTime<Utc> {
-    DateTime::from_timestamp_millis(unix_millis as i64).unwrap_or_default()
 }
 
 fn text(instant: DateTime<Utc>) -> String {

@@ -8,12 +8,12 @@ use std::path::Path;
 use bytes::Bytes;
 use fjall::{Database, Keyspace, KeyspaceCreateOptions};
 use kintsugi_conf::{Error, Result, quote, sqlstate};
+use kintsugi_log::digest::{Change, Digest, Ending, Mark, Row, Value, Xid};
+use kintsugi_log::history::{Chain, Cut, Position};
 use kintsugi_shards::ShardId;
 
 use super::Moment;
 use super::cut::{Cuts, Event, Step};
-use crate::digest::{Change, Digest, Ending, Mark, Row, Value, Xid};
-use crate::history::{Chain, Cut, Position};
 
 /// From 1970 to 2000, where PostgreSQL counts from.
 const EPOCH_MICROS: i64 = 946_684_800 * 1_000_000;
@@ -68,7 +68,7 @@ impl Survey {
             reader.next().await.map_err(|error| if has_passed { error.with_hint(hint) } else { error })?
         {
             for redo in rows {
-                for index in 0..redo.len() {
+                for index in 0..redo.count() {
                     let (digest, after) = (redo.digest(index)?, Cut { row: redo.position, index: index + 1 });
                     let lateness = digest.mark.map(|mark| self.lateness(mark));
                     if lateness > Some(self.skew_micros) {
@@ -122,7 +122,7 @@ impl Survey {
         let (mut reader, mut marks) = (chain.read(cut.row, *last), BTreeMap::new());
         'reading: while let Some(rows) = reader.next().await? {
             for redo in rows {
-                for index in if redo.position == cut.row { cut.index } else { 0 }..redo.len() {
+                for index in if redo.position == cut.row { cut.index } else { 0 }..redo.count() {
                     let digest = redo.digest(index)?;
                     let is_change = |sql: &str| sql.starts_with("select kintsugi.apply_schema_change(");
                     if digest.mark.is_some_and(|mark| self.lateness(mark) > self.skew_micros)

@@ -1,9 +1,9 @@
 //! Plans for logs that are written by hand, with clocks that no test could set on real servers.
 
+use kintsugi_log::digest::{Change, Digest, Ending, Lsn, Mark, Table, Value, Xid};
+use kintsugi_log::history::{End, NodeId, Term};
+
 use super::*;
-use crate::digest::{Change, Digest, Ending, Lsn, Mark, Table, Value, Xid};
-use crate::history::{End, NodeId, Term};
-use crate::node::Node;
 
 const EPOCH_MICROS: i64 = 946_684_800_000_000;
 const MINUTE_MICROS: i64 = 60_000_000;
@@ -22,11 +22,11 @@ fn ending(ending: Ending) -> Digest {
 /// Each digest is a row, with its time in minutes after the instant. Returns how many of each shard's are restored.
 async fn plan(chains: [Vec<(i64, Digest)>; 2]) -> ([u64; 2], Option<Digest>) {
     let directory = tempfile::tempdir().unwrap();
-    let settings = crate::tests::settings(directory.path(), 2);
-    let store = Store::new(log::open(&settings).await.unwrap(), &settings);
-    let node = Node::join(&*store.log, &settings).await.unwrap();
-    Topologies::new(store.log.clone()).begin_term(&node.identity).await.unwrap();
-    let now = registers::unix_millis() + 1;
+    let settings = Settings { shards: 2, ..Settings::new(directory.path().to_owned(), LogUrl::Embedded) };
+    let store = Store::new(store::open(&settings).await.unwrap(), &settings);
+    let identity = identity::create(&*store.log, &settings).await.unwrap();
+    Topologies::new(store.log.clone()).begin_term(&identity).await.unwrap();
+    let now = clock::unix_millis() + 1;
     let instant = at_millis(now);
     for (shard, digests) in (1..).map(ShardId).zip(chains) {
         let lease = store.chain(shard).take_lease(NodeId(uuid::Uuid::new_v4()), Term(1)).await.unwrap();

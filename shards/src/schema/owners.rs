@@ -1,4 +1,4 @@
-//! Carries rows of tables that have code of their owners', which a superuser's COPY would run with its own rights.
+//! Carries rows of tables that have code of their owning roles, which a superuser's COPY would run with its own rights.
 //! `shards/sql/owners.sql` says how the statements here are confined.
 
 use kintsugi_conf::{Error, Result, quote};

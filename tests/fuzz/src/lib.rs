@@ -5,9 +5,6 @@
 #[allow(dead_code)]
 #[path = "../../../proxy/src/copy/dialect.rs"]
 mod dialect;
-#[allow(dead_code)]
-#[path = "../../../recovery/src/digest.rs"]
-mod digest;
 #[path = "../../../proxy/src/copy/field.rs"]
 mod field;
 #[path = "../../../proxy/src/paging/key.rs"]
@@ -23,12 +20,12 @@ use std::sync::LazyLock;
 
 use bytes::BytesMut;
 use kintsugi_conf::{Error, sqlstate};
+use kintsugi_log::digest::{Digest, Outline, RedoRow};
+use kintsugi_log::store::SegmentId;
 use kintsugi_planner::{Catalog, CopyOptions, Planner, Scope, Strategy, literal_value, parameters, split};
-use kintsugi_recovery::log;
 use kintsugi_shards::wire::{self, Field, Frame, Reader};
 
 use crate::dialect::Dialect;
-use crate::digest::{Digest, Outline, RedoRow};
 use crate::splitter::Splitter;
 
 const LIMIT_BYTES: usize = 1 << 20;
@@ -131,7 +128,7 @@ pub fn digests(data: &[u8]) {
             Err(error) => assert_eq!(error.code(), sqlstate::DATA_CORRUPTED),
         }
     }
-    let (segment, row) = (log::SegmentId(Default::default()), RedoRow { tail: None, digests: vec![stored.into()] });
+    let (segment, row) = (SegmentId(Default::default()), RedoRow { tail: None, digests: vec![stored.into()] });
     assert_eq!(RedoRow::decode(&row.encode(segment, 0), segment, 0), Ok(row));
 }
 

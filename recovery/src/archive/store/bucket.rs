@@ -14,7 +14,7 @@ use object_store::path::Path;
 use object_store::{ClientOptions, ObjectStore, ObjectStoreExt, RetryConfig};
 
 use super::Medium;
-use crate::archive::image::{ImageId, PieceId};
+use crate::image::{ImageId, PieceId};
 
 const REQUEST_WAIT: Duration = Duration::from_secs(120);
 

@@ -11,7 +11,7 @@ use kintsugi_conf::{Error, Result, sqlstate};
 
 use super::Medium;
 use crate::archive::blocking;
-use crate::archive::image::{ImageId, PieceId};
+use crate::image::{ImageId, PieceId};
 
 pub struct Directory(pub PathBuf);
 

@@ -1,7 +1,7 @@
 //! Where pieces are kept: beside the log, or in a bucket.
 //!
-//! A store knows nothing of what the bytes mean. A piece that it has acknowledged is on disk. Every call may be repeated,
-//! and a [`Store`] does repeat it for a while.
+//! A store knows nothing of what the bytes mean. A piece that it has acknowledged is on disk. Every call may be
+//! repeated, and a [`Store`] does repeat it for a while.
 
 mod bucket;
 mod directory;
@@ -13,12 +13,12 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use kintsugi_conf::{Archiving, LogUrl, Result, Settings, sqlstate};
+use kintsugi_log::retry::Backoff;
+use kintsugi_log::store::LogStore;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
-use super::image::{ImageId, Location, PieceId};
-use crate::log::LogStore;
-use crate::retry::Backoff;
+use crate::image::{ImageId, Location, PieceId};
 
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 
@@ -52,7 +52,7 @@ impl Stores {
         let medium: Arc<dyn Medium> = if is_remote {
             Arc::new(tables::Tables(log))
         } else {
-            Arc::new(directory::Directory(settings.directory.join("log").join(crate::log::IMAGES)))
+            Arc::new(directory::Directory(settings.directory.join("log").join(kintsugi_log::store::IMAGES)))
         };
         let own = Store { medium, is_remote, patience: settings.limits.commit_timeout };
         Self { own, settings: settings.archive.clone(), bucket: Mutex::default() }

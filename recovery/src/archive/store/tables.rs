@@ -5,10 +5,10 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use kintsugi_conf::Result;
+use kintsugi_log::store::{LogStore, SegmentId};
 
 use super::Medium;
-use crate::archive::image::{ImageId, PieceId};
-use crate::log::{LogStore, SegmentId};
+use crate::image::{ImageId, PieceId};
 
 pub struct Tables(pub Arc<dyn LogStore>);
 

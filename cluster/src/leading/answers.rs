@@ -1,0 +1,52 @@
+//! How the leader answers what a node asks. Its own node asks in the same way as any other.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use kintsugi_conf::Result;
+use kintsugi_log::history::NodeId;
+
+use super::Leading;
+use crate::messages::{Answer, Ask, Held, leader_lost};
+use crate::node::ToLeader;
+use crate::resolver::{self, Lead};
+use crate::views;
+
+#[async_trait]
+impl ToLeader for Leading {
+    async fn ask(self: Arc<Self>, ask: Ask) -> Result<(Answer, Held)> {
+        let answer = self.leader.ending.run_until_cancelled(answer(&self, self.leader.node.id, ask)).await;
+        answer.unwrap_or_else(|| Err(leader_lost()))
+    }
+}
+
+/// The leader's side of a call from any node, itself included.
+pub async fn answer(leading: &Leading, asker: NodeId, ask: Ask) -> Result<(Answer, Held)> {
+    let Leading { leader, supervision, moving } = leading;
+    let answer = match ask {
+        Ask::Gate(side) => return Ok((Answer::Done, Held::new(leader.node.gate.enter(side).await))),
+        Ask::Relay(order) => {
+            let stands = order.stands();
+            let (answers, held) = Box::pin(leader.on_all_but(Some(asker), order)).await;
+            return Ok((Answer::Several(answers), if stands { held } else { Held::default() }));
+        }
+        // A follower's is answered on its link, where the backend is also remembered.
+        Ask::Approve(shard, _) => supervision.serving_now(shard)?.ping().await.map(|()| Answer::Done)?,
+        Ask::Mandate => Answer::Time(leader.mandate.share()),
+        Ask::Lease(shard, priority) => {
+            // Until then the leader's own shipping has to show that the server wrote the log.
+            supervision.serving_now(shard)?;
+            let (grant, lease) = leader.auction.ask(shard, asker, priority).await?;
+            return Ok((Answer::Grant(grant), Held::new(lease)));
+        }
+        Ask::Report(shard, lease, report) => Answer::Flag(leader.auction.report(shard, lease, report)),
+        Ask::Barrier(shard) => Box::pin(supervision.of(shard)?.stream()?.barrier()).await.map(|_| Answer::Done)?,
+        Ask::Settle(gid, participants) => {
+            Answer::Flag(Box::pin(resolver::conclude(&**supervision, &gid, &participants)).await)
+        }
+        Ask::View(name) => {
+            Answer::Text(serde_json::Value::from(Box::pin(views::rows(supervision, moving, &name)).await?).to_string())
+        }
+    };
+    Ok((answer, Held::default()))
+}

@@ -1,0 +1,103 @@
+//! Two-phase commit with presumed abort, as a session goes through it. Every writer but one prepares, and the commit
+//! of the last is the decision. From before the decision until every part is visible, the session is inside the gate.
+
+use std::time::Duration;
+
+use async_trait::async_trait;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_log::failpoint;
+use kintsugi_shards::ShardId;
+
+use super::Commit;
+use crate::messages::Held;
+
+/// A session's open transactions on the shards that it has written to.
+#[async_trait]
+pub trait Writers: Send {
+    /// Does everything that can fail: prepares the `others`, and has the decider insert the decision.
+    async fn prepare(&mut self, gid: &str, decider: ShardId, others: &[ShardId]) -> Result<()>;
+    /// Waits for the log, if the last command on the shard was answered before it may have been logged.
+    async fn make_sure_of_log(&mut self, shard: ShardId) -> Result<()>;
+    async fn enter_commit_gate(&mut self) -> Result<Held>;
+    /// Commits on the decider.
+    async fn decide(&mut self, decider: ShardId) -> Result<()>;
+    async fn commit_prepared(&mut self, gid: &str, others: &[ShardId]) -> Result<()>;
+    /// Rolls back what is neither prepared nor committed.
+    async fn roll_back_open(&mut self);
+    /// Runs `settling` to its end, whatever becomes of the session, and keeps the transaction's claims until then.
+    /// Gives its outcome, or `None` if it has failed.
+    fn settle_apart(&mut self, settling: BoxFuture<'static, Result<bool>>) -> BoxFuture<'static, Option<bool>>;
+}
+
+impl Commit {
+    /// After an error nothing has committed, unless its code is `08007`. It must not be dropped. `patience` is how long
+    /// the client waits for a transaction in doubt.
+    pub async fn run(self, writers: &mut impl Writers, patience: Duration) -> Result<()> {
+        let inside = match self.prepare(writers).await {
+            Ok(inside) => inside,
+            Err(error) => return Err(self.abort(writers, error, patience).await),
+        };
+        let mut decision = writers.decide(self.decider).await;
+        if decision.is_ok() {
+            decision = writers.make_sure_of_log(self.decider).await;
+        }
+        if decision.is_ok() {
+            failpoint::reach("commit-decided").await;
+            if writers.commit_prepared(self.gid(), &self.participants).await.is_ok() {
+                return Ok(());
+            }
+        }
+        let settling = async move {
+            let _inside = inside;
+            self.settle().await
+        };
+        let settled = tokio::time::timeout(patience, writers.settle_apart(settling.boxed()));
+        match decision {
+            // A participant that still serves must show it before the client is told. One that is down will.
+            Ok(()) => match settled.await {
+                Ok(Some(_)) => Ok(()),
+                _ => Err(outcome_unknown(Error::new(sqlstate::CONNECTION_FAILURE, "a shard has not answered"))),
+            },
+            Err(error) if error.code() == sqlstate::TRANSACTION_RESOLUTION_UNKNOWN => Err(error),
+            Err(error) => match settled.await {
+                Ok(Some(true)) => Ok(()),
+                Ok(Some(false)) => Err(error),
+                _ => Err(outcome_unknown(error)),
+            },
+        }
+    }
+
+    /// Returns inside the gate.
+    async fn prepare(&self, writers: &mut impl Writers) -> Result<Held> {
+        writers.prepare(self.gid(), self.decider, &self.participants).await?;
+        for shard in &self.participants {
+            writers.make_sure_of_log(*shard).await?;
+        }
+        failpoint::reach("commit-prepared").await;
+        writers.enter_commit_gate().await
+    }
+
+    /// Returns the error for the client.
+    async fn abort(self, writers: &mut impl Writers, error: Error, patience: Duration) -> Error {
+        let error = self.refusal().unwrap_or(error);
+        // The resolver's abort would wait for the decider's own row.
+        writers.roll_back_open().await;
+        let settled = writers.settle_apart(self.settle().boxed());
+        if !error.code().starts_with("08") {
+            // The client's next statement should not meet the locks of the prepared parts.
+            let _ = tokio::time::timeout(patience, settled).await;
+        }
+        error
+    }
+}
+
+/// The `08007` for a commit that met `cause`.
+pub fn outcome_unknown(cause: Error) -> Error {
+    if cause.code() == sqlstate::TRANSACTION_RESOLUTION_UNKNOWN {
+        return cause;
+    }
+    Error::new(sqlstate::TRANSACTION_RESOLUTION_UNKNOWN, "it is not known whether the transaction has committed")
+        .with_detail(format!("While it was committing: {}.", cause.message()))
+}

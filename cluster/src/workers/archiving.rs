@@ -1,0 +1,85 @@
+//! Images, collection and verification for the whole cluster, shard by shard. Each may be dropped.
+
+use kintsugi_conf::Result;
+use kintsugi_recovery::archive::{self, Due, Schedule};
+use kintsugi_recovery::snapshot::{Manner, persistently, spoilt};
+use kintsugi_recovery::verify::{Copies, Report, Verifier};
+use kintsugi_shards::Side;
+
+use crate::messages::Ask;
+use crate::node::Node;
+use crate::tasks::{Request, Run};
+
+/// Queues a task whenever an image or a collection is due. The leader runs it for as long as its term lasts.
+pub async fn keep_schedule(node: &Node) {
+    let mut schedule = Schedule::default();
+    let queue = |due| {
+        node.tasks.ensure(match due {
+            Due::Image(name) => Request::Archive { shard: Some(name) },
+            Due::Collection => Request::Collect,
+        })
+    };
+    loop {
+        tokio::time::sleep(Schedule::ROUND).await;
+        let topology = node.roster.topology();
+        if let Err(error) = schedule.round(&node.archive, &topology, &node.roster.active_in(&topology), queue).await {
+            tracing::warn!(%error, "could not see whether to archive");
+        }
+    }
+}
+
+/// Takes an image of the shard with this name, or of every shard and then collects.
+pub async fn take_images(node: &Node, name: Option<&str>, run: &Run) -> Result<()> {
+    let (mut shards, mut outcome) = (node.roster.active_in(&node.roster.topology()), Ok(()));
+    shards.retain(|shard| name.is_none_or(|name| shard.name == name));
+    for shard in shards {
+        match archive::take_image(&node.archive, &shard, &node.roster.traffic).await {
+            Ok(image) => run.note(format!("took an image of {}: {} rows", shard.name, image.size.rows)),
+            Err(_) if !node.roster.topology().active().contains(&shard.id) => {}
+            // One shard that is down must not make the log of the others grow.
+            Err(error) => {
+                let message = format!("could not take an image of shard \"{}\": {}", shard.name, error.message());
+                outcome = outcome.and(Err(error.with(b'M', message)));
+            }
+        }
+    }
+    if name.is_none() { outcome.and(collect(node, run).await) } else { outcome }
+}
+
+pub async fn collect(node: &Node, run: &Run) -> Result<()> {
+    if let Some(report) = archive::collect(&node.archive, &node.roster.topology()).await? {
+        run.note(report);
+    }
+    Ok(())
+}
+
+/// The task's output is an array with an array for each difference.
+pub async fn verify(node: &Node, verifier: &Verifier, run: &Run) -> Result<()> {
+    let mut report = Report::default();
+    for id in node.roster.topology().active() {
+        let shard = node.roster.shard(id)?;
+        run.note(format!("comparing {} with the log", shard.name));
+        verifier.check(&shard, &mut report).await?;
+    }
+    run.note("comparing the copies of reference tables".to_owned());
+    let report = persistently(|manner| Box::pin(compare_copies(node, manner, report.clone()))).await?;
+    metrics::gauge!("kintsugi_verify_differences").set(report.rows.len() as f64);
+    run.set_output(report.rows.into())
+}
+
+async fn compare_copies(node: &Node, manner: Manner, mut report: Report) -> Result<Report> {
+    let topology = node.roster.topology();
+    let home = node.roster.shard(topology.home)?;
+    for id in topology.active().into_iter().filter(|id| *id != home.id) {
+        let shard = node.roster.shard(id)?;
+        let copies = Copies::begin(&home, &shard, manner).await?;
+        let (_, gate) = node.uplink.ask(Ask::Gate(Side::Snapshot)).await?;
+        copies.take_snapshots().await?;
+        drop(gate);
+        if node.roster.topology().active() != topology.active() {
+            return Err(spoilt("a shard has come or gone"));
+        }
+        copies.compare(&mut report).await?;
+    }
+    Ok(report)
+}

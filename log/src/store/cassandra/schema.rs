@@ -1,0 +1,104 @@
+//! What the log needs of a Cassandra cluster: its tables, and servers that sync before they acknowledge.
+
+use std::collections::BTreeMap;
+
+use kintsugi_conf::{Error, Result, quote, sqlstate};
+use scylla::client::session::Session;
+use scylla::policies::load_balancing::{NodeIdentifier, SingleTargetLoadBalancingPolicy};
+use scylla::statement::Statement;
+
+use super::{malformed, retry, rows};
+use crate::store::{no_log, unknown_format};
+
+const FORMAT: i32 = 1;
+const REPLICAS: u8 = 3;
+
+/// `format` comes last, and its row after it: a keyspace that has the row has every table.
+const TABLES: [&str; 5] = [
+    "buckets (segment uuid, bucket bigint, PRIMARY KEY (segment, bucket))",
+    "redo (segment uuid, bucket bigint, slot int, length bigint, body blob, PRIMARY KEY ((segment, bucket), slot))",
+    "chunks (segment uuid, counter bigint, chunk bigint, body blob, PRIMARY KEY ((segment, counter, chunk)))",
+    "registers (kind text, stripe int, key text, version bigint, value blob, writers map<int, uuid>, \
+        PRIMARY KEY ((kind, stripe), key))",
+    "format (version int PRIMARY KEY)",
+];
+
+/// Creates whatever is missing, and returns the keyspace's quoted name. A keyspace that an operator has made
+/// keeps its replication. With no `copies` it creates nothing.
+pub(super) async fn install(session: &Session, name: &str, copies: Option<&BTreeMap<String, u8>>) -> Result<String> {
+    let keyspace = quote::identifier(name);
+    let execute = async |text: String| retry(|| session.query_unpaged(text.as_str(), ())).await;
+    let has_row = async |rest: &str| {
+        let text = format!("SELECT keyspace_name FROM system_schema.{rest} keyspace_name = {}", quote::literal(name));
+        Ok::<_, Error>(!rows::<(String,)>(execute(text).await?)?.is_empty())
+    };
+    if has_row("tables WHERE table_name = 'format' AND").await? {
+        let formats = rows::<(i32,)>(execute(format!("SELECT version FROM {keyspace}.format")).await?)?;
+        match formats.into_iter().max() {
+            Some((FORMAT,)) => return Ok(keyspace),
+            Some((other,)) => return Err(unknown_format(other, FORMAT)),
+            None => {}
+        }
+    }
+    let copies = copies.ok_or_else(|| no_log(format!("the keyspace {name}")))?;
+    if !has_row("keyspaces WHERE").await? {
+        execute(format!(
+            "CREATE KEYSPACE IF NOT EXISTS {keyspace} WITH replication = {}",
+            replication(session, copies)?
+        ))
+        .await?;
+    }
+    for table in TABLES {
+        execute(format!("CREATE TABLE IF NOT EXISTS {keyspace}.{table}")).await?;
+    }
+    execute(format!("INSERT INTO {keyspace}.format (version) VALUES ({FORMAT})")).await?;
+    Ok(keyspace)
+}
+
+/// The chosen copies; else three in each datacenter, or as many as it has servers.
+fn replication(session: &Session, chosen: &BTreeMap<String, u8>) -> Result<String> {
+    let mut servers = BTreeMap::<String, u8>::new();
+    for center in session.get_cluster_state().get_nodes_info().iter().filter_map(|server| server.datacenter.clone()) {
+        let count = servers.entry(center).or_default();
+        *count = count.saturating_add(1);
+    }
+    // Cassandra would make such a keyspace, and then be short of a quorum in it.
+    if let Some((center, copies)) = chosen.iter().find(|(center, copies)| servers.get(*center) < Some(copies)) {
+        let message = format!("Cassandra cannot keep {copies} copies in datacenter {center}");
+        return Err(Error::new(sqlstate::CONFIG_FILE_ERROR, message)
+            .with_detail(format!("The servers in each datacenter are {servers:?}."))
+            .with_hint("Change cassandra.replication."));
+    }
+    servers.values_mut().for_each(|count| *count = REPLICAS.min(*count));
+    let entry = |(center, copies): (&String, &u8)| format!(", '{}': {copies}", center.replace('\'', "''"));
+    let entries: String = if chosen.is_empty() { &servers } else { chosen }.iter().map(entry).collect();
+    Ok(format!("{{'class': 'NetworkTopologyStrategy'{entries}}}"))
+}
+
+/// Asks each server that is up. By default Cassandra acknowledges a write up to ten seconds before it syncs it.
+pub(super) async fn require_synced_writes(session: &Session) -> Result<()> {
+    let hint = "Set commitlog_sync to batch or group in cassandra.yaml, or accept the risk with accept_unsynced_log.";
+    let cluster = session.get_cluster_state();
+    for server in cluster.get_nodes_info() {
+        let address = server.address;
+        let mut question = Statement::new("SELECT value FROM system_views.settings WHERE name = 'commitlog_sync'");
+        let target = SingleTargetLoadBalancingPolicy::new(NodeIdentifier::Node(server.clone()), None);
+        question.set_load_balancing_policy(Some(target));
+        let answer = match retry(|| session.query_unpaged(question.clone(), ())).await {
+            Ok(answer) => answer,
+            Err(error) if server.is_connected() => return Err(error.with_hint(hint)),
+            Err(_) => {
+                tracing::warn!("the Cassandra server at {address} is down, so its commitlog_sync is not checked");
+                continue;
+            }
+        };
+        let (mode,) = rows::<(String,)>(answer)?.pop().ok_or_else(|| malformed("There is no commitlog_sync."))?;
+        if !matches!(mode.as_str(), "batch" | "group") {
+            let message = format!("the Cassandra server at {address} acknowledges writes before it syncs them");
+            return Err(Error::new(sqlstate::CONFIG_FILE_ERROR, message)
+                .with_detail(format!("Its commitlog_sync is {mode}, so a power failure could lose commits."))
+                .with_hint(hint));
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,211 @@
+//! A snapshot of a shard's server, and its exact place in the shard's chain. Nothing waits for it.
+//!
+//! Right after the snapshot a marker is committed. Once the server's slot has confirmed that, all that the snapshot
+//! sees is in the log before the marker, and the snapshot's list of running transactions tells which of the commits
+//! there it does not see. A server that is not the shard's any more cannot get the marker into the chain.
+
+mod place;
+mod relations;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_log::digest::Xid;
+use kintsugi_log::history::{Chain, Position};
+use kintsugi_log::shipping::SLOT;
+use kintsugi_shards::control::Parameters;
+use kintsugi_shards::{Commits, Endpoint, Shard, control};
+use tokio::time::{Instant, sleep};
+use tokio_postgres::types::Type;
+use tokio_postgres::{Client, NoTls, Row};
+
+pub use self::place::Place;
+use self::place::{Survey, Visibility};
+pub use self::relations::{Relation, Sink};
+
+const POLL: Duration = Duration::from_millis(10);
+/// How long the transactions that are open get to end, which spares reading the chain from further back.
+const QUIET_WAIT: Duration = Duration::from_millis(500);
+const CONFIRMATION_WAIT: Duration = Duration::from_secs(300);
+const BLOCKING_CHECK: Duration = Duration::from_millis(100);
+/// Attempts that give way to schema changes, before one makes those wait.
+const POLITE_ATTEMPTS: u32 = 3;
+const ATTEMPTS: u32 = 8;
+
+/// How a snapshot keeps the tables that it has yet to read from being emptied, rewritten or altered.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Manner {
+    /// It locks only the table that it is reading, and fails with `40001` if a change waits for that or has come first.
+    Yielding,
+    /// It locks all tables from the start, as `pg_dump` does.
+    Insisting,
+}
+
+/// Repeats work on a snapshot that a schema change has spoilt.
+pub async fn persistently<T, F: Future<Output = Result<T>>>(mut attempt: impl FnMut(Manner) -> F) -> Result<T> {
+    let mut attempts = 0;
+    loop {
+        attempts += 1;
+        match attempt(if attempts <= POLITE_ATTEMPTS { Manner::Yielding } else { Manner::Insisting }).await {
+            Err(error) if error.code().starts_with("40") && attempts < ATTEMPTS => {
+                metrics::counter!("kintsugi_snapshot_retries_total").increment(1);
+                tracing::info!(%error, "taking another snapshot");
+                sleep(BLOCKING_CHECK * attempts).await;
+            }
+            outcome => return outcome,
+        }
+    }
+}
+
+pub fn spoilt(why: impl std::fmt::Display) -> Error {
+    Error::new(sqlstate::SERIALIZATION_FAILURE, format!("could not keep a snapshot: {why}"))
+}
+
+/// A transaction at REPEATABLE READ on a connection of its own. It writes nothing that lasts.
+pub struct Snapshot {
+    pub client: Client,
+    endpoint: Endpoint,
+    pid: i32,
+    manner: Manner,
+}
+
+impl Snapshot {
+    /// The snapshot is taken by the first query.
+    pub async fn begin(endpoint: Endpoint, manner: Manner) -> Result<Self> {
+        let client = control::connect(&endpoint, Commits::Local).await?;
+        let sql = "select pg_backend_pid(), (select 'lock table ' || string_agg('only ' || relation::regclass, ', ')
+            || ' in access share mode' from kintsugi.user_tables where has_storage and not is_unlogged and $1)";
+        let row = one(&client, sql, &[(&(manner == Manner::Insisting), Type::BOOL)]).await?;
+        let snapshot = Self { client, endpoint, pid: row.get(0), manner };
+        // Shorter than deadlock_timeout, so that it is never a client's transaction that has to give way.
+        let lock = row.get::<_, Option<&str>>(1).unwrap_or_default();
+        let begin = "begin isolation level repeatable read; set local lock_timeout = '500ms'";
+        let locked = snapshot.client.batch_execute(&format!("{begin}; {lock}; set local lock_timeout = '10s'")).await;
+        locked.map_err(read_error).map(|()| snapshot)
+    }
+
+    /// Does `work`, unless it has to give way first.
+    pub async fn politely<T>(&self, shard: &Shard, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let blocked = async {
+            let sql = "select exists (select from pg_stat_activity
+                where case when wait_event = 'relation' then $1 = any (pg_blocking_pids(pid)) end)";
+            while !ask(shard, sql, &[(&self.pid, Type::INT4)]).await?.get::<_, bool>(0) {
+                sleep(BLOCKING_CHECK).await;
+            }
+            Err(spoilt("a schema change is waiting for it"))
+        };
+        tokio::select! {
+            biased;
+            done = work => done,
+            blocked = blocked, if self.manner == Manner::Yielding => blocked,
+        }
+    }
+}
+
+impl Drop for Snapshot {
+    /// The driver would let a COPY run to its end, and keep its lock meanwhile.
+    fn drop(&mut self) {
+        let (token, endpoint) = (self.client.cancel_token(), self.endpoint.clone());
+        tokio::spawn(async move { token.cancel_query_raw(endpoint.connect().await.ok()?, NoTls).await.ok() });
+    }
+}
+
+/// What it takes to find a snapshot in the chain.
+pub struct Bearing {
+    shard: Arc<Shard>,
+    chain: Chain,
+    survey: Survey,
+}
+
+/// Takes a snapshot of a shard. No transaction that is still open or prepared may have a part before `resume`.
+pub async fn take(shard: &Arc<Shard>, chain: &Chain, resume: Position, manner: Manner) -> Result<(Snapshot, Bearing)> {
+    shard.wait_until_serving().await?;
+    let recent = chain.present_end().await?;
+    let from = if outlast_open_transactions(shard).await? { recent.max(resume) } else { resume };
+    let snapshot = Snapshot::begin(shard.endpoint(), manner).await?;
+    let sql = "select pg_snapshot_xmax(seen)::text::int8, array(select pg_snapshot_xip(seen)::text::int8),
+            system_identifier, d.oid, pg_postmaster_start_time()::text
+        from pg_current_snapshot() seen, pg_control_system(), pg_database d where datname = current_database()";
+    let seen = one(&snapshot.client, sql, &[]).await?;
+    let sql = "select pg_current_xact_id()::text::int8, pg_postmaster_start_time()::text
+        from kintsugi.order_replay('unmute')";
+    let marker = ask(shard, sql, &[]).await?;
+    if seen.get::<_, &str>(4) != marker.get::<_, &str>(1) {
+        return Err(spoilt("the server has restarted"));
+    }
+    let xid = |wide: i64| Xid(wide as u32);
+    let running = seen.get::<_, Vec<i64>>(1).into_iter().map(xid).collect();
+    let visibility = Visibility { server: (seen.get(2), seen.get(3)), xmax: xid(seen.get(0)), running };
+    let survey = Survey::new(visibility, xid(marker.get(0)), from, recent);
+    Ok((snapshot, Bearing { shard: shard.clone(), chain: chain.clone(), survey }))
+}
+
+/// Whether every transaction that had written by now has ended within a moment, and its end is in the log.
+async fn outlast_open_transactions(shard: &Shard) -> Result<bool> {
+    let next: i64 = ask(shard, "select pg_current_xact_id()::text::int8", &[]).await?.get(0);
+    let began = Instant::now();
+    let sql = "select pg_snapshot_xmin(pg_current_snapshot())::text::int8 > $1";
+    while !ask(shard, sql, &[(&next, Type::INT8)]).await?.get::<_, bool>(0) {
+        if began.elapsed() >= QUIET_WAIT {
+            return Ok(false);
+        }
+        sleep(POLL).await;
+    }
+    barrier(shard).await.map(|()| true)
+}
+
+/// Waits until the slot has confirmed all that has committed on the server, whichever node ships it.
+async fn barrier(shard: &Shard) -> Result<()> {
+    let commit = "select (pg_logical_emit_message(true, 'kintsugi', '') - '0/0')::int8";
+    let lsn: i64 = ask(shard, commit, &[]).await?.get(0);
+    let sql = "select exists (select from pg_replication_slots
+        where slot_name = $1 and confirmed_flush_lsn - '0/0' > $2)";
+    let began = Instant::now();
+    while !ask(shard, sql, &[(&SLOT, Type::TEXT), (&lsn, Type::INT8)]).await?.get::<_, bool>(0) {
+        if began.elapsed() >= CONFIRMATION_WAIT {
+            let message = format!("the commits of shard \"{}\" do not reach the log", shard.name);
+            return Err(Error::new(sqlstate::CONNECTION_FAILURE, message));
+        }
+        sleep(POLL).await;
+    }
+    Ok(())
+}
+
+impl Bearing {
+    pub async fn locate(mut self) -> Result<Place> {
+        barrier(&self.shard).await?;
+        // Read only now, so that a row which was never acknowledged is behind its seal or after the marker.
+        let (end, segments) = (self.chain.present_end().await?, self.chain.segments().await?);
+        let mut reader = self.chain.read(self.survey.from, end);
+        while let Some(rows) = reader.next().await? {
+            for redo in rows {
+                let segment = segments.iter().find(|segment| segment.value.number == redo.position.segment);
+                let server = segment.and_then(|segment| segment.value.server);
+                let digests = (0..redo.count()).map(|index| redo.outline(index));
+                if let Some(place) = self.survey.take(redo.position, redo.begins_stream, server, digests)? {
+                    return Ok(place);
+                }
+            }
+            tokio::task::yield_now().await;
+        }
+        Err(spoilt("the server is no longer the shard's"))
+    }
+}
+
+/// A query that gives one row, outside any snapshot.
+pub async fn ask(shard: &Shard, sql: &str, parameters: Parameters<'_>) -> Result<Row> {
+    one(&*shard.control(Commits::Local).await?, sql, parameters).await
+}
+
+pub async fn one(client: &Client, sql: &str, parameters: Parameters<'_>) -> Result<Row> {
+    let rows = client.query_typed(sql, parameters).await.map_err(read_error)?;
+    rows.into_iter().next().ok_or_else(|| Error::internal("a shard gave no answer"))
+}
+
+/// A table that is gone, locked or not as the snapshot has it calls for another snapshot.
+pub fn read_error(error: tokio_postgres::Error) -> Error {
+    let error = control::error(error);
+    let is_changed = ["42P01", "42703", "42809", "3F000", "55000", "55P03"].contains(&error.code());
+    if is_changed { spoilt(error.message()) } else { error }
+}
