@@ -13,6 +13,8 @@
 //! Nothing here reads a client's SQL or speaks to a client. What the log holds is for `kintsugi_log` to say, and how a
 //! server is made from it for `kintsugi_recovery`.
 
+#[cfg(test)]
+mod circles;
 mod cluster;
 mod directory;
 mod following;
