@@ -17,19 +17,19 @@ use tokio_util::task::AbortOnDropHandle;
 
 use crate::messages::{Answer, Held, Order, ShardState};
 use crate::node::{Node, obey};
-use crate::peers::{Call, Peer, SILENCE, Served};
+use crate::peers::{Call, End, Links, Peer, SILENCE, Served};
 use crate::{directory, leases, mandate};
 
 /// The shards that serve: the count under which each was last seen to, and this node's asking for its lease.
 type Mirrored = HashMap<ShardId, (u32, AbortOnDropHandle<Infallible>)>;
 
 /// Serves under the leader at `address` for as long as the link lasts. It fails only if it never could.
-pub async fn follow(node: &Arc<Node>, address: SocketAddr) -> Result<()> {
-    let meet = async { Peer::meet(TcpStream::connect(address).await?, &node.identity.secret, &node.card()).await };
+pub async fn follow(node: &Arc<Node>, links: &Links, address: SocketAddr) -> Result<()> {
+    let meet = async { Peer::meet(links, TcpStream::connect(address).await?, End::Dialling, &node.card()).await };
     let (peer, line, leader) = match tokio::time::timeout(SILENCE, meet).await {
         Ok(Ok(met)) => met,
         Ok(Err(error)) => {
-            tracing::debug!(%address, %error, "cannot reach the leader");
+            links.report(address, &error);
             return Ok(());
         }
         Err(_) => return Ok(()),

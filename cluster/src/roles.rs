@@ -9,6 +9,7 @@ use kintsugi_conf::Result;
 use kintsugi_log::history;
 
 use crate::node::Node;
+use crate::peers::Links;
 use crate::seat::{self, Seat};
 use crate::{following, leading};
 
@@ -16,8 +17,9 @@ const REDIAL: Duration = Duration::from_millis(100);
 
 /// Returns `Ok` when the node has been told to stop.
 pub async fn play(node: &Arc<Node>) -> Result<()> {
-    while let Some(won) = node.stopping.run_until_cancelled(follow_until_elected(node)).await {
-        match leading::serve_term(node, won?).await {
+    let links = Arc::new(Links::new(&node.identity.secret)?);
+    while let Some(won) = node.stopping.run_until_cancelled(follow_until_elected(node, &links)).await {
+        match leading::serve_term(node, links.clone(), won?).await {
             Err(error) if error == history::lease_lost() => tracing::warn!("this node no longer leads"),
             ended => return ended,
         }
@@ -25,7 +27,7 @@ pub async fn play(node: &Arc<Node>) -> Result<()> {
     Ok(())
 }
 
-async fn follow_until_elected(node: &Arc<Node>) -> Result<Seat> {
+async fn follow_until_elected(node: &Arc<Node>, links: &Links) -> Result<Seat> {
     let log = &*node.log;
     loop {
         let vacant = match seat::read(log).await? {
@@ -33,7 +35,7 @@ async fn follow_until_elected(node: &Arc<Node>) -> Result<Seat> {
                 let answers = || node.uplink.leader().is_ok();
                 let silent = tokio::select! {
                     silent = seat::outwait(log, taken.clone(), answers) => silent?,
-                    failed = keep_following(node, &taken) => return failed,
+                    failed = keep_following(node, links, &taken) => return failed,
                 };
                 if silent.is_none() {
                     continue;
@@ -49,10 +51,10 @@ async fn follow_until_elected(node: &Arc<Node>) -> Result<Seat> {
 }
 
 /// Fails only for a reason that trying again cannot cure.
-async fn keep_following(node: &Arc<Node>, seat: &Seat) -> Result<Seat> {
+async fn keep_following(node: &Arc<Node>, links: &Links, seat: &Seat) -> Result<Seat> {
     loop {
         if let Some(address) = seat.value.address {
-            following::follow(node, address).await?;
+            following::follow(node, links, address).await?;
         }
         tokio::time::sleep(REDIAL).await;
     }

@@ -22,7 +22,7 @@ impl ToLeader for Leading {
 
 /// The leader's side of a call from any node, itself included.
 pub async fn answer(leading: &Leading, asker: NodeId, ask: Ask) -> Result<(Answer, Held)> {
-    let Leading { leader, supervision, moving } = leading;
+    let Leading { leader, supervision, moving, .. } = leading;
     let answer = match ask {
         Ask::Gate(side) => return Ok((Answer::Done, Held::new(leader.node.gate.enter(side).await))),
         Ask::Relay(order) => {

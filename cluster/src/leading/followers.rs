@@ -3,6 +3,7 @@
 //! The leader does not count on a follower to stop by itself. It ends that node's backends and settles its
 //! transactions, and only then goes on without it.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
@@ -17,7 +18,7 @@ use tokio::sync::Semaphore;
 use super::Leading;
 use super::answers::answer;
 use crate::messages::{Answer, Ask, Held, News, Order};
-use crate::peers::{Backends, Call, Follower, Line, Peer, SILENCE, Served};
+use crate::peers::{Backends, Call, End, Follower, Line, Peer, SILENCE, Served};
 use crate::resolver::{self, Lead};
 use crate::supervisor::{Supervision, Supervisor};
 
@@ -33,13 +34,13 @@ pub async fn accept(leading: &Arc<Leading>) {
     let Some(listener) = &leading.leader.node.listener else { return };
     let handshakes = Arc::new(Semaphore::new(HANDSHAKES_AT_ONCE));
     loop {
-        let Ok((socket, _)) = listener.accept().await else {
+        let Ok((socket, address)) = listener.accept().await else {
             tokio::time::sleep(POLL).await;
             continue;
         };
         let Ok(turn) = handshakes.clone().try_acquire_owned() else { continue };
         leading.spawn(|leading| async move {
-            let met = meet(&leading, socket).await;
+            let met = meet(&leading, socket, address).await;
             drop(turn);
             if let Some((follower, line)) = met {
                 lead(&leading, &follower, line).await;
@@ -60,10 +61,10 @@ pub async fn end_unclaimed(supervision: &Supervision) {
     }
 }
 
-async fn meet(Leading { leader, supervision, .. }: &Leading, socket: TcpStream) -> Option<(Arc<Follower>, Line)> {
-    let node = &leader.node;
-    let met = tokio::time::timeout(SILENCE, Peer::meet(socket, &node.identity.secret, &node.card())).await.ok()?;
-    let (peer, line, card) = met.inspect_err(|error| tracing::debug!(%error, "turned a connection away")).ok()?;
+async fn meet(leading: &Leading, socket: TcpStream, address: SocketAddr) -> Option<(Arc<Follower>, Line)> {
+    let (Leading { leader, supervision, links, .. }, node) = (leading, &leading.leader.node);
+    let met = tokio::time::timeout(SILENCE, Peer::meet(links, socket, End::Accepting, &node.card())).await.ok()?;
+    let (peer, line, card) = met.inspect_err(|error| links.report(address, error)).ok()?;
     let briefing = || {
         let route = Order::Route(node.roster.topology());
         [route]

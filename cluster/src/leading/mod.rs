@@ -20,6 +20,7 @@ use crate::leader::Leader;
 use crate::messages::Order;
 use crate::moves::{self, InFlight};
 use crate::node::Node;
+use crate::peers::Links;
 use crate::seat::{self, KeptBackend, Seat};
 use crate::supervisor::Supervision;
 use crate::{mandate, resolver, workers};
@@ -32,14 +33,15 @@ const POLL: Duration = Duration::from_millis(50);
 pub struct Leading {
     pub leader: Arc<Leader>,
     pub supervision: Arc<Supervision>,
+    links: Arc<Links>,
     moving: InFlight,
 }
 
 /// Leads until the node stops or the term fails. It must not be dropped.
-pub async fn serve_term(node: &Arc<Node>, seat: Seat) -> Result<()> {
+pub async fn serve_term(node: &Arc<Node>, links: Arc<Links>, seat: Seat) -> Result<()> {
     let leader = Arc::new(Leader::new(node.clone(), &seat.value));
     let supervision = Arc::new(Supervision::new(leader.clone()));
-    let leading = Arc::new(Leading { leader: leader.clone(), supervision, moving: InFlight::default() });
+    let leading = Arc::new(Leading { leader: leader.clone(), supervision, links, moving: InFlight::default() });
     let part = node.take_part(leading.clone());
     leading.spawn(|it| async move { it.leader.resign(&seat::keep(&*it.leader.node.log, seat).await) });
     if node.address.is_some() {

@@ -14,11 +14,10 @@ use kintsugi_conf::{Error, Result, sqlstate};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::net::TcpStream;
-use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::sync::{mpsc, oneshot};
 use tokio_util::task::AbortOnDropHandle;
 
-use super::link::{self, Receiver, Sender};
+use super::link::{End, Links, Receiver, Sender};
 use crate::messages::{Answer, Ask, Card, Held, Order, leader_lost};
 use crate::node::ToLeader;
 
@@ -53,8 +52,8 @@ pub struct Peer {
 
 /// The link itself, to be run.
 pub struct Line {
-    receiver: Receiver<OwnedReadHalf>,
-    sender: Sender<OwnedWriteHalf>,
+    receiver: Receiver<TcpStream>,
+    sender: Sender<TcpStream>,
     queued: mpsc::UnboundedReceiver<Message>,
 }
 
@@ -92,10 +91,9 @@ impl Drop for Ticket {
 
 impl Peer {
     /// Exchanges cards with the node at the other end of `socket`.
-    pub async fn meet(socket: TcpStream, secret: &[u8; 32], card: &Card) -> Result<(Arc<Self>, Line, Card)> {
+    pub async fn meet(links: &Links, socket: TcpStream, end: End, card: &Card) -> Result<(Arc<Self>, Line, Card)> {
         socket.set_nodelay(true)?;
-        let (reader, writer) = socket.into_split();
-        let (mut receiver, mut sender) = link::open(reader, writer, secret).await?;
+        let (mut receiver, mut sender) = links.open(socket, end).await?;
         sender.send(&[card]).await?;
         let (theirs, (out, queued)) = (receiver.receive().await?, mpsc::unbounded_channel());
         let peer = Self { out, callers: Mutex::new(Some(HashMap::new())), calls: AtomicU64::new(0) };
