@@ -67,6 +67,30 @@ impl StagingTable {
         }) as u32
     }
 
+    /// Adds a change of the transaction `xid`, made by that or by a subtransaction. Returns a part if that fills it.
+    fn stage(
+        &mut self,
+        xid: Xid,
+        transaction: &mut Transaction,
+        by: Xid,
+        change: Change<Tuple>,
+        bytes: usize,
+    ) -> Option<Staged> {
+        transaction.has_own_changes |= by == xid;
+        if by != xid {
+            transaction.subtransactions.insert(by);
+        }
+        self.bytes += bytes + CHANGE_BYTES;
+        self.changes.push(by, change);
+        (self.bytes >= PART_BYTES).then(|| self.freeze_part(xid, transaction))
+    }
+
+    fn freeze_part(&mut self, xid: Xid, transaction: &mut Transaction) -> Staged {
+        let part = transaction.parts;
+        transaction.parts += 1;
+        Staged::Digest(Digest { part, ..std::mem::take(self).into_digest(xid, Ending::More, None) })
+    }
+
     fn into_digest(self, xid: Xid, ending: Ending, mark: Option<Mark>) -> Digest<FrozenChanges> {
         Digest { xid, part: 0, tables: self.tables, changes: self.changes, aborted: Vec::new(), ending, mark }
     }
@@ -117,7 +141,8 @@ impl Staging {
             }
             Message::StreamStop => {
                 self.is_streaming = false;
-                (!self.open.changes.is_empty()).then(|| self.freeze_part())
+                (!self.open.changes.is_empty())
+                    .then(|| self.open.freeze_part(self.current, self.running.entry(self.current).or_default()))
             }
             Message::Commit { end_lsn, timestamp, .. } => {
                 Some(self.finish(Ending::Commit, mark(end_lsn, self.current.0, timestamp)))
@@ -149,7 +174,11 @@ impl Staging {
                     }
                 }
                 let by = parsed.xid.map_or(self.current, Xid);
-                if tables.is_empty() { None } else { self.stage(by, Change::Truncate { tables }, 0) }
+                if tables.is_empty() {
+                    return Ok(None);
+                }
+                let transaction = self.running.entry(self.current).or_default();
+                self.open.stage(self.current, transaction, by, Change::Truncate { tables }, 0)
             }
             other => return Err(Error::protocol(format!("unexpected replication message {other:?}"))),
         })
@@ -176,25 +205,7 @@ impl Staging {
             },
             _ => return Ok(None),
         };
-        Ok(self.stage(by, change, bytes))
-    }
-
-    fn stage(&mut self, by: Xid, change: Change<Tuple>, bytes: usize) -> Option<Staged> {
-        let transaction = self.running.entry(self.current).or_default();
-        transaction.has_own_changes |= by == self.current;
-        if by != self.current {
-            transaction.subtransactions.insert(by);
-        }
-        self.open.bytes += bytes + CHANGE_BYTES;
-        self.open.changes.push(by, change);
-        (self.open.bytes >= PART_BYTES).then(|| self.freeze_part())
-    }
-
-    fn freeze_part(&mut self) -> Staged {
-        let transaction = self.running.entry(self.current).or_default();
-        let part = transaction.parts;
-        transaction.parts += 1;
-        Staged::Digest(Digest { part, ..std::mem::take(&mut self.open).into_digest(self.current, Ending::More, None) })
+        Ok(self.open.stage(self.current, transaction, by, change, bytes))
     }
 
     fn finish(&mut self, ending: Ending, mark: Mark) -> Staged {
