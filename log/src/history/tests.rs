@@ -90,3 +90,20 @@ async fn replay_stops_at_a_missing_or_damaged_row_and_names_it() {
         assert_eq!(error, Error::new(sqlstate::DATA_CORRUPTED, format!("redo row 1 of segment {id} {complaint}")));
     }
 }
+
+#[tokio::test]
+async fn the_sizes_of_two_stretches_add_up_wherever_they_meet() {
+    let (chain, _directory) = chain().await;
+    let (lease, end) = take_over(&chain).await;
+    let (mut writer, mut meetings) = (lease.extend(end, SERVER).await.unwrap(), Vec::new());
+    for number in 1..=12 {
+        commit(&mut writer, number).await.unwrap();
+        meetings.push(writer.position());
+    }
+    let (total, end) = chain.measure(Position::default(), None).await.unwrap();
+    assert_eq!(end, writer.position());
+    for (rows, meeting) in (1..).zip(meetings) {
+        assert_eq!(chain.measure(Position::default(), Some(meeting)).await, Ok((total / 12 * rows, meeting)));
+        assert_eq!(chain.measure(meeting, None).await, Ok((total / 12 * (12 - rows), end)));
+    }
+}

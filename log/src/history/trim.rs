@@ -79,12 +79,16 @@ impl Chain {
         Ok(())
     }
 
-    /// The size of the rows from a position on, and where they end.
-    pub async fn bytes_from(&self, from: Position) -> Result<(u64, Position)> {
+    /// The size of the rows from one position to another, or else to the last row, and where they end.
+    pub async fn measure(&self, from: Position, to: Option<Position>) -> Result<(u64, Position)> {
         let (mut total, mut end) = (0, from);
         for Stored { value: segment, .. } in self.segments_from(from.segment).await? {
             let first = if segment.number == from.segment { from.counter } else { 0 };
-            let rows = until_answered(|| self.log.last_counter(segment.id)).await?.map_or(0, |last| last + 1);
+            let rows = match to {
+                Some(to) if to.segment < segment.number => break,
+                Some(to) if to.segment == segment.number => to.counter,
+                _ => until_answered(|| self.log.last_counter(segment.id)).await?.map_or(0, |last| last + 1),
+            };
             if first < rows {
                 total += until_answered(|| self.log.bytes(segment.id, first..rows)).await?;
             }

@@ -13,7 +13,7 @@ use kintsugi_shards::{Shard, ShardId, Topology};
 use tokio::time::Instant;
 
 use super::Archive;
-use super::catalog::{Catalog, Change, Hold, HoldId, Holder};
+use super::catalog::{Catalog, Change, Edit, Hold, HoldId, Holder};
 use super::collector::Plan;
 use super::journal::EDITS_PER_CHECKPOINT;
 use super::pins::LAPSE;
@@ -145,19 +145,19 @@ impl Schedule {
 
     /// It counts rounds and not time, so that an outage of the log is not held against anyone.
     async fn release_lapsed(&mut self, archive: &Archive) -> Result<Arc<Catalog>> {
-        let before = std::mem::take(&mut self.pins);
-        for (id, hold) in &archive.catalog().await?.holds {
+        let (before, catalog) = (std::mem::take(&mut self.pins), archive.catalog().await?);
+        for (id, hold) in &catalog.holds {
             if matches!(hold.holder, Holder::Work { .. }) {
                 let rounds = before.get(id).filter(|(seen, _)| seen == hold).map_or(0, |(_, rounds)| rounds + 1);
                 self.pins.insert(*id, (hold.clone(), rounds));
             }
         }
-        let release = |catalog: &Catalog| {
+        let release = |catalog: &Catalog| -> Edit {
             let silent = self.pins.iter().filter(|(_, (_, rounds))| ROUND * *rounds >= LAPSE);
             let lapsed = silent.filter(|(id, (seen, _))| catalog.holds.get(id) == Some(seen));
-            Ok(lapsed.map(|(id, _)| Change::Release(*id)).collect())
+            lapsed.map(|(id, _)| Change::Release(*id)).collect()
         };
-        archive.journal.edit(release).await
+        if release(&catalog).is_empty() { Ok(catalog) } else { archive.journal.edit(|now| Ok(release(now))).await }
     }
 }
 
@@ -165,12 +165,10 @@ impl Backlog {
     async fn is_due(&mut self, archive: &Archive, catalog: &Catalog, shard: &Shard) -> Result<bool> {
         let (chain, newest) = (archive.chain(shard.id), catalog.newest(shard.id));
         if let Some(image) = newest.filter(|image| Some(image.id) != self.image) {
-            let (needed, (bytes, counted)) =
-                (chain.bytes_from(image.resume).await?.0, chain.bytes_from(image.position).await?);
-            let carried_bytes = needed.saturating_sub(bytes);
-            *self = Self { image: Some(image.id), counted, bytes, carried_bytes, ..Self::default() };
+            let (carried_bytes, _) = chain.measure(image.resume, Some(image.position)).await?;
+            *self = Self { image: Some(image.id), counted: image.position, carried_bytes, ..Self::default() };
         }
-        let (bytes, end) = chain.bytes_from(self.counted).await?;
+        let (bytes, end) = chain.measure(self.counted, None).await?;
         (self.bytes, self.counted) = (self.bytes + bytes, end);
         metrics::gauge!("kintsugi_unarchived_redo_bytes", "shard" => shard.name.clone()).set(self.bytes as f64);
         if self.bytes == 0 {
