@@ -18,7 +18,7 @@ use super::collector::Plan;
 use super::journal::EDITS_PER_CHECKPOINT;
 use super::pins::LAPSE;
 use crate::image::ImageId;
-use crate::snapshot;
+use crate::snapshot::OpenWriters;
 
 const ROUND: Duration = Duration::from_secs(1);
 /// However short the retention, age alone brings no image sooner.
@@ -64,18 +64,21 @@ struct Backlog {
 /// all of its redo to find its own place in the log.
 #[derive(Default)]
 struct Lull {
-    /// A transaction of the last round.
-    xid: Option<i64>,
+    /// Those of the last round.
+    writers: Option<OpenWriters>,
     rounds: u32,
 }
 
 impl Lull {
     async fn has_come(&mut self, shard: &Shard) -> bool {
-        let sql = "select pg_snapshot_xmin(pg_current_snapshot())::text::int8, pg_current_xact_id()::text::int8";
-        let answer = tokio::time::timeout(ROUND, snapshot::ask(shard, sql, &[])).await.ok().and_then(Result::ok);
-        let (oldest, own) = answer.map(|row| (row.get::<_, i64>(0), row.get(1))).unzip();
-        let is_outlasted = std::mem::replace(&mut self.xid, own).is_some_and(|earlier| oldest > Some(earlier));
-        self.rounds = if is_outlasted { self.rounds + 1 } else { 0 };
+        let earlier = self.writers.take();
+        let look = async {
+            let have_ended = if let Some(earlier) = earlier { earlier.have_ended(shard).await? } else { false };
+            self.writers = Some(OpenWriters::now(shard).await?);
+            Ok(have_ended)
+        };
+        let have_ended: Result<Result<bool>, _> = tokio::time::timeout(ROUND, look).await;
+        self.rounds = if matches!(have_ended, Ok(Ok(true))) { self.rounds + 1 } else { 0 };
         self.rounds >= LULL_ROUNDS
     }
 }

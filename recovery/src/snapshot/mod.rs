@@ -6,6 +6,7 @@
 
 mod place;
 mod relations;
+mod writers;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,6 +24,7 @@ use tokio_postgres::{Client, NoTls, Row};
 pub use self::place::Place;
 use self::place::{Survey, Visibility};
 pub use self::relations::{Relation, Sink};
+pub use self::writers::OpenWriters;
 
 const POLL: Duration = Duration::from_millis(10);
 /// How long the transactions that are open get to end, which spares reading the chain from further back.
@@ -143,10 +145,8 @@ pub async fn take(shard: &Arc<Shard>, chain: &Chain, resume: Position, manner: M
 
 /// Whether every transaction that had written by now has ended within a moment, and its end is in the log.
 async fn outlast_open_transactions(shard: &Shard) -> Result<bool> {
-    let next: i64 = ask(shard, "select pg_current_xact_id()::text::int8", &[]).await?.get(0);
-    let began = Instant::now();
-    let sql = "select pg_snapshot_xmin(pg_current_snapshot())::text::int8 > $1";
-    while !ask(shard, sql, &[(&next, Type::INT8)]).await?.get::<_, bool>(0) {
+    let (writers, began) = (OpenWriters::now(shard).await?, Instant::now());
+    while !writers.have_ended(shard).await? {
         if began.elapsed() >= QUIET_WAIT {
             return Ok(false);
         }
