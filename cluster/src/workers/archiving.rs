@@ -1,10 +1,13 @@
 //! Images, collection and verification for the whole cluster, shard by shard. Each may be dropped.
 
+use std::sync::Arc;
+
+use futures::FutureExt;
 use kintsugi_conf::Result;
 use kintsugi_recovery::archive::{self, Due, Schedule};
-use kintsugi_recovery::snapshot::{Manner, persistently, spoilt};
+use kintsugi_recovery::snapshot::{Manner, Source, persistently, spoilt};
 use kintsugi_recovery::verify::{Copies, Report, Verifier};
-use kintsugi_shards::Side;
+use kintsugi_shards::{Shard, Side};
 
 use crate::messages::Ask;
 use crate::node::Node;
@@ -33,7 +36,7 @@ pub async fn take_images(node: &Node, name: Option<&str>, run: &Run) -> Result<(
     let (mut shards, mut outcome) = (node.roster.active_in(&node.roster.topology()), Ok(()));
     shards.retain(|shard| name.is_none_or(|name| shard.name == name));
     for shard in shards {
-        match archive::take_image(&node.archive, &shard, &node.roster.traffic).await {
+        match archive::take_image(&node.archive, &source(node, &shard), &node.roster.traffic).await {
             Ok(image) => run.note(format!("took an image of {}: {} rows", shard.name, image.size.rows)),
             Err(_) if !node.roster.topology().active().contains(&shard.id) => {}
             // One shard that is down must not make the log of the others grow.
@@ -59,7 +62,7 @@ pub async fn verify(node: &Node, verifier: &Verifier, run: &Run) -> Result<()> {
     for id in node.roster.topology().active() {
         let shard = node.roster.shard(id)?;
         run.note(format!("comparing {} with the log", shard.name));
-        verifier.check(&shard, &mut report).await?;
+        verifier.check(&source(node, &shard), &mut report).await?;
     }
     run.note("comparing the copies of reference tables".to_owned());
     let report = persistently(|manner| Box::pin(compare_copies(node, manner, report.clone()))).await?;
@@ -82,4 +85,13 @@ async fn compare_copies(node: &Node, manner: Manner, mut report: Report) -> Resu
         copies.compare(&mut report).await?;
     }
     Ok(report)
+}
+
+fn source(node: &Node, shard: &Arc<Shard>) -> Source {
+    let (id, uplink) = (shard.id, node.uplink.clone());
+    let barrier = move || {
+        let uplink = uplink.clone();
+        async move { uplink.ask(Ask::Barrier(id)).await.map(drop) }.boxed()
+    };
+    Source { shard: shard.clone(), chain: node.chain(id), barrier: Box::new(barrier) }
 }

@@ -16,7 +16,7 @@ use super::catalog::{Catalog, Change};
 use super::store::Store;
 use super::{Archive, blocking, crashed};
 use crate::image::{Image, ImageId, Manifest, PieceId, Pieces, Size, Table, View};
-use crate::snapshot::{self, Manner, Sink, Snapshot, read_error};
+use crate::snapshot::{self, Manner, Sink, Snapshot, Source, read_error};
 
 /// A piece ends with the row that brings it to this size.
 const PIECE_BYTES: usize = 4 << 20;
@@ -24,9 +24,9 @@ const UPLOADS_AT_ONCE: usize = 3;
 
 /// Also drops, in the same edit, what the new image makes needless. `traffic` says which other shards there are.
 /// It may be dropped.
-pub async fn take_image(archive: &Arc<Archive>, shard: &Arc<Shard>, traffic: &Traffic) -> Result<Image> {
+pub async fn take_image(archive: &Arc<Archive>, source: &Source, traffic: &Traffic) -> Result<Image> {
     let began = Instant::now();
-    let image = snapshot::persistently(|manner| Box::pin(attempt(archive, shard, traffic, manner))).await;
+    let image = snapshot::persistently(|manner| Box::pin(attempt(archive, source, traffic, manner))).await;
     let image = image.inspect_err(|_| metrics::counter!("kintsugi_image_failures_total").increment(1))?;
     metrics::counter!("kintsugi_images_total").increment(1);
     metrics::counter!("kintsugi_image_bytes_total").increment(image.size.stored_bytes);
@@ -34,12 +34,13 @@ pub async fn take_image(archive: &Arc<Archive>, shard: &Arc<Shard>, traffic: &Tr
     Ok(image)
 }
 
-async fn attempt(archive: &Arc<Archive>, shard: &Arc<Shard>, traffic: &Traffic, manner: Manner) -> Result<Image> {
+async fn attempt(archive: &Arc<Archive>, source: &Source, traffic: &Traffic, manner: Manner) -> Result<Image> {
+    let shard = &source.shard;
     let (id, location) = (ImageId(Uuid::new_v4()), archive.stores.location());
     let store = archive.stores.at(&location)?;
     let pin = archive.pin(shard.id, "archive", Some(id), |catalog| catalog.newest(shard.id)).await?;
     let resume = pin.image.as_ref().map_or(Position::default(), |image| image.resume);
-    let (snapshot, bearing) = snapshot::take(shard, &archive.chain(shard.id), resume, manner).await?;
+    let (snapshot, bearing) = snapshot::take(source, resume, manner).await?;
     failpoint::reach("archive-snapshot-taken").await;
 
     let mut upload = Upload::new(store.clone(), id);

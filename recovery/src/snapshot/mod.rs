@@ -1,6 +1,6 @@
 //! A snapshot of a shard's server, and its exact place in the shard's chain. Nothing waits for it.
 //!
-//! Right after the snapshot a marker is committed. Once the server's slot has confirmed that, all that the snapshot
+//! Right after the snapshot a marker is committed. Once a barrier has passed that, all that the snapshot
 //! sees is in the log before the marker, and the snapshot's list of running transactions tells which of the commits
 //! there it does not see. A server that is not the shard's any more cannot get the marker into the chain.
 
@@ -11,6 +11,7 @@ mod writers;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_log::digest::Xid;
 use kintsugi_log::history::{Chain, Position};
@@ -113,23 +114,47 @@ impl Drop for Snapshot {
     }
 }
 
+/// Returns once all that has committed on a shard is in the log, whichever node ships it.
+pub type Barrier = Box<dyn Fn() -> BoxFuture<'static, Result<()>> + Send + Sync>;
+
+/// A shard to take snapshots of.
+pub struct Source {
+    pub shard: Arc<Shard>,
+    pub chain: Chain,
+    pub barrier: Barrier,
+}
+
+impl Source {
+    async fn await_log(&self) -> Result<()> {
+        tokio::time::timeout(CONFIRMATION_WAIT, (self.barrier)()).await.unwrap_or_else(|_| {
+            let message = format!("the commits of shard \"{}\" do not reach the log", self.shard.name);
+            Err(Error::new(sqlstate::CONNECTION_FAILURE, message))
+        })
+    }
+}
+
 /// What it takes to find a snapshot in the chain.
-pub struct Bearing {
-    shard: Arc<Shard>,
-    chain: Chain,
+pub struct Bearing<'a> {
+    source: &'a Source,
     survey: Survey,
 }
 
 /// Takes a snapshot of a shard. No transaction that is still open or prepared may have a part before `resume`.
-pub async fn take(shard: &Arc<Shard>, chain: &Chain, resume: Position, manner: Manner) -> Result<(Snapshot, Bearing)> {
+pub async fn take(source: &Source, resume: Position, manner: Manner) -> Result<(Snapshot, Bearing<'_>)> {
+    let Source { shard, chain, .. } = source;
     shard.wait_until_serving().await?;
     let recent = chain.present_end().await?;
-    let from = if outlast_open_transactions(shard).await? { recent.max(resume) } else { resume };
+    let from = if outlast_open_transactions(source).await? { recent.max(resume) } else { resume };
     let snapshot = Snapshot::begin(shard.endpoint(), manner).await?;
     let sql = "select pg_snapshot_xmax(seen)::text::int8, array(select pg_snapshot_xip(seen)::text::int8),
-            system_identifier, d.oid, pg_postmaster_start_time()::text
+            system_identifier, d.oid, pg_postmaster_start_time()::text,
+            exists (select from pg_replication_slots where slot_name = $1 and active)
         from pg_current_snapshot() seen, pg_control_system(), pg_database d where datname = current_database()";
-    let seen = one(&snapshot.client, sql, &[]).await?;
+    let seen = one(&snapshot.client, sql, &[(&SLOT, Type::TEXT)]).await?;
+    // A copy of the server has its identity, and could give the marker the number of one of the original's commits.
+    if !seen.get::<_, bool>(5) {
+        return Err(spoilt("no node is shipping the server's commits"));
+    }
     let sql = "select pg_current_xact_id()::text::int8, pg_postmaster_start_time()::text
         from kintsugi.order_replay('unmute')";
     let marker = ask(shard, sql, &[]).await?;
@@ -140,11 +165,12 @@ pub async fn take(shard: &Arc<Shard>, chain: &Chain, resume: Position, manner: M
     let running = seen.get::<_, Vec<i64>>(1).into_iter().map(xid).collect();
     let visibility = Visibility { server: (seen.get(2), seen.get(3)), xmax: xid(seen.get(0)), running };
     let survey = Survey::new(visibility, xid(marker.get(0)), from, recent);
-    Ok((snapshot, Bearing { shard: shard.clone(), chain: chain.clone(), survey }))
+    Ok((snapshot, Bearing { source, survey }))
 }
 
 /// Whether every transaction that had written by now has ended within a moment, and its end is in the log.
-async fn outlast_open_transactions(shard: &Shard) -> Result<bool> {
+async fn outlast_open_transactions(source: &Source) -> Result<bool> {
+    let shard = &source.shard;
     let (writers, began) = (OpenWriters::now(shard).await?, Instant::now());
     while !writers.have_ended(shard).await? {
         if began.elapsed() >= QUIET_WAIT {
@@ -152,32 +178,16 @@ async fn outlast_open_transactions(shard: &Shard) -> Result<bool> {
         }
         sleep(POLL).await;
     }
-    barrier(shard).await.map(|()| true)
+    source.await_log().await.map(|()| true)
 }
 
-/// Waits until the slot has confirmed all that has committed on the server, whichever node ships it.
-async fn barrier(shard: &Shard) -> Result<()> {
-    let commit = "select (pg_logical_emit_message(true, 'kintsugi', '') - '0/0')::int8";
-    let lsn: i64 = ask(shard, commit, &[]).await?.get(0);
-    let sql = "select exists (select from pg_replication_slots
-        where slot_name = $1 and confirmed_flush_lsn - '0/0' > $2)";
-    let began = Instant::now();
-    while !ask(shard, sql, &[(&SLOT, Type::TEXT), (&lsn, Type::INT8)]).await?.get::<_, bool>(0) {
-        if began.elapsed() >= CONFIRMATION_WAIT {
-            let message = format!("the commits of shard \"{}\" do not reach the log", shard.name);
-            return Err(Error::new(sqlstate::CONNECTION_FAILURE, message));
-        }
-        sleep(POLL).await;
-    }
-    Ok(())
-}
-
-impl Bearing {
+impl Bearing<'_> {
     pub async fn locate(mut self) -> Result<Place> {
-        barrier(&self.shard).await?;
+        let chain = &self.source.chain;
+        self.source.await_log().await?;
         // Read only now, so that a row which was never acknowledged is behind its seal or after the marker.
-        let (end, segments) = (self.chain.present_end().await?, self.chain.segments().await?);
-        let mut reader = self.chain.read(self.survey.from, end);
+        let (end, segments) = (chain.present_end().await?, chain.segments().await?);
+        let mut reader = chain.read(self.survey.from, end);
         while let Some(rows) = reader.next().await? {
             for redo in rows {
                 let segment = segments.iter().find(|segment| segment.value.number == redo.position.segment);

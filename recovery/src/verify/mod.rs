@@ -13,7 +13,7 @@ use std::sync::Arc;
 use futures::future::try_join_all;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_log::budget::Budget;
-use kintsugi_log::history::{Chain, Position};
+use kintsugi_log::history::Position;
 use kintsugi_log::identity::Identity;
 use kintsugi_shards::Shard;
 use serde_json::{Value, json};
@@ -22,7 +22,7 @@ use self::compare::{Difference, MORE, Side, compare};
 use self::scratch::ScratchPlace;
 use crate::archive::Archive;
 use crate::replay::Load;
-use crate::snapshot::{self, Manner, Snapshot, read_error, spoilt};
+use crate::snapshot::{self, Manner, Snapshot, Source, read_error, spoilt};
 
 /// What a task's output has room for.
 const REPORT_BYTES: usize = 240 << 10;
@@ -71,11 +71,12 @@ impl Verifier {
     }
 
     /// Adds the damage to a shard's images, and how the shard differs from its chain. It may be dropped.
-    pub async fn check(&self, shard: &Arc<Shard>, report: &mut Report) -> Result<()> {
+    pub async fn check(&self, source: &Source, report: &mut Report) -> Result<()> {
+        let shard = &source.shard;
         for error in self.archive.find_damage(shard.id).await? {
             report.add(shard, "log", damage("image is damaged", &error));
         }
-        match snapshot::persistently(|manner| Box::pin(self.compare_with_log(shard, manner, report.clone()))).await {
+        match snapshot::persistently(|manner| Box::pin(self.compare_with_log(source, manner, report.clone()))).await {
             Ok(longer) => *report = longer,
             Err(error) if error.code() == sqlstate::DATA_CORRUPTED || error.code().starts_with("23") => {
                 report.add(shard, "log", damage("log cannot be replayed", &error));
@@ -85,19 +86,19 @@ impl Verifier {
         Ok(())
     }
 
-    async fn compare_with_log(&self, shard: &Arc<Shard>, manner: Manner, mut report: Report) -> Result<Report> {
-        let (chain, scratch) = (Chain::new(self.archive.log.clone(), shard.id), self.scratch.start().await?);
+    async fn compare_with_log(&self, source: &Source, manner: Manner, mut report: Report) -> Result<Report> {
+        let (Source { shard, chain, .. }, scratch) = (source, self.scratch.start().await?);
         let pin = self.archive.pin_oldest(shard.id, "verify").await?;
         let newest = self.archive.catalog().await?.newest(shard.id).map_or(Position::default(), |image| image.resume);
         // The bulk of the replay comes first, so that the snapshot that counts is not held for long.
-        let near = snapshot::take(shard, &chain, newest, Manner::Yielding).await?.1.locate().await?;
+        let near = snapshot::take(source, newest, Manner::Yielding).await?.1.locate().await?;
         let Self { archive, budget, .. } = self;
         scratch
-            .fill(shard, pin.image.as_ref().map(|image| Load { archive, budget, chain: &chain, image, note: &drop }))
+            .fill(shard, pin.image.as_ref().map(|image| Load { archive, budget, chain, image, note: &drop }))
             .await?;
         let reached = scratch.advance(shard, chain.clone(), near.position).await?;
 
-        let (snapshot, bearing) = snapshot::take(shard, &chain, near.resume, manner).await?;
+        let (snapshot, bearing) = snapshot::take(source, near.resume, manner).await?;
         let place = bearing.locate().await?;
         if place.applied < reached.applied {
             return Err(spoilt("a commit that is in the log is not visible yet"));
