@@ -13,7 +13,7 @@ use quote::ToTokens;
 use syn::{Item, ItemMod, UseTree};
 
 /// The root file of each crate that is checked, from the workspace's directory.
-const CRATES: &[&str] = &["log/src/lib.rs", "recovery/src/lib.rs", "cluster/src/lib.rs"];
+const CRATES: &[&str] = &["log/src/lib.rs", "recovery/src/lib.rs", "cluster/src/lib.rs", "proxy/src/main.rs"];
 const ROOT: &str = "crate";
 
 type Names = BTreeSet<String>;

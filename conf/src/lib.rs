@@ -1,9 +1,11 @@
-//! What every other crate shares: the node's settings, its limits, and the one error type.
+//! What every other crate shares: the node's settings, its limits, the placements of tables, quoting, and the one error
+//! type.
 
 mod archive;
 mod error;
 pub mod file;
 mod front;
+mod placement;
 pub mod quote;
 mod settings;
 pub mod sqlstate;
@@ -11,4 +13,5 @@ pub mod sqlstate;
 pub use archive::{Archiving, BucketUrl, S3};
 pub use error::{Error, Result};
 pub use front::{Authentication, Front, Tls};
+pub use placement::{KeyKind, LOAD_TAG_DEFAULT, Placement};
 pub use settings::{Cassandra, Limits, LogUrl, Secret, Settings};

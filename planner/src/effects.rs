@@ -1,167 +1,73 @@
-//! What a statement may do besides its answer, judged from its tokens alone, so that it need not be parsed.
+//! What a statement may do besides its answer. Each finding errs toward "it may".
 
 use std::collections::BTreeSet;
-use std::sync::Arc;
 
-use kintsugi_conf::{Error, Result};
-
-use crate::catalog::{ANY_SETTING, COMPUTED_SETTING, Catalog, Flags, Placement, Table, Traits};
-use crate::plan::{Effects, Scope};
-use crate::scan::{Kind, Token, literal_value, scan};
-
-pub(crate) struct Survey {
-    pub effects: Effects,
-    pub traits: Traits,
-    /// It names a sharded or reference table, or a view of one.
-    pub names_distributed: bool,
-    /// The literals whose values went into `effects`.
-    pub pinned: BTreeSet<usize>,
+/// The fields decide where and when a statement runs. The side effects are work for the node around it.
+#[derive(Clone, Debug, Default)]
+pub struct Effects {
+    /// The home shard's OIDs of the tables that it names, also through views.
+    pub tables: Vec<u32>,
+    /// It may write, lock rows or draw from a sequence.
+    pub writes: bool,
+    /// A trigger or a changed key may write to partitions that the statement does not name.
+    pub writes_any_partition: bool,
+    /// It deletes or changes keys of a reference table that other tables refer to.
+    pub cascades: bool,
+    /// It reads the transaction's time, in its text or through a default.
+    pub reads_clock: bool,
+    /// Some text in it may have another collation than the database's.
+    pub collations: bool,
+    pub side_effects: BTreeSet<SideEffect>,
 }
 
-impl Survey {
-    pub fn of(tokens: &[Token], catalog: &Catalog, scope: &Scope) -> Result<Self> {
-        let mut traits = catalog.judge(tokens);
-        let inner = temporary_definitions(tokens, scope);
-        traits.merge(&catalog.judge(&inner));
-        if traits.has(Flags::LARGE_OBJECT) {
-            return Err(Error::unsupported(
-                "large objects cannot be written, as the log does not carry them",
-                "Use a bytea column.",
-            ));
-        }
-        let tables = named_tables(&[tokens, &inner].concat(), catalog, scope);
-        let has = |words: &[&str]| tokens.iter().any(|token| token.is_any(words));
-        let locks = tokens.windows(2).any(|pair| pair[0].is_any(&["for", "key"]) && pair[1].is("share"));
-        let names_temporary =
-            tokens.iter().filter_map(Token::name).any(|name| scope.temporary.iter().any(|own| *own == name));
-        let effects = Effects {
-            tables: tables.iter().map(|table| table.oid).collect(),
-            writes: traits.has(Flags::WRITES) || locks,
-            reads_currval: traits.has(Flags::CURRVAL),
-            reads_clock: traits.has(Flags::CLOCK),
-            settings: traits
-                .settings
-                .iter()
-                .filter(|name| ![ANY_SETTING, COMPUTED_SETTING].contains(&name.as_str()))
-                .cloned()
-                .collect(),
-            any_setting: traits.settings.contains(ANY_SETTING),
-            collations: catalog.has_collations
-                || has(&["collate"])
-                || traits.has(Flags::HOME)
-                || !scope.temporary.is_empty(),
-            keeps_backend: traits.has(Flags::KEEPS_BACKEND),
-            // The catalog does not hold the triggers of temporary tables.
-            watched: traits.has(Flags::UNSAFE) || (names_temporary && traits.has(Flags::WRITES)),
-            admin: traits.has(Flags::ADMIN),
-            cluster_views: tables
-                .iter()
-                .filter(|table| table.schema == "kintsugi")
-                .map(|table| table.name.clone())
-                .collect(),
-            ..Effects::default()
-        };
-        let names_distributed = tables.iter().any(|table| table.is_distributed());
-        let mut survey = Self { effects, traits, names_distributed, pinned: BTreeSet::new() };
-        if has(&["insert", "default", "copy"]) && (survey.effects.writes || has(&["copy"])) {
-            tables.iter().for_each(|table| survey.defaults(table, catalog));
-        }
-        survey.arguments(tokens, catalog, scope);
-        survey.effects.any_sequence |= reaches_sequences(tokens, &tables, survey.effects.writes, catalog);
-        Ok(survey)
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum SideEffect {
+    /// It leaves state in its home backend: LISTEN or a session advisory lock.
+    LeavesState,
+    /// It calls `currval` or `lastval`.
+    ReadsCurrval,
+    /// It advances the sequence of this quoted, qualified name.
+    Draws(String),
+    /// It advances sequences that cannot be named.
+    DrawsFromAny,
+    /// It changes this setting through `set_config`, or a function that calls it.
+    Sets(String),
+    /// It changes the setting that this parameter names. `$1` is 0.
+    SetsByParameter(usize),
+    /// It changes a setting whose name it computes.
+    SetsAny,
+    /// It reads this view of the schema `kintsugi`.
+    ReadsView(String),
+    /// It calls a function of the schema `kintsugi` that asks the node to do something.
+    MakesRequests,
+    /// It adds or removes values of a column that has a lookup.
+    ChangesLookups,
+    /// It has an ON CONFLICT with no target on a table that has a lookup.
+    SkipsAnyConflict,
+    /// It runs code that may touch sharded or reference tables, so the home shard must watch that it does not.
+    Watched,
+}
+
+impl Effects {
+    pub fn has(&self, effect: &SideEffect) -> bool {
+        self.side_effects.contains(effect)
     }
 
-    fn defaults(&mut self, table: &Table, catalog: &Catalog) {
-        for column in table.columns.iter().filter(|column| column.default_varies) {
-            self.effects.sequences.extend(column.sequences.iter().cloned());
-            let traits = catalog.judge(&scan(column.default.as_deref().unwrap_or_default(), false).collect::<Vec<_>>());
-            self.effects.reads_clock |= traits.has(Flags::CLOCK);
-            self.effects.any_sequence |= traits.has(Flags::SEQUENCE) && column.sequences.is_empty();
-            self.effects.watched |= traits.has(Flags::UNSAFE) && table.placement == Placement::Plain;
-        }
+    pub fn draws(&self) -> bool {
+        self.side_effects.iter().any(SideEffect::is_draw)
     }
 
-    /// The calls whose first argument names what they change.
-    fn arguments(&mut self, tokens: &[Token], catalog: &Catalog, scope: &Scope) {
-        let mut literals = 0;
-        for (at, token) in tokens.iter().enumerate() {
-            literals += usize::from(token.is_literal());
-            let Some(name) = token.name().filter(|_| tokens.get(at + 1).is_some_and(|next| next.is("("))) else {
-                continue;
-            };
-            let draws = ["nextval", "setval", "next_identity"].contains(&&*name);
-            if !draws && name != "set_config" {
-                continue;
-            }
-            let is_alone = tokens.get(at + 3).is_some_and(|next| next.is_any(&[",", ")", "::"]));
-            let argument = tokens.get(at + 2).filter(|_| is_alone);
-            let value = argument
-                .filter(|token| token.kind == Kind::String)
-                .and_then(|token| literal_value(token.text, scope.backslash_escapes));
-            self.pinned.extend(value.is_some().then_some(literals));
-            if draws {
-                let name: Vec<Token> = scan(value.as_deref().unwrap_or_default(), false).collect();
-                match relation_at(&name, name.len().saturating_sub(1), catalog, scope) {
-                    Some(sequence) => self.effects.sequences.push(sequence.qualified_name()),
-                    None => self.effects.any_sequence = true,
-                }
-            } else if value.is_none() {
-                let parameter =
-                    argument.and_then(|token| token.text.strip_prefix('$')?.parse::<usize>().ok()?.checked_sub(1));
-                self.effects.setting_parameters.extend(parameter);
-                self.effects.any_setting |= parameter.is_none();
-            }
-        }
+    pub(crate) fn add_if(&mut self, holds: bool, effect: SideEffect) {
+        self.side_effects.extend(holds.then_some(effect));
+    }
+
+    pub(crate) fn rule_out(&mut self, effect: &SideEffect) {
+        self.side_effects.remove(effect);
     }
 }
 
-/// Whether code that the statement runs, but does not show, may draw from a sequence.
-fn reaches_sequences(tokens: &[Token], tables: &[&Arc<Table>], writes: bool, catalog: &Catalog) -> bool {
-    let mut called = tokens.windows(2).filter(|pair| pair[1].is("(")).filter_map(|pair| pair[0].name());
-    let draws = |flags: Flags| flags.has(Flags::SEQUENCE | Flags::DYNAMIC);
-    let through = |table: &&Arc<Table>| {
-        // Rows that are routed to a child, or written through a view or a cascade, meet code of other tables.
-        let indirect =
-            table.has_rules || table.view.is_some() || !table.children.is_empty() || !table.referrers.is_empty();
-        table.view.as_ref().is_some_and(|view| draws(view.traits.flags))
-            || (writes && table.triggers.iter().any(|trigger| draws(trigger.traits.flags)))
-            || (writes && indirect && (table.has_rules || table.view.is_some() || catalog.has_drawing_triggers))
-    };
-    called.any(|name| {
-        let flags = catalog.call(&name).flags;
-        flags.has(Flags::USER) && draws(flags)
-    }) || tables.iter().any(through)
-}
-
-/// The definitions of the temporary views that the statement may read, directly or not.
-fn temporary_definitions<'a>(tokens: &[Token], scope: &'a Scope) -> Vec<Token<'a>> {
-    let (mut found, mut unread) = (Vec::new(), Vec::from_iter(&scope.temporary_views));
-    let names = |tokens: &[Token], view: &str| tokens.iter().any(|token| token.name().is_some_and(|name| name == view));
-    while let Some(at) = unread.iter().position(|(view, _)| names(tokens, view) || names(&found, view)) {
-        found.extend(scan(&unread.swap_remove(at).1, false));
+impl SideEffect {
+    pub(crate) fn is_draw(&self) -> bool {
+        matches!(self, Self::Draws(_) | Self::DrawsFromAny)
     }
-    found
-}
-
-fn relation_at<'a>(tokens: &[Token], at: usize, catalog: &'a Catalog, scope: &Scope) -> Option<&'a Arc<Table>> {
-    let name = tokens.get(at)?.name()?;
-    let schema = if at >= 2 && tokens[at - 1].is(".") { Some(tokens[at - 2].name()?) } else { None };
-    catalog.resolve(schema.as_deref(), &name, scope)
-}
-
-/// Every relation that some name in the text could mean, and those that these read if they are views.
-fn named_tables<'a>(tokens: &[Token], catalog: &'a Catalog, scope: &Scope) -> Vec<&'a Arc<Table>> {
-    let (mut tables, mut seen, mut next) = (Vec::<&Arc<Table>>::new(), BTreeSet::new(), 0);
-    let mut add = |tables: &mut Vec<&'a Arc<Table>>, tokens: &[Token]| {
-        let found = (0..tokens.len()).filter_map(|at| relation_at(tokens, at, catalog, scope));
-        tables.extend(found.filter(|table| seen.insert(table.oid)));
-    };
-    add(&mut tables, tokens);
-    while let Some(table) = tables.get(next) {
-        if let Some(view) = table.view.as_ref().filter(|view| !view.materialized) {
-            add(&mut tables, &scan(&view.definition, false).collect::<Vec<_>>());
-        }
-        next += 1;
-    }
-    tables
 }

@@ -1,12 +1,14 @@
 //! SQL text and a catalog in, a plan out. There is no I/O here and no topology: a plan names keys or all partitions.
 //!
+//! No other crate searches a statement's text: whatever the node must know of one is in its [`Plan`].
+//!
 //! A statement passes through these modules in order, and leaves as soon as one of them can place it.
 //!
 //! | Module | Job |
 //! | --- | --- |
 //! | `scan`, `cache` | Lift out the literals, and look the rest up |
-//! | `utility` | Whatever is no query |
-//! | `effects` | What it may do, from its tokens. With no sharded or reference table, it goes home unparsed |
+//! | `command`, `utility` | Tell its kind, and plan whatever is no query |
+//! | `survey` | What it may do, from its tokens. With no sharded or reference table, it goes home unparsed |
 //! | `syntax`, `bind` | Cut it into clauses, and resolve its names |
 //! | `analysis`, `route` | Which rows can matter, and whether one shard has them all |
 //! | `steps`, `write`, `page` | What each shard runs otherwise |
@@ -18,6 +20,7 @@ mod analysis;
 mod bind;
 mod cache;
 pub mod catalog;
+mod command;
 mod effects;
 mod page;
 mod plan;
@@ -25,6 +28,7 @@ mod route;
 mod scan;
 mod statement;
 mod steps;
+mod survey;
 mod syntax;
 mod utility;
 mod write;
@@ -34,8 +38,11 @@ use std::sync::Arc;
 use kintsugi_conf::Result;
 
 pub use catalog::Catalog;
+pub use command::{Command, is_dated};
+pub use effects::{Effects, SideEffect};
+pub use kintsugi_conf::KeyKind;
 pub use plan::*;
-pub use scan::{literal_value, parameters, split};
+pub use scan::{is_number, literal_value, parameters, split};
 
 /// Plans under one catalog. A schema change makes a new planner, and so empties the cache.
 pub struct Planner {
@@ -59,7 +66,7 @@ impl Planner {
             return Ok(Planned { plan, literals });
         }
         let draft = utility::plan(statement, statement::Context { catalog: &self.catalog, scope, strategy })?;
-        let plan = Arc::new(draft.plan);
+        let plan = Arc::new(Plan { command: Command::of(statement), action: draft.action, effects: draft.effects });
         // SELECT INTO begins like a query, but its plan holds its text.
         if let Some(key) = key.filter(|_| !matches!(plan.action, Action::SchemaChange(_))) {
             let pinned = draft

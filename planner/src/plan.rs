@@ -6,6 +6,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+pub(crate) use kintsugi_conf::KeyKind;
+
+use crate::{Command, Effects};
+
 /// A plan, and where the literals of this one statement stand in its text.
 #[derive(Clone, Debug)]
 pub struct Planned {
@@ -38,51 +42,12 @@ pub enum Strategy {
 
 #[derive(Debug)]
 pub struct Plan {
+    pub command: Command,
     pub action: Action,
     pub effects: Effects,
 }
 
-/// What a statement may do besides its answer. Each errs toward true.
-#[derive(Clone, Debug, Default)]
-pub struct Effects {
-    /// The home shard's OIDs of the tables that it names, also through views.
-    pub tables: Vec<u32>,
-    /// It may write, lock rows or draw from a sequence.
-    pub writes: bool,
-    /// A trigger or a changed key may write to partitions that the statement does not name.
-    pub writes_any_partition: bool,
-    /// It deletes or changes keys of a reference table that other tables refer to.
-    pub cascades: bool,
-    /// It may add or remove values of a column that has a lookup.
-    pub changes_lookups: bool,
-    /// It has an ON CONFLICT with no target on a table that has a lookup.
-    pub skips_any_conflict: bool,
-    /// Sequences that it may advance, as quoted, qualified names.
-    pub sequences: Vec<String>,
-    /// It may advance sequences that cannot be named.
-    pub any_sequence: bool,
-    /// It calls `currval` or `lastval`.
-    pub reads_currval: bool,
-    /// It reads the transaction's time, in its text or through a default.
-    pub reads_clock: bool,
-    /// Settings that it may change through `set_config`, or a function that calls it.
-    pub settings: Vec<String>,
-    /// The parameters that name further such settings.
-    pub setting_parameters: Vec<usize>,
-    /// It may change a setting whose name it computes.
-    pub any_setting: bool,
-    /// Some text in it may have another collation than the database's.
-    pub collations: bool,
-    /// It leaves state in its home backend: LISTEN or a session advisory lock.
-    pub keeps_backend: bool,
-    /// It runs code that may touch sharded or reference tables, so the home shard must watch that it does not.
-    pub watched: bool,
-    /// It calls a function of the schema `kintsugi` that asks the node to do something.
-    pub admin: bool,
-    /// The views of the schema `kintsugi` that it reads.
-    pub cluster_views: Vec<String>,
-}
-
+/// What the node does with a statement.
 #[derive(Debug)]
 pub enum Action {
     Empty,
@@ -97,10 +62,14 @@ pub enum Action {
     },
     DiscardAll,
     SchemaChange(SchemaChange),
-    /// TRUNCATE or LOCK: every shard runs it as it is, the home shard first.
-    LockEverywhere,
+    /// Every shard runs it as it is, the home shard first.
+    Truncate,
+    /// Likewise.
+    Lock,
     /// VACUUM, ANALYZE, REINDEX, CLUSTER or CHECKPOINT: every shard runs it, and nothing is logged.
-    Maintenance,
+    Maintenance {
+        blocks_readers: bool,
+    },
     /// COPY FROM STDIN to a sharded or reference table. With a plain one it is a `Query`.
     CopyIn(CopyIn),
     /// COPY TO STDOUT of something that the home shard cannot answer alone.
@@ -108,12 +77,7 @@ pub enum Action {
         query: String,
         options: CopyOptions,
     },
-    /// `options` is the text between EXPLAIN and the statement.
-    Explain {
-        options: String,
-        analyze: bool,
-        statement: String,
-    },
+    Explain(Explain),
     Prepare {
         name: String,
         types: Vec<String>,
@@ -126,22 +90,39 @@ pub enum Action {
     },
     /// `None` is ALL, here and in `Close`.
     Deallocate(Option<String>),
-    /// `head` is the statement up to and including FOR.
-    Declare {
-        name: String,
-        head: String,
-        scroll: bool,
-        hold: bool,
-        binary: bool,
-        query: String,
-    },
-    /// `forward` is the number of rows, `u64::MAX` for ALL, and `None` for any other direction.
-    Fetch {
-        name: String,
-        forward: Option<u64>,
-        is_move: bool,
-    },
+    Declare(Declare),
+    Fetch(Fetch),
     Close(Option<String>),
+}
+
+#[derive(Debug)]
+pub struct Explain {
+    /// The text between EXPLAIN and the statement.
+    pub options: String,
+    pub analyze: bool,
+    /// Its result has the type of the format TEXT, so only this tells the two apart.
+    pub is_yaml: bool,
+    pub statement: String,
+}
+
+#[derive(Debug)]
+pub struct Declare {
+    pub name: String,
+    /// The statement up to and including FOR.
+    pub head: String,
+    pub scroll: bool,
+    pub hold: bool,
+    pub binary: bool,
+    pub query: String,
+}
+
+/// FETCH or MOVE.
+#[derive(Debug)]
+pub struct Fetch {
+    pub name: String,
+    /// The number of rows, `u64::MAX` for ALL, and `None` for any other direction.
+    pub forward: Option<u64>,
+    pub is_move: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -181,7 +162,7 @@ pub enum Isolation {
     Serializable,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct SchemaChange {
     /// What every shard runs: the client's text, less CONCURRENTLY, and with no rows for CREATE TABLE AS.
     pub sql: String,
@@ -196,13 +177,18 @@ pub struct SchemaChange {
     pub fill: Option<String>,
     /// The materialized view, as the client named it, that `fill` or else `sql` refreshes.
     pub view: Option<String>,
+    /// If it may add a foreign key: `sql` with NOT VALID.
+    pub unvalidated: Option<String>,
 }
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct CopyIn {
     pub table: Arc<crate::catalog::Table>,
     /// The columns in the data, spelled out if the statement has no list.
     pub columns: Vec<String>,
+    /// The other columns that the shards must not fill in themselves: the shard key, and any whose default would
+    /// differ from shard to shard. Indexes into the table's columns.
+    pub drawn: Vec<usize>,
     pub options: CopyOptions,
     /// The text after WHERE.
     pub condition: Option<String>,
@@ -225,10 +211,33 @@ pub struct Query {
     pub result: usize,
     /// How the rows of that step's shards become one stream.
     pub merge: Merge,
-    /// The command tag without its count, such as `SELECT` or `INSERT 0`.
-    pub verb: &'static str,
+    pub tag: Tag,
     /// The steps whose row counts add up to the tag's. If empty, the count is that of the rows sent.
     pub counted: Vec<usize>,
+}
+
+/// The command tag of a query that runs in steps.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Tag {
+    Select,
+    Insert,
+    Update,
+    Delete,
+    Merge,
+    Call,
+}
+
+impl Tag {
+    pub fn with_count(self, rows: u64) -> String {
+        match self {
+            Self::Select => format!("SELECT {rows}"),
+            Self::Insert => format!("INSERT 0 {rows}"),
+            Self::Update => format!("UPDATE {rows}"),
+            Self::Delete => format!("DELETE {rows}"),
+            Self::Merge => format!("MERGE {rows}"),
+            Self::Call => "CALL".to_owned(),
+        }
+    }
 }
 
 #[derive(Debug)]
@@ -242,11 +251,21 @@ pub struct Step {
     pub shape: Option<Template>,
 }
 
+/// What a step does to rows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
     Read,
-    /// It writes or locks rows.
-    Write,
+    /// A SELECT that locks rows, or calls code that may write. It has its snapshot from its Bind.
+    Lock,
+    /// It has an INSERT, UPDATE, DELETE or MERGE, and so takes its snapshot only when it begins to run.
+    Change,
+}
+
+impl Access {
+    /// Whether the step's shards have something to commit.
+    pub fn writes(self) -> bool {
+        self != Self::Read
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -283,14 +302,6 @@ pub struct Key {
     pub max_chars: Option<usize>,
     /// It is a value of the column that has this lookup, which knows the partition.
     pub lookup: Option<crate::catalog::LookupId>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, serde::Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum KeyKind {
-    Integer,
-    Text,
-    Uuid,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

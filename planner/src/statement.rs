@@ -7,9 +7,10 @@ use kintsugi_conf::{Error, Result};
 use crate::analysis::{Facts, Usage, key};
 use crate::bind::{Binder, simplify};
 use crate::catalog::{Catalog, Flags, Placement, Table};
-use crate::effects::Survey;
-use crate::plan::{self, Action, Effects, Merge, Plan, Scope, Strategy, Target};
+use crate::effects::{Effects, SideEffect};
+use crate::plan::{self, Action, Merge, Scope, Strategy, Tag, Target};
 use crate::steps::{Fragment, Steps};
+use crate::survey::Survey;
 use crate::syntax::*;
 use crate::write::{Reach, changes_key, spell_out_defaults, writes};
 use crate::{page, route};
@@ -23,21 +24,19 @@ pub(crate) struct Context<'a> {
 
 /// A plan, and the literals that a statement must share with this one in order to share it.
 pub(crate) struct Draft {
-    pub plan: Plan,
+    pub action: Action,
+    pub effects: Effects,
     pub pinned: BTreeSet<usize>,
 }
 
 /// For one shard to run as it is.
 pub(crate) fn relayed(target: Target) -> plan::Query {
     let (clocked, refusal, steps, merge, counted) = Default::default();
-    plan::Query { direct: Some(target), clocked, refusal, steps, result: 0, merge, verb: "SELECT", counted }
+    plan::Query { direct: Some(target), clocked, refusal, steps, result: 0, merge, tag: Tag::Select, counted }
 }
 
 pub(crate) fn at_home(survey: Survey) -> Draft {
-    Draft {
-        plan: Plan { action: Action::Query(relayed(Target::Home)), effects: survey.effects },
-        pinned: survey.pinned,
-    }
+    Draft { action: Action::Query(relayed(Target::Home)), effects: survey.effects, pinned: survey.pinned }
 }
 
 pub(crate) fn plan(cursor: &mut Cursor, context: Context) -> Result<Draft> {
@@ -70,13 +69,13 @@ pub(crate) fn plan(cursor: &mut Cursor, context: Context) -> Result<Draft> {
     spell_out_defaults(&mut query, &mut binder)?;
     let Survey { mut effects, mut pinned, .. } = survey;
     let action = if is_page && page::is_page(&query) {
-        effects.watched = false;
+        effects.rule_out(&SideEffect::Watched);
         Action::Page(page::plan(query, page::identity(cursor), &mut binder)?)
     } else {
         Action::Query(choose(query, is_call, &mut binder, &mut effects, context.strategy)?)
     };
     pinned.append(&mut binder.pinned);
-    Ok(Draft { plan: Plan { action, effects }, pinned })
+    Ok(Draft { action, effects, pinned })
 }
 
 fn choose(
@@ -101,13 +100,15 @@ fn choose(
         effects.writes_any_partition |=
             reach.strays() || write.target.key().is_some_and(|key| changes_key(write, &key));
         effects.tables.extend(&reach.tables);
-        effects.changes_lookups |= reach.changes_lookups;
-        effects.skips_any_conflict |= skips_any_conflict(write)?;
+        effects.add_if(reach.changes_lookups, SideEffect::ChangesLookups);
+        effects.add_if(skips_any_conflict(write)?, SideEffect::SkipsAnyConflict);
     }
     if usage.sharded.is_empty() && !writes_copies && !usage.flags.has(Flags::LOCAL) {
         let is_for_home =
             unseen || !usage.has_tables || usage.flags.has(Flags::HOME | Flags::WRITES) || effects.reads_clock;
-        effects.watched &= is_for_home;
+        if !is_for_home {
+            effects.rule_out(&SideEffect::Watched);
+        }
         return Ok(relayed(if is_for_home { Target::Home } else { Target::Anywhere }));
     }
     if unseen {
@@ -117,8 +118,9 @@ fn choose(
              say so with ALTER FUNCTION ... SET kintsugi.local = on.",
         ));
     }
-    effects.watched = false;
-    effects.changes_lookups |= binder.catalog.has_lookups && usage.flags.has(Flags::LOCAL) && effects.writes;
+    effects.rule_out(&SideEffect::Watched);
+    let writes_locally = usage.flags.has(Flags::LOCAL) && effects.writes;
+    effects.add_if(writes_locally && binder.catalog.has_lookups, SideEffect::ChangesLookups);
     if !usage.has_tables {
         return local_call(query, is_call, binder);
     }
@@ -135,23 +137,23 @@ fn choose(
     let mut steps = Steps::new(binder, facts, strategy);
     steps.check_views(&query);
     steps.settle_ctes(&mut query);
-    let (result, merge, verb, counted) = match query.write().map(|write| (write.verb, write.returning.is_empty())) {
+    let (result, merge, tag, counted) = match query.write().map(|write| (write.verb, write.returning.is_empty())) {
         None => {
             let (fragment, merge) = steps.answer(query);
-            (steps.push(fragment), merge, "SELECT", Vec::new())
+            (steps.push(fragment), merge, Tag::Select, Vec::new())
         }
         Some((verb, is_silent)) => {
             let written = steps.write(query);
             let ends_elsewhere =
                 strategy == Strategy::EndAtHome && !is_silent && !matches!(steps.target(written.rows), Target::Home);
             let rows = if ends_elsewhere { steps.concatenate(&[written.rows]) } else { written.rows };
-            let verb = match verb {
-                Verb::Insert => "INSERT 0",
-                Verb::Update => "UPDATE",
-                Verb::Delete => "DELETE",
-                Verb::Merge => "MERGE",
+            let tag = match verb {
+                Verb::Insert => Tag::Insert,
+                Verb::Update => Tag::Update,
+                Verb::Delete => Tag::Delete,
+                Verb::Merge => Tag::Merge,
             };
-            (rows, Merge::default(), verb, written.counted)
+            (rows, Merge::default(), tag, written.counted)
         }
     };
     let clocked = clocked.filter(|_| direct.is_some());
@@ -160,7 +162,7 @@ fn choose(
         Err(refusal) if direct.is_some() => (Vec::new(), Some(refusal)),
         Err(refusal) => return Err(refusal),
     };
-    Ok(plan::Query { direct, clocked, refusal, steps, result, merge, verb, counted })
+    Ok(plan::Query { direct, clocked, refusal, steps, result, merge, tag, counted })
 }
 
 /// A lookup finds a duplicate only once the statement has run, which is too late for ON CONFLICT.
@@ -216,7 +218,7 @@ fn local_call(query: Query, is_call: bool, binder: &mut Binder) -> Result<plan::
         direct,
         steps: steps.finish()?,
         result,
-        verb: if is_call { "CALL" } else { "SELECT" },
+        tag: if is_call { Tag::Call } else { Tag::Select },
         ..relayed(Target::Home)
     })
 }

@@ -1,16 +1,21 @@
 //! What other tasks can see of a session and do to it: list it, cancel it, or end its deadlock.
 
 use std::os::fd::{AsFd, OwnedFd};
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use futures::future::join_all;
+use kintsugi_cluster::Busy;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::{Handle, ShardId, Topology};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
 use serde_json::{Value, json};
 use tokio::sync::Notify;
+use uuid::Uuid;
+
+/// A request that has taken this long may be in a deadlock.
+pub const LONG_REQUEST: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Interrupt {
@@ -88,6 +93,20 @@ impl Activity {
 
     pub fn is_busy_for(&self, time: Duration) -> bool {
         self.state.lock().busy_since.is_some_and(|since| since.elapsed() >= time)
+    }
+
+    /// Its backends, if it is in a long request. `node` is its node's id.
+    pub fn busy_backends(&self, node: Uuid) -> Vec<Busy> {
+        /// One reading of both clocks, so that an instant always gives the same time.
+        static ORIGIN: LazyLock<(Instant, SystemTime)> = LazyLock::new(|| (Instant::now(), SystemTime::now()));
+        let state = self.state.lock();
+        let Some(since) = state.busy_since.filter(|since| since.elapsed() >= LONG_REQUEST) else { return Vec::new() };
+        let since = ORIGIN.1 + since.saturating_duration_since(ORIGIN.0) - ORIGIN.0.saturating_duration_since(since);
+        let since_micros = since.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64;
+        let backends = state.backends.iter();
+        backends
+            .map(|(shard, handle)| Busy { session: (node, self.id), since_micros, shard: *shard, pid: handle.pid })
+            .collect()
     }
 
     pub fn set_busy(&self, busy: bool) {

@@ -131,15 +131,8 @@ impl Client {
         self.put_fields(b'E', error);
     }
 
-    pub fn notice(&mut self, message: &str) {
-        self.put_fields(b'N', &Error::new("00000", message).with_severity("NOTICE"));
-    }
-
-    pub fn warning(&mut self, code: &str, message: &str) {
-        self.put_fields(b'N', &Error::new(code, message).with_severity("WARNING"));
-    }
-
-    fn put_fields(&mut self, tag: u8, error: &Error) {
+    /// An ErrorResponse or a NoticeResponse.
+    pub fn put_fields(&mut self, tag: u8, error: &Error) {
         wire::put(&mut self.out, tag, |out| {
             for (field, text) in error.fields() {
                 out.put_u8(field);
@@ -148,14 +141,6 @@ impl Client {
                 out.put_u8(0);
             }
             out.put_u8(0);
-        });
-    }
-
-    /// A DataRow of one column.
-    pub fn text_row(&mut self, text: &str) {
-        wire::put(&mut self.out, b'D', |out| {
-            out.put_u16(1);
-            wire::put_value(out, Some(&self.encoding.encode_lossy(text)));
         });
     }
 }

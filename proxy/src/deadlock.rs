@@ -4,19 +4,19 @@
 //! ends it.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::sync::{Arc, LazyLock};
-use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+use std::sync::Arc;
+use std::time::Duration;
 
 use futures::future::join_all;
-use kintsugi_cluster::Busy;
+use kintsugi_cluster::Sessions;
 use kintsugi_conf::Result;
 use kintsugi_shards::{Commits, ShardId, control};
 use uuid::Uuid;
 
-use crate::activity::Interrupt;
+use crate::activity::{Interrupt, LONG_REQUEST};
 use crate::node::Node;
 
-const PERIOD: Duration = Duration::from_millis(250);
+const PERIOD: Duration = LONG_REQUEST;
 const WAITS_QUERY: &str =
     "SELECT pid, unnest(pg_blocking_pids(pid)) FROM pg_stat_activity WHERE wait_event_type = 'Lock'";
 
@@ -49,24 +49,8 @@ pub async fn detect(node: Arc<Node>) {
     }
 }
 
-pub fn busy(node: &Node) -> Vec<Busy> {
-    /// One reading of both clocks, so that an instant always gives the same time.
-    static ORIGIN: LazyLock<(Instant, SystemTime)> = LazyLock::new(|| (Instant::now(), SystemTime::now()));
-    let mut busy = Vec::new();
-    for activity in node.sessions.iter().filter(|activity| activity.is_busy_for(PERIOD)) {
-        let state = activity.state();
-        let Some(since) = state.busy_since else { continue };
-        let since = ORIGIN.1 + since.saturating_duration_since(ORIGIN.0) - ORIGIN.0.saturating_duration_since(since);
-        let since_micros = since.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64;
-        for (shard, handle) in &state.backends {
-            busy.push(Busy { session: (node.id, activity.id), since_micros, shard: *shard, pid: handle.pid });
-        }
-    }
-    busy
-}
-
 async fn waits(node: &Node) -> BTreeSet<Wait> {
-    let mut busy = busy(node);
+    let mut busy = node.busy();
     if !busy.is_empty() {
         busy.extend(
             tokio::time::timeout(PERIOD * 4, node.cluster.busy_elsewhere()).await.into_iter().flatten().flatten(),

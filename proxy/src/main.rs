@@ -1,8 +1,19 @@
 //! The `kintsugi` command: a node that makes many PostgreSQL servers look like one.
 //!
-//! A `session` speaks the protocol with one `client`, and does its work in a `transaction` on the shards:
-//! queries through `execute` and `paging`, and the rest through `schema` and `copy`.
+//! Each module uses only those below it in this list.
+//!
+//! | Modules | Job |
+//! | --- | --- |
+//! | `server`, `dev`, `status`, `load`, `restore` | The commands |
+//! | `http` | The HTTP port |
+//! | `session`, `authentication` | PostgreSQL's protocol, with one client |
+//! | `execute` | Runs a statement of any kind into a sink, and does its duties |
+//! | `schema`, `paging`, `query`, `copy` | Carries one kind of plan out on the shards |
+//! | `transaction` | A session's backends, its settings, and the commit |
+//! | `node`, `activity`, `telemetry` | What all sessions share |
+//! | `sink`, `client` | Where rows go |
 
+mod accept;
 mod activity;
 mod authentication;
 mod client;
@@ -14,15 +25,18 @@ mod http;
 mod load;
 mod node;
 mod paging;
+mod query;
 mod renewal;
 mod restore;
 mod schema;
 mod sequences;
 mod server;
 mod session;
+mod sink;
 mod status;
 mod telemetry;
 mod transaction;
+mod types;
 
 use std::io::Write;
 use std::path::PathBuf;
@@ -85,8 +99,12 @@ fn main() -> ExitCode {
     }
 }
 
+fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()
+}
+
 fn run(command: Command) -> kintsugi_conf::Result<()> {
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()?;
+    let runtime = runtime()?;
     let (settings, front) = match command {
         Command::Status(options) => return runtime.block_on(status::run(options)),
         Command::Load(options) => return runtime.block_on(load::run(*options)),

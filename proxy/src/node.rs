@@ -14,15 +14,15 @@ use kintsugi_planner::Planner;
 use kintsugi_planner::catalog::{self, Catalog};
 use kintsugi_shards::login::Keyring;
 use kintsugi_shards::{Commits, Service, Shard, ShardId, control};
+use metrics::gauge;
 use parking_lot::RwLock;
 use tokio::sync::Semaphore;
 use uuid::Uuid;
 
 use crate::activity::{Activity, Interrupt};
-use crate::deadlock;
-use crate::execute::types::TypeMap;
-use crate::sequences::Marks;
+use crate::sequences::Ceilings;
 use crate::telemetry::Meters;
+use crate::types::TypeMap;
 
 const HOME_POLL: Duration = Duration::from_millis(100);
 /// After this, a reload is taken to be waiting for a lock.
@@ -34,7 +34,7 @@ pub struct Node {
     /// Tells its sessions from those of other nodes.
     pub id: Uuid,
     pub cluster: Arc<Cluster>,
-    pub marks: Marks,
+    pub ceilings: Ceilings,
     pub keyring: Arc<Keyring>,
     pub sessions: DashMap<i32, Arc<Activity>>,
     /// Counts commits that may have emptied or rewritten a table, which an older snapshot would see as empty.
@@ -69,7 +69,7 @@ impl Node {
         let node = Arc::new(Self {
             id: Uuid::new_v4(),
             cluster,
-            marks: Marks::default(),
+            ceilings: Ceilings::default(),
             keyring: Arc::default(),
             sessions: DashMap::new(),
             rewrites: AtomicU64::new(0),
@@ -119,7 +119,7 @@ impl Node {
             match read_catalog(&self.cluster).await.and_then(|(home, json)| self.schema_from(home, &json)) {
                 Ok(schema) => {
                     *self.schema.write() = schema;
-                    self.marks.forget();
+                    self.ceilings.forget();
                     return;
                 }
                 Err(error) => tracing::debug!(%error, "cannot read the catalog yet"),
@@ -169,6 +169,22 @@ impl Node {
         true
     }
 
+    /// Sets the gauges of what the node can simply look at, which so cost statements nothing.
+    pub fn set_gauges(&self) {
+        let topology = self.cluster.traffic().topology();
+        gauge!("kintsugi_sessions").set(self.sessions.len() as f64);
+        gauge!("kintsugi_topology_version").set(topology.version as f64);
+        // A name that is used again belongs to the later member.
+        for member in &topology.members {
+            let name = || member.name.clone();
+            let pools = self.cluster.shard(member.id).map(|shard| shard.pool_use()).unwrap_or_default();
+            gauge!("kintsugi_pool_backends", "shard" => name(), "state" => "busy").set(pools.busy as f64);
+            gauge!("kintsugi_pool_backends", "shard" => name(), "state" => "idle").set(pools.idle as f64);
+            gauge!("kintsugi_pool_waiting", "shard" => name()).set(pools.waiting as f64);
+            gauge!("kintsugi_partitions", "shard" => name()).set(topology.owned_by(member.id).len() as f64);
+        }
+    }
+
     pub fn register(&self, role: &str, socket: OwnedFd) -> Arc<Activity> {
         let id = self.next_session.fetch_add(1, Ordering::Relaxed) & i32::MAX;
         let activity = Arc::new(Activity::new(id, role, socket));
@@ -195,7 +211,7 @@ impl Sessions for Node {
     }
 
     fn busy(&self) -> Vec<Busy> {
-        deadlock::busy(self)
+        self.sessions.iter().flat_map(|activity| activity.busy_backends(self.id)).collect()
     }
 
     fn transactions(&self) -> Vec<serde_json::Value> {

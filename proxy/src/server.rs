@@ -9,11 +9,12 @@ use kintsugi_conf::{Authentication, Error, Front, Result, Settings, sqlstate};
 use kintsugi_shards::tls;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use pgwire::tokio::TlsAcceptor;
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::net::TcpSocket;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
+use crate::accept::next_connection;
 use crate::activity::Interrupt;
 use crate::authentication::Passwords;
 use crate::node::Node;
@@ -46,7 +47,7 @@ pub async fn run(settings: Settings, front: Front) -> Result<()> {
         tokio::spawn(node.clone().follow_shards());
         tokio::spawn(deadlock::detect(node.clone()));
         tokio::spawn(cancel_for_the_gone(node.clone()));
-        tokio::spawn(recorder.clone().keep_history(node.clone()));
+        tokio::spawn(recorder.clone().keep_history());
         let (address, home) = (sql.local_addr()?, node.home()?.endpoint());
         let (user, database) = (home.user(), home.database());
         println!("Kintsugi is ready:\n\n    psql -h {} -p {} -U {user} {database}\n", address.ip(), address.port());
@@ -94,19 +95,6 @@ fn bind(address: SocketAddr) -> Result<TcpSocket> {
             .with_hint("Choose another port.")
     })?;
     Ok(socket)
-}
-
-pub async fn next_connection(listener: &TcpListener) -> TcpStream {
-    loop {
-        match listener.accept().await {
-            Ok((socket, _)) => return socket,
-            Err(error) => {
-                // Usually a lack of descriptors, which passes as sessions end.
-                tracing::warn!(%error, "cannot accept a connection");
-                tokio::time::sleep(Duration::from_millis(100)).await;
-            }
-        }
-    }
 }
 
 /// A session that is waiting for a shard does not read its socket, and would keep its backends and locks.

@@ -212,17 +212,10 @@ impl Backend {
     }
 
     /// Binds text parameters, for text results.
-    pub fn queue_bind(&mut self, portal: &str, statement: &str, parameters: &[Option<&str>]) {
-        wire::put(&mut self.out, b'B', |out| {
-            wire::put_text(out, portal);
-            wire::put_text(out, statement);
-            out.put_u16(0);
-            out.put_u16(parameters.len() as u16);
-            parameters.iter().for_each(|value| {
-                wire::put_value(out, value.map(|text| self.encoding.encode_or_spoil(text)).as_deref())
-            });
-            out.put_u16(0);
-        });
+    pub fn queue_bind<'a>(&mut self, portal: &str, statement: &str, parameters: &[Option<&'a str>]) {
+        let encode = |value: &Option<&'a str>| value.map(|text| self.encoding.encode_or_spoil(text));
+        let values = Vec::from_iter(parameters.iter().map(encode));
+        wire::Bind { portal, statement, ..wire::Bind::default() }.put_with(&mut self.out, &values, |_, _| {});
     }
 
     /// `kind` is `S` for a statement and `P` for a portal.

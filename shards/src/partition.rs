@@ -3,6 +3,7 @@
 //! The hash is PostgreSQL's own extended hash with seed 0, so that the node and `kintsugi.partition_of` on a
 //! shard agree. It is a stored format: see [`HASH_VERSION`].
 
+use kintsugi_conf::KeyKind;
 use serde::{Deserialize, Serialize};
 
 /// Version 1: the low 63 bits of the hash, modulo the number of partitions. NULL is in partition 0.
@@ -13,6 +14,15 @@ pub struct Partition(pub u16);
 
 impl Partition {
     pub const OF_NULL: Self = Self(0);
+
+    /// Of a key in the text format; `None` unless PostgreSQL certainly reads it so.
+    pub fn of_text(kind: KeyKind, text: &[u8], partitions: u16) -> Option<Self> {
+        match kind {
+            KeyKind::Integer => Self::of_integer_text(text, partitions),
+            KeyKind::Uuid => Self::of_uuid_text(text, partitions),
+            KeyKind::Text => Some(Self::of_bytes(text, partitions)),
+        }
+    }
 
     /// Of an int2, int4 or int8.
     pub fn of_integer(value: i64, partitions: u16) -> Self {

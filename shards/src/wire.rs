@@ -12,6 +12,13 @@ const HEADER_BYTES: usize = 5;
 pub struct Frame(Bytes);
 
 impl Frame {
+    /// A message whose body `fill` writes.
+    pub fn new(tag: u8, fill: impl FnOnce(&mut BytesMut)) -> Self {
+        let mut out = BytesMut::new();
+        put(&mut out, tag, fill);
+        Self(out.freeze())
+    }
+
     /// Takes the first message off `buffer`, if all of it is there.
     pub fn decode(buffer: &mut BytesMut, max_bytes: usize) -> Result<Option<Self>> {
         let Some(&[_, a, b, c, d]) = buffer.first_chunk() else { return Ok(None) };
@@ -52,9 +59,7 @@ impl Frame {
         if encoding == Encoding::Utf8 {
             return self;
         }
-        let mut out = BytesMut::new();
-        put(&mut out, self.tag(), |out| out.put_slice(encoding.decode_lossy(self.body()).as_bytes()));
-        Self(out.freeze())
+        Self::new(self.tag(), |out| out.put_slice(encoding.decode_lossy(self.body()).as_bytes()))
     }
 
     /// The text of a CommandComplete.
@@ -150,6 +155,14 @@ pub fn put(out: &mut BytesMut, tag: u8, fill: impl FnOnce(&mut BytesMut)) {
     out[start..start + 4].copy_from_slice(&length.to_be_bytes());
 }
 
+/// Appends a DataRow of `count` values, each of which has its length before it already.
+#[inline]
+pub fn put_row(out: &mut BytesMut, count: u16, values: &[u8]) {
+    let ([a, b, c, d], [e, f]) = ((4 + 2 + values.len() as u32).to_be_bytes(), count.to_be_bytes());
+    out.extend_from_slice(&[b'D', a, b, c, d, e, f]);
+    out.extend_from_slice(values);
+}
+
 pub fn put_text(out: &mut BytesMut, text: &str) {
     out.put_slice(text.as_bytes());
     out.put_u8(0);
@@ -164,6 +177,61 @@ pub fn put_value(out: &mut BytesMut, value: Option<&[u8]>) {
 pub fn put_u16s(out: &mut BytesMut, numbers: &[u16]) {
     out.put_u16(numbers.len() as u16);
     numbers.iter().for_each(|number| out.put_u16(*number));
+}
+
+/// A Bind message, but for its values. The default is of the unnamed portal and statement, all in text.
+#[derive(Clone, Copy, Default)]
+pub struct Bind<'a> {
+    pub portal: &'a str,
+    pub statement: &'a str,
+    /// Of the values, and of the result's columns: see [`format_of`].
+    pub formats: &'a [u16],
+    pub result_formats: &'a [u16],
+}
+
+impl Bind<'_> {
+    /// Appends it with no values.
+    pub fn put(self, out: &mut BytesMut) {
+        self.put_with::<&[u8]>(out, &[], |_, _| {});
+    }
+
+    /// Appends it, and lets `edit` change the bytes of each value in place, given its index.
+    pub fn put_with<V: AsRef<[u8]>>(
+        self,
+        out: &mut BytesMut,
+        values: &[Option<V>],
+        mut edit: impl FnMut(usize, &mut [u8]),
+    ) {
+        self.put_head(out, values.len(), values.iter().flatten().map(|value| value.as_ref().len()).sum());
+        for (index, value) in values.iter().enumerate() {
+            let start = out.len() + 4;
+            put_value(out, value.as_ref().map(AsRef::as_ref));
+            edit(index, &mut out[start..]);
+        }
+        self.put_tail(out);
+    }
+
+    /// What its length field says, with `count` values of `value_bytes` in all.
+    pub fn length(self, count: usize, value_bytes: usize) -> usize {
+        let names = self.portal.len() + 1 + self.statement.len() + 1;
+        let formats = 2 + 2 * self.formats.len() + 2 + 2 * self.result_formats.len();
+        4 + names + formats + 2 + 4 * count + value_bytes
+    }
+
+    /// Appends what comes before the values, for a caller that sends those piece by piece.
+    pub fn put_head(self, out: &mut BytesMut, count: usize, value_bytes: usize) {
+        out.put_u8(b'B');
+        out.put_u32(self.length(count, value_bytes) as u32);
+        put_text(out, self.portal);
+        put_text(out, self.statement);
+        put_u16s(out, self.formats);
+        out.put_u16(count as u16);
+    }
+
+    /// Appends what comes after them.
+    pub fn put_tail(self, out: &mut BytesMut) {
+        put_u16s(out, self.result_formats);
+    }
 }
 
 /// One column of a RowDescription.
@@ -187,9 +255,9 @@ impl Field {
         })
     }
 
-    /// Appends a RowDescription. `formats` are as in a Bind.
-    pub fn put_all(out: &mut BytesMut, fields: &[Self], formats: &[u16]) {
-        put(out, b'T', |out| {
+    /// A RowDescription. `formats` are as in a Bind.
+    pub fn describe(fields: &[Self], formats: &[u16]) -> Frame {
+        Frame::new(b'T', |out| {
             out.put_u16(fields.len() as u16);
             for (index, field) in fields.iter().enumerate() {
                 out.put_slice(&field.name);
@@ -201,7 +269,7 @@ impl Field {
                 out.put_i32(field.modifier);
                 out.put_u16(format_of(formats, index));
             }
-        });
+        })
     }
 }
 
@@ -230,6 +298,16 @@ mod tests {
             buffer.extend_from_slice(&whole[cut..]);
             assert_eq!(tag_count(Frame::decode(&mut buffer, 100).unwrap().unwrap().command_tag()), 12);
         }
+    }
+
+    #[test]
+    fn a_bind_has_the_length_that_it_states() {
+        let mut out = BytesMut::new();
+        let bind = Bind { portal: "p", statement: "st", formats: &[BINARY], result_formats: &[TEXT, BINARY] };
+        bind.put_with(&mut out, &[Some("ab"), None, Some("c")], |index, bytes| bytes.fill(b'0' + index as u8));
+        let body = b"p\0st\0\0\x01\0\x01\0\x03\0\0\0\x0200\xff\xff\xff\xff\0\0\0\x012\0\x02\0\0\0\x01";
+        assert_eq!(Frame::decode(&mut out, 100).unwrap().unwrap().body(), body);
+        assert!(out.is_empty());
     }
 
     #[test]

@@ -1,6 +1,6 @@
 //! A dataset's table as it is registered, and the SQL that makes and later finishes it.
 
-use kintsugi_conf::{Result, quote};
+use kintsugi_conf::{LOAD_TAG_DEFAULT, Result, quote};
 use serde::{Deserialize, Serialize};
 
 use super::{Session, invalid};
@@ -8,8 +8,6 @@ use super::{Session, invalid};
 /// The last column of a table until it is published: the number of the row's super-transaction.
 pub const TAG: &str = "kintsugi_transaction";
 pub const TAG_SETTING: &str = "kintsugi_ingest.number";
-/// The tag's default, as PostgreSQL prints it. An upload's session has the setting on every shard.
-pub const TAG_DEFAULT: &str = "(current_setting('kintsugi_ingest.number'::text))::integer";
 const NAME_BYTES: usize = 63;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -72,7 +70,7 @@ impl Definition {
             columns.push(format!("{} {type_name}\n{rule}", quote::identifier(name)));
         }
         let table = quote::qualified(schema, &self.name);
-        let tag = format!("{TAG} int not null default {TAG_DEFAULT}");
+        let tag = format!("{TAG} int not null default {LOAD_TAG_DEFAULT}");
         sql.run(&format!("create table {table} ({}, {tag})", columns.join(", ")), &[]).await?;
         match &self.key {
             Some(key) => sql.run("select kintsugi.shard_table($1::text::regclass, $2)", &[&table, key]).await?,

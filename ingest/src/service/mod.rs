@@ -24,9 +24,9 @@ use tokio::net::UnixStream;
 use tokio::sync::Semaphore;
 
 pub use self::datasets::Dataset;
-pub use self::definition::{Definition, TAG_DEFAULT};
+pub use self::definition::Definition;
 use self::session::Session;
-pub use self::tables::{Description, Placement};
+pub use self::tables::{Description, Location};
 pub use self::transactions::{Begin, Begun, State, Transaction, TransactionId};
 pub use self::uploads::{Format, Receipt, Upload};
 use crate::field;

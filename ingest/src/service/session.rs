@@ -66,13 +66,7 @@ impl Session {
             wire::put_text(out, sql);
             out.put_u16(0);
         });
-        wire::put(&mut self.out, b'B', |out| {
-            // The unnamed portal and statement, and no formats.
-            out.put_bytes(0, 4);
-            out.put_u16(parameters.len() as u16);
-            parameters.iter().for_each(|value| wire::put_value(out, Some(value.as_bytes())));
-            out.put_u16(0);
-        });
+        wire::Bind::default().put_with(&mut self.out, &Vec::from_iter(parameters.iter().map(Some)), |_, _| {});
         wire::put(&mut self.out, b'E', |out| out.put_bytes(0, 5));
         wire::put(&mut self.out, b'S', |_| {});
         self.answer().await

@@ -48,7 +48,7 @@ pub struct Description {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Placement {
+pub struct Location {
     partition: u16,
     shard: String,
 }
@@ -87,17 +87,17 @@ impl Ingest {
         Description::find(&mut self.session(role).await?, name).await
     }
 
-    pub async fn partitions(&self, role: &str) -> Result<Vec<Placement>> {
+    pub async fn partitions(&self, role: &str) -> Result<Vec<Location>> {
         self.session(role).await?.rows("select id as partition, shard from kintsugi.partitions order by id", &[]).await
     }
 
-    pub async fn partition(&self, role: &str, id: u16) -> Result<Placement> {
+    pub async fn partition(&self, role: &str, id: u16) -> Result<Location> {
         let missing = || Error::new(sqlstate::UNDEFINED_OBJECT, format!("partition {id} does not exist"));
         self.partitions(role).await?.into_iter().find(|placement| placement.partition == id).ok_or_else(missing)
     }
 
     /// Where a table's rows with this key are. A key of `None` is NULL.
-    pub async fn placement(&self, role: &str, table: &str, key: Option<&str>) -> Result<Placement> {
+    pub async fn placement(&self, role: &str, table: &str, key: Option<&str>) -> Result<Location> {
         let mut sql = self.session(role).await?;
         let key_type = Description::find(&mut sql, table).await?.key_type;
         let key_type = key_type.ok_or_else(|| invalid(format!("the table {table} is not sharded")))?;

@@ -66,16 +66,8 @@ pub struct Table {
     pub(crate) checks: Traits,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Placement {
-    Plain,
-    Reference,
-    /// `column` is an index into [`Table::columns`].
-    Sharded {
-        column: usize,
-        kind: KeyKind,
-    },
-}
+/// The shard key is an index into [`Table::columns`].
+pub type Placement = kintsugi_conf::Placement<usize>;
 
 #[derive(Debug, Deserialize)]
 pub struct Column {
@@ -134,6 +126,11 @@ pub(crate) struct Referrer {
 }
 
 impl Column {
+    /// Whether its default is the transaction's time, and nothing more.
+    pub fn defaults_to_now(&self) -> bool {
+        matches!(self.default.as_deref(), Some("now()" | "CURRENT_TIMESTAMP" | "transaction_timestamp()"))
+    }
+
     /// How equal values hash, if they do so as a shard key would.
     pub(crate) fn key_kind(&self) -> Option<KeyKind> {
         types::key_kind(self.base_type_oid).filter(|_| self.deterministic)
@@ -183,6 +180,12 @@ impl Catalog {
 
     pub fn table(&self, oid: u32) -> Option<&Arc<Table>> {
         self.by_oid.get(&oid)
+    }
+
+    /// [`Catalog::resolve`] for the parts of a name with dots.
+    pub(crate) fn resolve_dotted(&self, name: &[String], scope: &Scope) -> Option<&Arc<Table>> {
+        let (relation, qualifiers) = name.split_last()?;
+        self.resolve(qualifiers.last().map(String::as_str), relation, scope)
     }
 
     /// The relation that a name means in a session, if it is one of ours.

@@ -50,6 +50,8 @@ impl Flags {
     pub const CURRVAL: Self = Self(1 << 22);
     /// The planner put it in place of something that the client wrote, so the client's text will not do.
     pub const REWRITTEN: Self = Self(1 << 23);
+    /// Of printed SQL: it has an INSERT, UPDATE, DELETE or MERGE.
+    pub const CHANGES_ROWS: Self = Self(1 << 24);
     pub const RETURNS_RECORD: Self = Self(1 << 21);
     /// It is not PostgreSQL's own, whatever its name.
     pub const USER: Self = Self(1 << 17);

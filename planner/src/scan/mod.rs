@@ -303,6 +303,11 @@ pub fn parameters(text: &str, backslash_escapes: bool) -> impl Iterator<Item = R
     scan(text, backslash_escapes).filter(|token| token.kind == Kind::Parameter).map(|token| token.start..token.end())
 }
 
+/// Whether a literal is a number, and not a string.
+pub fn is_number(literal: &str) -> bool {
+    matches!(literal.as_bytes().first(), Some(b'0'..=b'9' | b'.'))
+}
+
 /// The value of a number or string literal, or `None` where only PostgreSQL can be sure of it.
 pub fn literal_value(text: &str, backslash_escapes: bool) -> Option<Cow<'_, str>> {
     let (body, escapes) = match text.as_bytes().first()? {

@@ -108,7 +108,13 @@ impl<'a, 'b> Steps<'a, 'b> {
         {
             self.fail(Error::internal("a plan would read only a part of a sharded table"));
         }
-        let access = if sql.flags.has(Flags::WRITES) { Access::Write } else { Access::Read };
+        let access = if sql.flags.has(Flags::CHANGES_ROWS) {
+            Access::Change
+        } else if sql.flags.has(Flags::WRITES) {
+            Access::Lock
+        } else {
+            Access::Read
+        };
         let shape = shape.map(|shape| shape.parts);
         let reads_tables = sql.flags.has(Flags::SHARDED | Flags::HOME | Flags::READS_REFERENCE);
         self.list.push(Step { sql: sql.parts, target, access, reads_tables, shape });

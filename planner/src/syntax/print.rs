@@ -341,7 +341,7 @@ impl Print for Write {
             }
         }
         out.clause(" RETURNING ", &self.returning, ", ");
-        out.flags = out.flags | Flags::WRITES;
+        out.flags = out.flags | Flags::WRITES | Flags::CHANGES_ROWS;
     }
 }
 

@@ -1,14 +1,15 @@
 //! COPY. The home shard runs it as it is unless it involves the rows of a sharded table or writes a reference table.
 
 use kintsugi_conf::quote::identifier;
-use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_conf::{Error, LOAD_TAG_DEFAULT, Result, sqlstate};
 
 use super::draft;
-use crate::catalog::{Flags, Placement};
-use crate::effects::Survey;
+use crate::catalog::{Flags, Placement, Table};
+use crate::effects::SideEffect;
 use crate::plan::{Action, CopyIn, CopyOptions};
 use crate::scan::{Kind, literal_value};
 use crate::statement::{Context, Draft, at_home};
+use crate::survey::Survey;
 use crate::syntax::Cursor;
 use crate::write::Reach;
 
@@ -32,19 +33,18 @@ pub(super) fn plan(cursor: &mut Cursor, context: Context) -> Result<Draft> {
         cursor.expect_end()?;
         return Ok(draft(Action::CopyOut { query, options }, survey.effects));
     }
-    let name = cursor.dotted_name()?;
-    let table = catalog.resolve(name.len().checked_sub(2).map(|at| name[at].as_str()), &name[name.len() - 1], scope);
+    let table = catalog.resolve_dotted(&cursor.dotted_name()?, scope);
     let mut columns = cursor.names()?;
     let is_in = cursor.eat_any(&["from", "to"]).ok_or_else(|| cursor.unexpected())? == "from";
     let reach = table.filter(|_| is_in).map(|table| Reach::of_insert(table, catalog)).unwrap_or_default();
     reach.check()?;
     survey.effects.writes |= is_in;
-    survey.effects.any_sequence |= reach.traits.has(Flags::SEQUENCE);
-    survey.effects.watched = false;
+    survey.effects.add_if(reach.traits.has(Flags::SEQUENCE), SideEffect::DrawsFromAny);
+    survey.effects.rule_out(&SideEffect::Watched);
     let is_spread = |placement| placement != Placement::Plain && (is_in || placement != Placement::Reference);
     let Some(table) = table.filter(|table| is_spread(table.placement)) else {
-        survey.effects.watched =
-            reach.traits.has(Flags::UNSAFE) || table.is_some_and(|table| table.policies.has(Flags::UNSAFE));
+        let is_unseen = reach.traits.has(Flags::UNSAFE) || table.is_some_and(|table| table.policies.has(Flags::UNSAFE));
+        survey.effects.add_if(is_unseen, SideEffect::Watched);
         return Ok(at_home(survey));
     };
     read_options(cursor, scope.backslash_escapes, &mut options)?;
@@ -62,9 +62,25 @@ pub(super) fn plan(cursor: &mut Cursor, context: Context) -> Result<Draft> {
     }
     let condition =
         if cursor.eat("where") { Some(cursor.rest().to_owned()) } else { cursor.expect_end().map(|()| None)? };
-    survey.effects.writes_any_partition = reach.strays();
-    survey.effects.changes_lookups = reach.changes_lookups;
-    Ok(draft(Action::CopyIn(CopyIn { table: table.clone(), columns, options, condition }), survey.effects))
+    let mut effects = survey.effects;
+    effects.writes_any_partition = reach.strays();
+    // Its code runs on the shards of its rows, and only its defaults on the home shard.
+    effects.side_effects.retain(SideEffect::is_draw);
+    let sequences = table.columns.iter().flat_map(|column| column.sequences.iter().cloned());
+    effects.side_effects.extend(sequences.map(SideEffect::Draws));
+    effects.add_if(reach.changes_lookups, SideEffect::ChangesLookups);
+    let drawn = drawn(table, &columns);
+    Ok(draft(Action::CopyIn(CopyIn { table: table.clone(), columns, drawn, options, condition }), effects))
+}
+
+fn drawn(table: &Table, given: &[String]) -> Vec<usize> {
+    let key = table.key().map(|(column, _)| &column.name);
+    let is_drawn = |at: &usize| {
+        let column = &table.columns[*at];
+        let varies = column.default_varies && column.default.as_deref() != Some(LOAD_TAG_DEFAULT);
+        !column.generated && !given.contains(&column.name) && (varies || Some(&column.name) == key)
+    };
+    (0..table.columns.len()).filter(is_drawn).collect()
 }
 
 /// Reads the file and the options after it.

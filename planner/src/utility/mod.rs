@@ -9,10 +9,11 @@ mod session;
 use kintsugi_conf::{Error, Result};
 
 use crate::catalog::Flags;
-use crate::effects::Survey;
-use crate::plan::{Action, Effects, Plan};
+use crate::effects::{Effects, SideEffect};
+use crate::plan::Action;
 use crate::scan::{Kind, Token, literal_value, scan};
 use crate::statement::{self, Context, Draft};
+use crate::survey::Survey;
 use crate::syntax::Cursor;
 
 /// What cannot be the same on every shard or cannot be logged, by its first words.
@@ -60,8 +61,13 @@ pub(crate) fn plan(text: &str, context: Context) -> Result<Draft> {
     let action = match first.text.to_ascii_lowercase().as_str() {
         "copy" => return copy::plan(&mut cursor, context),
         "do" => return code(&cursor, context),
-        "truncate" | "lock" => return lock(&cursor, context),
-        "vacuum" | "analyze" | "analyse" | "reindex" | "cluster" | "checkpoint" => Action::Maintenance,
+        "truncate" => return lock(&cursor, context, Action::Truncate),
+        "lock" => return lock(&cursor, context, Action::Lock),
+        "analyze" | "analyse" => Action::Maintenance { blocks_readers: false },
+        "vacuum" => Action::Maintenance {
+            blocks_readers: cursor.tokens.iter().filter_map(Token::name).any(|name| name == "full"),
+        },
+        "reindex" | "cluster" | "checkpoint" => Action::Maintenance { blocks_readers: true },
         "create" | "alter" | "drop" | "grant" | "revoke" | "comment" | "security" | "reassign" | "refresh"
         | "import" => Action::SchemaChange(schema::change(&mut cursor, context)?),
         _ => {
@@ -71,7 +77,7 @@ pub(crate) fn plan(text: &str, context: Context) -> Result<Draft> {
                 return Err(cursor.unexpected());
             }
             let mut draft = statement::at_home(survey);
-            draft.plan.effects.watched = false;
+            draft.effects.rule_out(&SideEffect::Watched);
             return Ok(draft);
         }
     };
@@ -79,10 +85,10 @@ pub(crate) fn plan(text: &str, context: Context) -> Result<Draft> {
 }
 
 fn draft(action: Action, effects: Effects) -> Draft {
-    Draft { plan: Plan { action, effects }, pinned: Default::default() }
+    Draft { action, effects, pinned: Default::default() }
 }
 
-fn lock(cursor: &Cursor, context: Context) -> Result<Draft> {
+fn lock(cursor: &Cursor, context: Context, action: Action) -> Result<Draft> {
     let mut survey = Survey::of(&cursor.tokens, context.catalog, context.scope)?;
     // Temporary tables are on the home shard alone.
     let is_temporary = |token: &Token| {
@@ -98,7 +104,7 @@ fn lock(cursor: &Cursor, context: Context) -> Result<Draft> {
         survey.effects.writes = true;
         return Ok(statement::at_home(survey));
     }
-    Ok(draft(Action::LockEverywhere, survey.effects))
+    Ok(draft(action, survey.effects))
 }
 
 /// A DO block.
@@ -120,8 +126,8 @@ fn code(cursor: &Cursor, context: Context) -> Result<Draft> {
     let is_unread = cursor
         .find("language")
         .is_some_and(|at| !cursor.tokens.get(at + 1).is_some_and(|name| name.is_any(&["plpgsql", "'plpgsql'"])));
-    survey.effects.watched |= is_unread;
+    survey.effects.add_if(is_unread, SideEffect::Watched);
     survey.effects.writes |= is_unread;
-    survey.effects.any_sequence |= is_unread || survey.traits.has(Flags::DYNAMIC);
+    survey.effects.add_if(is_unread || survey.traits.has(Flags::DYNAMIC), SideEffect::DrawsFromAny);
     Ok(statement::at_home(survey))
 }

@@ -12,15 +12,7 @@ const PERSISTENCE: [&str; 7] =
     ["global temporary", "global temp", "local temporary", "local temp", "temporary", "temp", "unlogged"];
 
 fn verbatim(sql: &str) -> SchemaChange {
-    SchemaChange {
-        sql: sql.to_owned(),
-        password: None,
-        dropped_concurrently: false,
-        is_code: false,
-        builds_index: false,
-        fill: None,
-        view: None,
-    }
+    SchemaChange { sql: sql.to_owned(), ..SchemaChange::default() }
 }
 
 pub(super) fn code(sql: &str) -> SchemaChange {
@@ -28,13 +20,11 @@ pub(super) fn code(sql: &str) -> SchemaChange {
 }
 
 pub(super) fn change(cursor: &mut Cursor, context: Context) -> Result<SchemaChange> {
-    let is_spread = |name: Vec<String>| {
-        let table =
-            context.catalog.resolve(name.iter().nth_back(1).map(String::as_str), name.last()?, context.scope)?;
-        Some(table.placement != Placement::Plain)
-    };
-    let builds_index = indexed_table(cursor.clone()).and_then(is_spread) == Some(true);
-    let mut change = SchemaChange { builds_index, ..verbatim(cursor.text) };
+    let indexed = indexed_table(cursor.clone()).and_then(|name| context.catalog.resolve_dotted(&name, context.scope));
+    let builds_index = indexed.is_some_and(|table| table.placement != Placement::Plain);
+    let refers = cursor.tokens.iter().any(|token| token.is("references"));
+    let unvalidated = refers.then(|| format!("{} NOT VALID", cursor.between(0, cursor.tokens.len())));
+    let mut change = SchemaChange { builds_index, unvalidated, ..verbatim(cursor.text) };
     if cursor.eat_any(&["create role", "create user", "create group", "alter role", "alter user"]).is_some() {
         let at = (cursor.at + 1..cursor.tokens.len())
             .find(|at| cursor.tokens[at - 1].is("password") && cursor.tokens[*at].kind != Kind::Word);

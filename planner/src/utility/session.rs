@@ -1,6 +1,7 @@
 //! Statements about the session: transactions, settings, prepared statements, cursors and EXPLAIN.
 
-use crate::plan::{Action, Control, Isolation, Modes};
+use crate::plan::{Action, Control, Declare, Explain, Fetch, Isolation, Modes};
+use crate::scan::{Token, literal_value};
 use crate::syntax::Cursor;
 
 /// `None` for any other statement, and for one that is malformed.
@@ -161,7 +162,11 @@ fn explain(cursor: &mut Cursor) -> Option<Action> {
         cursor.eat("verbose");
         analyze
     };
-    Some(Action::Explain { options: cursor.between(start, cursor.at).to_owned(), analyze, statement: rest(cursor)? })
+    let names_yaml =
+        |token: &Token| token.name().or_else(|| literal_value(token.text, false)).is_some_and(|word| word == "yaml");
+    let is_yaml = cursor.tokens.get(start..cursor.at)?.iter().any(names_yaml);
+    let options = cursor.between(start, cursor.at).to_owned();
+    Some(Action::Explain(Explain { options, analyze, is_yaml, statement: rest(cursor)? }))
 }
 
 fn declare(cursor: &mut Cursor) -> Option<Action> {
@@ -174,14 +179,14 @@ fn declare(cursor: &mut Cursor) -> Option<Action> {
     cursor.expect("cursor").ok()?;
     let hold = cursor.eat_any(&["with hold", "without hold"]) == Some("with hold");
     cursor.expect("for").ok()?;
-    Some(Action::Declare {
+    Some(Action::Declare(Declare {
         name,
         head: cursor.between(0, cursor.at).to_owned(),
         scroll,
         hold,
         binary,
         query: rest(cursor)?,
-    })
+    }))
 }
 
 fn fetch(cursor: &mut Cursor, is_move: bool) -> Option<Action> {
@@ -197,5 +202,5 @@ fn fetch(cursor: &mut Cursor, is_move: bool) -> Option<Action> {
         _ => None,
     };
     cursor.at = last;
-    Some(Action::Fetch { name: cursor.name().ok()?, forward, is_move })
+    Some(Action::Fetch(Fetch { name: cursor.name().ok()?, forward, is_move }))
 }

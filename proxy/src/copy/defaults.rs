@@ -3,7 +3,6 @@
 
 use bytes::{BufMut, Bytes, BytesMut};
 use kintsugi_conf::{Error, Result, quote};
-use kintsugi_ingest::service::TAG_DEFAULT;
 use kintsugi_planner::CopyIn;
 use kintsugi_planner::catalog::Column;
 use kintsugi_shards::Backend;
@@ -21,15 +20,8 @@ pub struct Defaults {
 impl Defaults {
     /// `None` if no column needs one.
     pub async fn of(tx: &mut Transaction, copy: &CopyIn) -> Result<Option<Self>> {
-        let key = copy.table.key().map(|(column, _)| &column.name);
-        let is_needed = |column: &&Column| {
-            !column.generated
-                && !copy.columns.contains(&column.name)
-                && (column.default_varies && column.default.as_deref() != Some(TAG_DEFAULT)
-                    || Some(&column.name) == key)
-        };
         let (mut columns, mut expressions) = (Vec::new(), Vec::new());
-        for column in copy.table.columns.iter().filter(is_needed) {
+        for column in copy.drawn.iter().map(|at| &copy.table.columns[*at]) {
             // An explicit cast would cut short a string that COPY must reject.
             let type_name = if column.max_chars.is_some() { "pg_catalog.text" } else { &column.type_name };
             expressions.push(format!("({})::{type_name}", expression(tx, copy.table.oid, column).await?));
@@ -41,11 +33,8 @@ impl Defaults {
     /// The bodies of `count` DataRows. The home backend must not be in a COPY.
     pub async fn draw(&self, home: &mut Backend, count: usize, format: Format) -> Result<Vec<Bytes>> {
         home.queue_parse(&format!("SELECT {} FROM pg_catalog.generate_series(1, {count})", self.expressions), &[]);
-        wire::put(&mut home.out, b'B', |out| {
-            // The unnamed portal and statement, and no parameters.
-            out.put_bytes(0, 6);
-            wire::put_u16s(out, &[if format == Format::Binary { wire::BINARY } else { wire::TEXT }]);
-        });
+        let result_formats = &[if format == Format::Binary { wire::BINARY } else { wire::TEXT }];
+        wire::Bind { result_formats, ..wire::Bind::default() }.put(&mut home.out);
         home.queue_execute("", 0);
         home.queue_sync();
         let mut rows = Vec::with_capacity(count);
@@ -108,12 +97,10 @@ async fn expression(tx: &mut Transaction, table_oid: u32, column: &Column) -> Re
             return Ok(format!("kintsugi.next_identity({})", quote::literal(sequence)));
         }
     }
-    let default = column.default.as_deref().unwrap_or("NULL");
-    let is_clock = ["now()", "CURRENT_TIMESTAMP", "transaction_timestamp()"].contains(&default);
-    if is_clock && !tx.take_clock_of(tx.topology().home) {
+    if column.defaults_to_now() && !tx.take_clock_of(tx.topology().home) {
         return Ok(format!("{}::pg_catalog.timestamptz", quote::literal(&tx.now().await?)));
     }
-    Ok(default.to_owned())
+    Ok(column.default.as_deref().unwrap_or("NULL").to_owned())
 }
 
 fn unwritable(column: &str) -> Error {

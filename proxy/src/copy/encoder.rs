@@ -7,6 +7,7 @@ use kintsugi_shards::wire::{self, Reader};
 
 use super::dialect::{Dialect, Format, unsupported};
 use super::splitter::BINARY_SIGNATURE;
+use crate::sink::DataRow;
 
 pub struct Encoder {
     dialect: Dialect,
@@ -53,27 +54,29 @@ impl Encoder {
         }
     }
 
-    /// Appends a CopyData for the body of a shard's DataRow.
-    pub fn row(&mut self, data_row_body: &[u8], out: &mut BytesMut) {
+    /// Appends a CopyData for a row.
+    pub fn row(&mut self, row: DataRow<'_>, out: &mut BytesMut) {
         if self.is_binary() {
-            return self.put_binary(out, data_row_body);
+            return self.put_binary(out, row.count, row.values);
         }
-        let mut reader = Reader(data_row_body.get(2..).unwrap_or_default());
+        let mut reader = Reader(row.values);
         self.put_line(out, self.quoted.iter().map_while(|quoted| Some((reader.value().ok()?, *quoted))));
     }
 
     /// Appends any trailer, and CopyDone.
     pub fn finish(&mut self, out: &mut BytesMut) {
         if self.is_binary() {
-            self.put_binary(out, &(-1_i16).to_be_bytes());
+            // The trailer is a count of -1.
+            self.put_binary(out, u16::MAX, &[]);
         }
         wire::put(out, b'c', |_| {});
     }
 
-    fn put_binary(&mut self, out: &mut BytesMut, bytes: &[u8]) {
+    fn put_binary(&mut self, out: &mut BytesMut, count: u16, values: &[u8]) {
         wire::put(out, b'd', |out| {
             out.put_slice(&std::mem::take(&mut self.header));
-            out.put_slice(bytes);
+            out.put_u16(count);
+            out.put_slice(values);
         });
     }
 

@@ -13,8 +13,8 @@ use kintsugi_shards::Topology;
 
 use super::defaults::Defaults;
 use super::dialect::{self, Dialect, Format};
+use super::inlet::Inlet;
 use super::route::{self, Key};
-use super::sink::Sink;
 use super::splitter::Record;
 use crate::client::Client;
 use crate::transaction::Transaction;
@@ -29,7 +29,7 @@ pub struct Load {
     topology: Arc<Topology>,
     /// `None` for a reference table.
     key: Option<Key>,
-    sinks: Vec<Sink>,
+    inlets: Vec<Inlet>,
     defaults: Option<Defaults>,
     /// As the shards get it, with whether it ends its line.
     header: Option<(BytesMut, bool)>,
@@ -64,7 +64,7 @@ impl Load {
         let mut load = Self {
             table_name: copy.table.name.clone(),
             sql: statement(copy, &fields),
-            sinks: shards.iter().map(|shard| Sink::new(*shard, key.is_none() && *shard != topology.home)).collect(),
+            inlets: shards.iter().map(|shard| Inlet::new(*shard, key.is_none() && *shard != topology.home)).collect(),
             dialect,
             topology,
             key,
@@ -75,13 +75,13 @@ impl Load {
             next_line: 1,
             unrouted: None,
         };
-        for sink in &mut load.sinks {
+        for inlet in &mut load.inlets {
             if load.key.is_some() {
-                tx.use_rows_of(sink.shard)?;
+                tx.use_rows_of(inlet.shard)?;
             }
-            tx.backend(sink.shard).await?;
-            tx.wrote(sink.shard);
-            sink.open(tx.joined_one(sink.shard)?, client, &load.sql).await?;
+            tx.backend(inlet.shard).await?;
+            tx.wrote(inlet.shard);
+            inlet.open(tx.joined_one(inlet.shard)?, client, &load.sql).await?;
         }
         Ok(load)
     }
@@ -95,7 +95,7 @@ impl Load {
                 Some(defaults) => defaults.header(&self.dialect, record.bytes, &mut header),
                 None => header.extend_from_slice(record.bytes),
             }
-            self.sinks.iter_mut().for_each(|sink| sink.put(&header, record.is_terminated, lines.clone()));
+            self.inlets.iter_mut().for_each(|inlet| inlet.put(&header, record.is_terminated, lines.clone()));
             self.header = Some((header, record.is_terminated));
         } else if self.defaults.is_some() {
             let bytes = self.batch.len()..self.batch.len() + record.bytes.len();
@@ -123,16 +123,16 @@ impl Load {
         let (batch, waiting) = (self.batch.split(), std::mem::take(&mut self.waiting));
         let Some(defaults) = self.defaults.take_if(|_| !waiting.is_empty()) else { return Ok(()) };
         let home = tx.backend(self.topology.home).await?;
-        let mut paused = self.sinks.iter_mut().find(|sink| sink.shard == self.topology.home);
-        if let Some(sink) = &mut paused {
-            sink.close(home).await?;
-            sink.wait(home, client).await?;
+        let mut paused = self.inlets.iter_mut().find(|inlet| inlet.shard == self.topology.home);
+        if let Some(inlet) = &mut paused {
+            inlet.close(home).await?;
+            inlet.wait(home, client).await?;
         }
         let values = defaults.draw(home, waiting.len(), self.dialect.format).await?;
-        if let Some(sink) = paused {
-            sink.open(home, client, &self.sql).await?;
+        if let Some(inlet) = paused {
+            inlet.open(home, client, &self.sql).await?;
             if let Some((header, is_terminated)) = &self.header {
-                sink.put(header, *is_terminated, 1..1 + u64::from(self.dialect.header));
+                inlet.put(header, *is_terminated, 1..1 + u64::from(self.dialect.header));
             }
         }
         if values.len() != waiting.len() {
@@ -156,7 +156,7 @@ impl Load {
         is_terminated: bool,
         lines: Range<u64>,
     ) -> Result<()> {
-        let mut receivers = 0..self.sinks.len();
+        let mut receivers = 0..self.inlets.len();
         if let Some(key) = &self.key {
             let partition = match &self.dialect.encoding {
                 Some(encoding) if key.needs_conversion(&self.dialect, row) => {
@@ -166,17 +166,17 @@ impl Load {
                 _ => key.partition(&self.dialect, row),
             };
             let owner = partition.map(|partition| self.topology.owner(partition));
-            let index = self.sinks.iter().position(|sink| Some(sink.shard) == owner).unwrap_or_else(|| {
+            let index = self.inlets.iter().position(|inlet| Some(inlet.shard) == owner).unwrap_or_else(|| {
                 // Any shard can say what is wrong with the row.
                 self.unrouted.get_or_insert(lines.start);
                 0
             });
             receivers = index..index + 1;
         }
-        for sink in &mut self.sinks[receivers] {
-            sink.put(row, is_terminated, lines.clone());
-            if sink.is_full() {
-                sink.send(tx, client).await?;
+        for inlet in &mut self.inlets[receivers] {
+            inlet.put(row, is_terminated, lines.clone());
+            if inlet.is_full() {
+                inlet.send(tx, client).await?;
             }
         }
         Ok(())
@@ -184,18 +184,18 @@ impl Load {
 
     pub async fn finish(mut self, tx: &mut Transaction, client: &mut Client) -> Result<u64> {
         self.send_batch(tx, client).await?;
-        for sink in &mut self.sinks {
-            sink.close(tx.joined_one(sink.shard)?).await?;
+        for inlet in &mut self.inlets {
+            inlet.close(tx.joined_one(inlet.shard)?).await?;
         }
-        for sink in &mut self.sinks {
-            sink.wait(tx.joined_one(sink.shard)?, client).await?;
+        for inlet in &mut self.inlets {
+            inlet.wait(tx.joined_one(inlet.shard)?, client).await?;
         }
         if let Some(line) = self.unrouted {
             let message = format!("cannot tell which shard owns the key in line {line}");
             return Err(Error::unsupported(message, "Write the key in its usual form."));
         }
-        let counted = if self.key.is_some() { self.sinks.len() } else { 1 };
-        Ok(self.sinks.iter().take(counted).map(|sink| sink.copied).sum())
+        let counted = if self.key.is_some() { self.inlets.len() } else { 1 };
+        Ok(self.inlets.iter().take(counted).map(|inlet| inlet.copied).sum())
     }
 
     /// Says where in the data an error of the node's own arose.

@@ -32,10 +32,9 @@ impl Key {
         };
         match (self.kind, dialect.format) {
             (KeyKind::Integer, Format::Binary) => Partition::of_integer_binary(&value, self.partitions),
-            (KeyKind::Integer, _) => Partition::of_integer_text(&value, self.partitions),
-            (KeyKind::Uuid, Format::Text | Format::Csv) => Partition::of_uuid_text(&value, self.partitions),
             (KeyKind::Uuid, Format::Binary) => Some(Partition::of_bytes(&value, self.partitions)),
             (KeyKind::Text, _) => Some(Partition::of_bytes(self.as_stored(&value), self.partitions)),
+            (kind, _) => Partition::of_text(kind, &value, self.partitions),
         }
     }
 

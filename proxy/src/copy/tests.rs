@@ -11,6 +11,7 @@ use super::Encoder;
 use super::dialect::Dialect;
 use super::field::{self, Field};
 use super::splitter::Splitter;
+use crate::sink::DataRow;
 
 const AWKWARD: &[u8] = b"\\\\..\n\n\r\t,\"\"'|Nx07a ";
 
@@ -60,9 +61,9 @@ fn encode(options: &CopyOptions, width: usize, rows: &[Row]) -> Vec<u8> {
     let mut out = BytesMut::new();
     encoder.start(&mut out);
     for row in rows {
-        let mut body = BytesMut::from(&(width as u16).to_be_bytes()[..]);
+        let mut body = BytesMut::new();
         row.iter().for_each(|value| wire::put_value(&mut body, value.as_deref()));
-        encoder.row(&body, &mut out);
+        encoder.row(DataRow { count: width as u16, values: &body }, &mut out);
     }
     encoder.finish(&mut out);
     let frames = std::iter::from_fn(|| Frame::decode(&mut out, usize::MAX).unwrap());

@@ -1,20 +1,180 @@
-//! Carries a query's plan out on the shards.
+//! Runs statements of every kind in a session's transaction, into any [`Sink`].
 //!
-//! A statement for one shard is relayed as raw frames (`relay`). Any other runs step by step (`steps`): each
-//! step is SQL filled in for its shards (`render`), whose rows are merged (`stream`, `order`) and then either
-//! kept for a later step (`spool`) or sent on (`answer`). `probe` routes by a lookup, and `lookups` keeps them.
+//! [`Executor::run`] plans a statement and hands it to the module for its kind. Nothing here reads a client's messages
+//! but the data of a COPY, so the node can run SQL for itself in the same way: [`queries::run_own`] needs only the
+//! transaction. A statement's ending is returned and not sent, as it holds only once an implicit transaction has
+//! committed.
 
-mod anchor;
-pub mod answer;
-pub mod lookups;
-mod order;
-pub mod probe;
-pub mod relay;
-pub mod render;
-pub mod route;
-mod signal;
-pub mod spool;
-pub mod statement;
-pub mod steps;
-pub mod stream;
-pub mod types;
+mod admission;
+mod control;
+mod copying;
+mod cursors;
+mod ddl;
+mod duties;
+mod everywhere;
+mod explain;
+mod matview;
+pub mod planning;
+pub mod portals;
+mod prepared;
+mod queries;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+
+use futures::future::BoxFuture;
+use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_planner::Action;
+
+use self::planning::Dated;
+use self::portals::Portals;
+use self::prepared::Prepared;
+use self::queries::Open;
+use crate::query::relay::Ask;
+use crate::query::statement::{Bound, Description, Statement};
+use crate::sink::Sink;
+use crate::telemetry::Way;
+use crate::transaction::{Block, Transaction};
+
+/// All that a session's statements can see and change.
+pub struct Executor {
+    pub tx: Transaction,
+    pub prepared: Prepared,
+    pub portals: Portals,
+}
+
+/// How a statement ended.
+pub enum Outcome {
+    /// With this command tag.
+    Complete(String),
+    /// At the number of rows that was asked for.
+    Suspended(Open),
+    /// There was no statement.
+    Empty,
+}
+
+impl Executor {
+    pub fn new(tx: Transaction) -> Self {
+        Self { prepared: Prepared::new(tx.node().limits().prepared_statements), portals: Portals::default(), tx }
+    }
+
+    /// Runs a statement, up to its ending. Its transaction stays open, if it had one. May not be dropped, and after an
+    /// error [`Executor::fail`] must follow.
+    pub async fn run(&mut self, sink: &mut dyn Sink, bound: &Bound, ask: Ask) -> Result<Outcome> {
+        let dated = planning::plan(&mut self.tx, &bound.statement, None).await?;
+        let action = &dated.planned.plan.action;
+        if !ask.is_last && !matches!(action, Action::Maintenance { .. } | Action::DiscardAll | Action::Transaction(_)) {
+            self.tx.open(Block::Implicit);
+        }
+        let outcome = match action {
+            Action::Query(_) | Action::Page(_) => match queries::run(&mut self.tx, sink, bound, dated, ask).await? {
+                Some(outcome) => Ok(outcome),
+                None => self.run_boxed(sink, bound, ask).await,
+            },
+            Action::Transaction(control) => {
+                self.tx.count(Way::Other);
+                ask.put_description(sink, None, &[]);
+                control::run(self, sink, control, &bound.statement.sql)
+                    .await
+                    .map(|tag| Outcome::Complete(tag.to_owned()))
+            }
+            // Boxed, or it would make the future of every statement large.
+            _ => Box::pin(self.run_utility(sink, bound, &dated, ask)).await,
+        };
+        if self.tx.block() != Block::None {
+            self.tx.unpin();
+        }
+        outcome
+    }
+
+    /// For a statement that runs another.
+    fn run_boxed<'a>(
+        &'a mut self,
+        sink: &'a mut dyn Sink,
+        bound: &'a Bound,
+        ask: Ask,
+    ) -> BoxFuture<'a, Result<Outcome>> {
+        Box::pin(self.run(sink, bound, ask))
+    }
+
+    async fn run_utility(&mut self, sink: &mut dyn Sink, bound: &Bound, dated: &Dated, ask: Ask) -> Result<Outcome> {
+        let (action, sql, tx) = (&dated.planned.plan.action, bound.statement.sql.as_str(), &mut self.tx);
+        if !matches!(action, Action::Execute { .. } | Action::CopyIn(_) | Action::CopyOut { .. }) {
+            tx.count(Way::Other);
+        }
+        // These describe their own rows.
+        if !matches!(action, Action::Execute { .. } | Action::Fetch(_) | Action::Explain(_)) {
+            ask.put_description(sink, None, &[]);
+        }
+        Ok(Outcome::Complete(match action {
+            Action::Empty => return Ok(Outcome::Empty),
+            Action::Execute { name, arguments } => {
+                let bound = self.prepared.bind(tx, name, arguments, &bound.result_formats).await?;
+                return self.run_boxed(sink, &bound, ask).await;
+            }
+            Action::Fetch(fetch) => return cursors::fetch(tx, sink, &mut self.portals, bound, fetch, ask).await,
+            Action::Explain(explain) => return explain::run(tx, sink, &self.prepared, bound, explain, ask).await,
+            Action::Set { names, reset } => control::set(tx, sink, sql, names, *reset).await?,
+            Action::DiscardAll => control::discard_all(self, sink).await?,
+            Action::SchemaChange(change) => ddl::run(self, sink, bound, change).await?,
+            Action::Truncate => everywhere::truncate(tx, sink, sql).await?,
+            Action::Lock => everywhere::lock(tx, sink, sql).await?,
+            Action::Maintenance { blocks_readers } => everywhere::maintain(tx, sink, sql, *blocks_readers).await?,
+            Action::CopyIn(copy) => match copying::copy_in(tx, sink, bound, copy, dated).await? {
+                Some(rows) => format!("COPY {rows}"),
+                None => return self.run_boxed(sink, bound, Ask { describe: false, ..ask }).await,
+            },
+            Action::CopyOut { query, options } => copying::copy_out(tx, sink, query, options).await?,
+            Action::Prepare { name, types, statement } => self.prepared.prepare(tx, name, types, statement).await?,
+            Action::Deallocate(name) => self.prepared.deallocate(name.as_deref())?,
+            Action::Declare(declare) => cursors::declare(tx, sink, &mut self.portals, bound, declare).await?,
+            Action::Close(name) => cursors::close(tx, &mut self.portals, sql, name.as_deref()).await?,
+            Action::Query(_) | Action::Page(_) | Action::Transaction(_) => unreachable!("`run` takes these"),
+        }))
+    }
+
+    /// Checks a statement, and gives its types.
+    pub async fn describe(&mut self, statement: &Statement) -> Result<Arc<Description>> {
+        let tx = &mut self.tx;
+        let planned = planning::plan(tx, statement, None).await?.planned;
+        let columns = match &planned.plan.action {
+            Action::Empty | Action::Transaction(_) | Action::Set { .. } | Action::Truncate | Action::Lock => {
+                Arc::default()
+            }
+            Action::Execute { name, .. } => planning::describe_at_home(tx, &*self.prepared.get(name)?).await?,
+            Action::Fetch(fetch) if !fetch.is_move => match self.describe_cursor(&fetch.name).await {
+                Err(error) if error.code() == sqlstate::INVALID_CURSOR_NAME => Arc::default(),
+                description => description?,
+            },
+            _ => return planning::describe_at_home(tx, statement).await,
+        };
+        Ok(Arc::new(Description { parameters: statement.types.clone(), fields: columns.fields.clone() }))
+    }
+
+    pub async fn describe_cursor(&mut self, name: &str) -> Result<Arc<Description>> {
+        cursors::describe(&mut self.tx, &self.portals, name).await
+    }
+
+    /// Commits, unless the client has opened a transaction block.
+    pub async fn end_implicit(&mut self, sink: &mut dyn Sink) -> Result<()> {
+        if self.tx.block() == Block::Explicit { Ok(()) } else { self.commit(sink).await }
+    }
+
+    async fn commit(&mut self, sink: &mut dyn Sink) -> Result<()> {
+        let result = self.tx.commit().await;
+        self.tx.notices.drain(..).for_each(|notice| sink.notice(&notice));
+        self.portals.end_transaction(result.is_ok());
+        result
+    }
+
+    /// Does to the transaction what an error does, and gives that error as the client is to hear it.
+    pub async fn fail(&mut self, error: Error) -> Error {
+        let error = self.tx.activity.explain(error);
+        self.tx.fail().await;
+        if self.tx.block() == Block::None {
+            self.portals.end_transaction(false);
+        }
+        error
+    }
+}

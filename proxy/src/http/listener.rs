@@ -37,7 +37,7 @@ pub async fn accept(listener: TcpListener, tls: Option<Arc<ServerConfig>>, route
     let [plain, secure] = [Transport::Plain, Transport::Tls].map(|by| routes.clone().layer(Extension(by)));
     let (places, patience) = (Arc::new(Semaphore::new(CONNECTIONS)), limits.startup);
     while let Ok(place) = places.clone().acquire_owned().await {
-        let stream = crate::server::next_connection(&listener).await;
+        let stream = crate::accept::next_connection(&listener).await;
         let (tls, plain, secure) = (tls.clone(), plain.clone(), secure.clone());
         tokio::spawn(async move {
             let _place = place;

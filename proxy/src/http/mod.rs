@@ -62,7 +62,7 @@ pub async fn serve(listener: TcpListener, tls: Option<Arc<ServerConfig>>, web: A
     let probes = Router::new()
         .route("/healthz", get(async || "ok\n"))
         .route("/readyz", get(readiness))
-        .route("/metrics", get(async |State(web): State<Arc<Web>>| web.recorder.render(web.node())));
+        .route("/metrics", get(metrics));
     let all = ingest::routes(&web)
         .fallback(async || StatusCode::NOT_FOUND)
         .layer(from_fn_with_state(web.clone(), access::admit))
@@ -71,6 +71,11 @@ pub async fn serve(listener: TcpListener, tls: Option<Arc<ServerConfig>>, web: A
         .merge(probes)
         .layer(from_fn(access::same_origin));
     listener::accept(listener, tls, all.with_state(web.clone()), web.node().limits()).await;
+}
+
+async fn metrics(State(web): State<Arc<Web>>) -> String {
+    web.node().set_gauges();
+    web.recorder.render()
 }
 
 async fn readiness(State(web): State<Arc<Web>>) -> (StatusCode, &'static str) {

@@ -16,40 +16,38 @@ use ring::digest;
 
 use self::key::Seal;
 use self::scan::{Batch, Position, Read};
-use crate::client::Client;
-use crate::execute::answer::Answer;
-use crate::execute::render::{self, Carrier, Columns, Filling, Input, Sql};
-use crate::execute::spool::Spool;
-use crate::execute::statement::{Datum, Job};
-use crate::execute::stream::{self, Row, Stream};
-use crate::execute::types::TypeMap;
-use crate::execute::{route, steps};
+use crate::query::answer::{Answer, Rewrite};
+use crate::query::render::{self, Carrier, Columns, Filling, Input, Sql};
+use crate::query::spool::Spool;
+use crate::query::statement::{Datum, Job};
+use crate::query::stream::{self, Row, Stream};
+use crate::query::{route, steps};
+use crate::sink::Sink;
 use crate::transaction::Transaction;
 
 /// Puts the key on the last row of a full page.
-pub struct PageEnd {
+struct PageEnd {
     seal: Seal,
     base: u64,
     key_column: usize,
     rows_left: Option<u64>,
 }
 
-impl PageEnd {
+impl Rewrite for PageEnd {
     /// `row` has the client's columns, and hidden after them the resume key and the number of its part.
-    pub fn put_row(&mut self, row: &Row, columns: usize, out: &mut BytesMut) -> Result<()> {
+    fn put_values(&mut self, row: &Row, out: &mut BytesMut) -> Result<()> {
         self.rows_left = self.rows_left.map(|rows| rows.saturating_sub(1));
         let key = if self.rows_left == Some(0) { Some(self.key_after(row)?) } else { None };
         let start = stream::end_of_columns(&row.frame, self.key_column)?;
         let end = stream::end_of_columns(&row.frame, self.key_column + 1)?;
-        wire::put(out, b'D', |out| {
-            out.put_u16(columns as u16);
-            out.put_slice(&row.frame.body()[2..start]);
-            wire::put_value(out, key.as_ref().map(String::as_bytes));
-            out.put_slice(&row.frame.body()[end..row.split]);
-        });
+        out.put_slice(&row.frame.body()[2..start]);
+        wire::put_value(out, key.as_ref().map(String::as_bytes));
+        out.put_slice(&row.frame.body()[end..row.split]);
         Ok(())
     }
+}
 
+impl PageEnd {
     fn key_after(&self, row: &Row) -> Result<String> {
         let (mut reader, mut after) = (Reader(row.hidden()), Vec::new());
         while !reader.0.is_empty() {
@@ -70,7 +68,7 @@ struct Pager<'a> {
 }
 
 /// For a statement that has been admitted, inside a transaction block.
-pub async fn open(tx: &mut Transaction, client: &mut Client, job: Job<'_>, page: &Page) -> Result<Answer> {
+pub async fn open(tx: &mut Transaction, sink: &mut dyn Sink, job: Job<'_>, page: &Page) -> Result<Answer> {
     let description = job.bound.statement.describe(tx).await?;
     let limit = job.count(&page.limit).ok_or_else(|| {
         Error::new(sqlstate::INVALID_PARAMETER_VALUE, "the LIMIT of a page must be a whole number of 0 or more")
@@ -90,7 +88,7 @@ pub async fn open(tx: &mut Transaction, client: &mut Client, job: Job<'_>, page:
         Some(Datum::Binary(text, _)) => seal.open(text)?,
         None => seal.open(b"")?,
     };
-    let rows = pager.gather(tx, client, &position, limit).await?;
+    let rows = pager.gather(tx, sink, &position, limit).await?;
 
     let mut sql = Sql::default();
     sql.text.push_str("SELECT * FROM ");
@@ -99,13 +97,13 @@ pub async fn open(tx: &mut Transaction, client: &mut Client, job: Job<'_>, page:
     let mut formats = steps::with_hidden(&job.bound.result_formats, pager.visible, 0);
     formats.extend(carriers[pager.visible..].iter().map(Carrier::format));
     let (home, portal) = (tx.topology().home, tx.portal_name());
-    let types = TypeMap::of(tx, home).await?;
+    let types = tx.type_map(home).await?;
     sql.bind(tx.home().await?, &types.from_home, &portal, &formats).await?;
     steps::confirm(tx, &[home]).await?;
     let mut stream = Stream::new(portal, [(home, types)]);
     stream.visible = Some(pager.visible);
     let end = PageEnd { seal, base: position.base, key_column: page.key_column, rows_left: limit };
-    Ok(Answer::new(stream, description.fields.clone(), job.bound.result_formats.clone(), Some(end)))
+    Ok(Answer::new(stream, description.fields.clone(), job.bound.result_formats.clone(), Some(Box::new(end))))
 }
 
 impl<'a> Pager<'a> {
@@ -145,14 +143,14 @@ impl<'a> Pager<'a> {
     async fn gather(
         &self,
         tx: &mut Transaction,
-        client: &mut Client,
+        sink: &mut dyn Sink,
         position: &Position,
         limit: Option<u64>,
     ) -> Result<Spool> {
         let (mut rows, mut bytes) = (steps::new_spool(tx, self.carriers.len()), 0);
         for mut stream in self.bind_parts(tx, position, limit).await? {
             let is_needed = limit.is_none_or(|limit| rows.rows() < limit);
-            while is_needed && stream.fill(tx, client, 0).await? {
+            while is_needed && stream.fill(tx, sink, 0).await? {
                 while let Some(row) = stream.pop(&[]) {
                     bytes += row.frame.body().len();
                     rows.push(row.frame.body())?;
@@ -196,7 +194,7 @@ impl<'a> Pager<'a> {
         let (portal, mut sources) = (tx.portal_name(), Vec::new());
         for read in &batch.reads {
             tx.use_rows_of(read.shard)?;
-            let types = TypeMap::of(tx, read.shard).await?;
+            let types = tx.type_map(read.shard).await?;
             let only = read.only.as_ref().map(|only| (only, tx.topology().partitions()));
             let sql = self.read_sql(batch, Filling { only, ..self.filling }, limit)?;
             sql.bind(tx.backend(read.shard).await?, &types.from_home, &portal, &formats).await?;

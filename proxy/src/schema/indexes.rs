@@ -6,8 +6,8 @@
 use std::time::Duration;
 
 use kintsugi_conf::Result;
-use kintsugi_shards::Commits;
 
+use crate::query::observe::until_seen;
 use crate::transaction::Transaction;
 
 /// A build that ends sooner is not worth a question.
@@ -19,17 +19,8 @@ pub async fn is_seen_building(tx: &mut Transaction) -> Result<bool> {
     let shard = tx.node().cluster.shard(tx.topology().home)?;
     let home = tx.joined_one(shard.id)?;
     let pid = home.handle().pid;
-    let builds = async || shard.control(Commits::Local).await.ok()?.query_opt(BUILDING, &[&pid]).await.ok()?;
-    let seen = async {
-        loop {
-            tokio::time::sleep(CHECK).await;
-            if builds().await.is_some() {
-                return;
-            }
-        }
-    };
     tokio::select! {
         received = home.receive() => received.map(|()| false),
-        () = seen => Ok(true),
+        () = until_seen(&shard, pid, BUILDING, CHECK) => Ok(true),
     }
 }

@@ -3,11 +3,11 @@
 use kintsugi_conf::{Result, quote};
 use serde::Deserialize;
 
-use super::privileged::Caller;
 use super::{boolean, home_and_others, join, parse};
-use crate::client::Client;
-use crate::execute::lookups;
+use crate::query::lookups;
+use crate::sink::Sink;
 use crate::transaction::Transaction;
+use crate::transaction::privileged::Caller;
 
 const FOLLOW: &str = "SELECT kintsugi.follow_lookup($1, $2)";
 
@@ -20,7 +20,7 @@ struct Description {
 /// `table_oid` is the home shard's.
 pub async fn set_lookup(
     tx: &mut Transaction,
-    client: &mut Client,
+    sink: &mut dyn Sink,
     table_oid: u32,
     column: &str,
     is_added: bool,
@@ -39,7 +39,7 @@ pub async fn set_lookup(
     let Description { root, is_indexed } = parse(json)?;
     if is_added && !is_indexed {
         let index = format!("CREATE INDEX ON {root} ({})", quote::identifier(column));
-        client.notice(&format!("the lookup finds a row's shard; for the shard to find the row quickly, {index}"));
+        sink.note(&format!("the lookup finds a row's shard; for the shard to find the row quickly, {index}"));
     }
     Ok(())
 }

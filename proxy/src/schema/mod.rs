@@ -8,7 +8,6 @@ mod indexes;
 mod lookups;
 mod password;
 mod placement;
-pub mod privileged;
 mod rows;
 
 use kintsugi_conf::{Error, Result, sqlstate};
@@ -18,9 +17,9 @@ use serde::Deserialize;
 
 pub use self::lookups::set_lookup;
 pub use self::placement::place;
-use self::privileged::Caller;
-use crate::client::Client;
+use crate::sink::Sink;
 use crate::transaction::Transaction;
+use crate::transaction::privileged::Caller;
 
 const DEPENDENT_OBJECTS_STILL_EXIST: &str = "2BP01";
 const FOREIGN_KEY_VIOLATION: &str = "23503";
@@ -42,12 +41,12 @@ struct Description {
     copies: Vec<String>,
 }
 
-pub async fn change(tx: &mut Transaction, client: &mut Client, change: &SchemaChange) -> Result<Changed> {
+pub async fn change(tx: &mut Transaction, sink: &mut dyn Sink, change: &SchemaChange) -> Result<Changed> {
     let caller = Caller::of(tx);
     let sql = password::conceal(change)?;
     let (home, others) = home_and_others(tx);
     if change.dropped_concurrently {
-        client.notice("CONCURRENTLY is ignored: the change runs in one transaction on all shards");
+        sink.note("CONCURRENTLY is ignored: the change runs in one transaction on all shards");
     }
     tx.backend(home).await?;
     tx.wrote(home);
@@ -62,9 +61,9 @@ pub async fn change(tx: &mut Transaction, client: &mut Client, change: &SchemaCh
         }
         end_lead(&caller, tx.joined_one(home)?, &sql).await?
     } else {
-        lead_with_care(&caller, tx.joined_one(home)?, &sql, change.is_code).await?
+        lead_with_care(&caller, tx.joined_one(home)?, &sql, change).await?
     };
-    outcome.notices.iter().for_each(|notice| client.forward(notice));
+    outcome.notices.iter().for_each(|notice| sink.notice(notice));
     let changed = Changed { tag: outcome.tag, temporary: json == r#""temporary""#, skipped: json == r#""skipped""# };
     if !json.starts_with('{') && !are_started {
         return Ok(changed);
@@ -129,10 +128,13 @@ async fn end_lead(caller: &Caller, home: &mut Backend, sql: &str) -> Result<(Out
 
 /// A foreign key that spans shards fails its validation on rows that are merely elsewhere, before the checks that
 /// would refuse it. Adding it again as NOT VALID tells that from a true violation.
-async fn lead_with_care(caller: &Caller, home: &mut Backend, sql: &str, is_code: bool) -> Result<(Outcome, String)> {
-    if is_code || !sql.to_ascii_lowercase().contains("references") {
-        return lead(caller, home, sql, is_code).await;
-    }
+async fn lead_with_care(
+    caller: &Caller,
+    home: &mut Backend,
+    sql: &str,
+    change: &SchemaChange,
+) -> Result<(Outcome, String)> {
+    let Some(unvalidated) = &change.unvalidated else { return lead(caller, home, sql, change.is_code).await };
     home.query("SAVEPOINT kintsugi_change", &[]).await?;
     let violation = match lead(caller, home, sql, false).await {
         Ok(led) => return home.query("RELEASE kintsugi_change", &[]).await.map(|_| led),
@@ -140,8 +142,7 @@ async fn lead_with_care(caller: &Caller, home: &mut Backend, sql: &str, is_code:
         Err(error) => return Err(error),
     };
     home.query("ROLLBACK TO kintsugi_change", &[]).await?;
-    let unvalidated = format!("{}\nNOT VALID", sql.trim_end().trim_end_matches(';'));
-    let refusal = lead(caller, home, &unvalidated, false).await.err();
+    let refusal = lead(caller, home, unvalidated, false).await.err();
     home.query("ROLLBACK TO kintsugi_change", &[]).await?;
     Err(refusal.filter(|error| error.code() == sqlstate::FEATURE_NOT_SUPPORTED).unwrap_or(violation))
 }

@@ -40,16 +40,7 @@ mod tests {
     fn concealed(password: &str) -> String {
         let sql = format!("create role r password '{password}' login");
         let password = Some((23..25 + password.len(), password.to_owned()));
-        conceal(&SchemaChange {
-            sql,
-            password,
-            dropped_concurrently: false,
-            is_code: false,
-            builds_index: false,
-            fill: None,
-            view: None,
-        })
-        .unwrap()
+        conceal(&SchemaChange { sql, password, ..SchemaChange::default() }).unwrap()
     }
 
     #[test]

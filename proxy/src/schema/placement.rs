@@ -3,9 +3,9 @@
 use kintsugi_conf::Result;
 use serde::Deserialize;
 
-use super::privileged::Caller;
 use super::{home_and_others, join, parse, rows};
 use crate::transaction::Transaction;
+use crate::transaction::privileged::Caller;
 
 #[derive(Deserialize)]
 struct Description {

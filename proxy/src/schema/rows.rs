@@ -9,8 +9,8 @@ use kintsugi_conf::{Error, Result};
 use kintsugi_shards::{Partition, ShardId};
 
 use super::home_and_others;
-use super::privileged::Caller;
 use crate::transaction::Transaction;
+use crate::transaction::privileged::Caller;
 
 const READ: &str = "SELECT * FROM kintsugi.read_chunks($1, $2)";
 

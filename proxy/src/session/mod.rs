@@ -1,77 +1,45 @@
-//! One client's session: the protocol's state machine around its statements.
+//! One client's side of PostgreSQL's protocol: which message comes when, and what answers it.
 //!
-//! Requests run one at a time, in order. Output is sent at a Sync, a Flush, the end of a Query or an error.
+//! Requests run one at a time, in order. Output is sent at a Sync, a Flush, the end of a Query or an error. What a
+//! statement means is the [`Executor`]'s business, and nothing here talks to a shard.
 
-mod admin;
-mod control;
-mod copying;
-mod cursor;
-mod dispatch;
-mod explain;
 mod extended;
-mod matview;
-mod prepared;
-mod query;
 mod simple;
 pub mod startup;
 
-use std::collections::HashMap;
 use std::ops::ControlFlow;
-use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::BufMut;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::wire::{self, Frame};
 use tokio_util::sync::CancellationToken;
 
-use self::cursor::Cursor;
-use self::extended::Portal;
 use crate::client::Client;
-use crate::execute::statement::Statement;
-use crate::telemetry::Way;
-use crate::transaction::{Block, Keeping, Transaction};
-
-/// How long an idle session keeps its home backend for the sake of `currval`.
-const BRIEF_KEEPING: Duration = Duration::from_secs(2);
+use crate::execute::Executor;
+use crate::transaction::{Block, Transaction};
 
 pub struct Session {
     client: Client,
-    tx: Transaction,
-    statements: HashMap<String, Arc<Statement>>,
-    portals: HashMap<String, Portal>,
-    cursors: HashMap<String, Cursor>,
-    /// The settings that the running statement may give to `set_config`.
-    may_have_set: Vec<String>,
+    executor: Executor,
     /// After an error in the extended protocol, until the next Sync.
     skipping: bool,
     /// Where the client's buffer ends once an unnamed statement that no shard has seen is bound.
     unchecked_until: Option<usize>,
-    /// When the request's first message came, and the costliest way that its statements took.
-    request: Option<(Instant, Way)>,
+    /// When the request's first message came.
+    request: Option<Instant>,
 }
 
 impl Session {
     fn new(client: Client, tx: Transaction) -> Self {
-        let (statements, portals, cursors) = Default::default();
-        Self {
-            client,
-            tx,
-            statements,
-            portals,
-            cursors,
-            may_have_set: Vec::new(),
-            skipping: false,
-            unchecked_until: None,
-            request: None,
-        }
+        Self { client, executor: Executor::new(tx), skipping: false, unchecked_until: None, request: None }
     }
 
     async fn run(mut self: Box<Self>, stopping: CancellationToken) {
         if let Err(error) = self.serve(stopping).await {
             self.client.error(&error.with_severity("FATAL"));
         }
-        Box::pin(self.tx.rollback()).await;
+        Box::pin(self.executor.tx.rollback()).await;
         let _ = self.client.flush().await;
     }
 
@@ -79,8 +47,8 @@ impl Session {
         self.ready().await?;
         let mut stopped = std::pin::pin!(stopping.cancelled());
         loop {
-            self.tx.activity.set_busy(false);
-            let is_idle = self.tx.block() == Block::None;
+            self.executor.tx.activity.set_busy(false);
+            let is_idle = self.executor.tx.block() == Block::None;
             let frame = tokio::select! {
                 biased;
                 frame = self.await_request() => frame?,
@@ -88,7 +56,7 @@ impl Session {
                     return Err(Error::new(sqlstate::ADMIN_SHUTDOWN, "terminating connection due to administrator command"));
                 }
             };
-            self.tx.activity.set_busy(true);
+            self.executor.tx.activity.set_busy(true);
             // Boxed, or every idle session would hold the state of a running statement.
             if Box::pin(self.handle_received(frame)).await?.is_break() {
                 return Ok(());
@@ -108,7 +76,7 @@ impl Session {
 
     /// An error from here ends the session.
     async fn handle(&mut self, frame: Frame) -> Result<()> {
-        self.request.get_or_insert_with(|| (Instant::now(), Way::Other));
+        self.request.get_or_insert_with(Instant::now);
         let result = match frame.tag() {
             b'S' => self.sync().await,
             _ if self.skipping => Ok(()),
@@ -131,7 +99,9 @@ impl Session {
             if error.is_fatal() || self.client.is_gone() {
                 return Err(error);
             }
-            self.fail(error).await;
+            self.executor.tx.node().meters.errors.increment(1);
+            let error = self.executor.fail(error).await;
+            self.client.error(&error);
             self.skipping = !matches!(frame.tag(), b'Q' | b'S' | b'F');
             if self.skipping {
                 return self.client.flush().await;
@@ -145,74 +115,47 @@ impl Session {
     /// Waits for the client, passing notifications on meanwhile.
     async fn await_request(&mut self) -> Result<Frame> {
         // A client that stops in the middle of a batch must not delay a move.
-        self.tx.unpin();
-        if let Some(limit) = self.tx.settings.idle_limit.filter(|_| self.tx.block() == Block::Explicit) {
+        self.executor.tx.unpin();
+        if let Some(limit) =
+            self.executor.tx.settings.idle_limit.filter(|_| self.executor.tx.block() == Block::Explicit)
+        {
             let too_long = |_| Error::new("25P03", "terminating connection due to idle-in-transaction timeout");
             return tokio::time::timeout(limit, self.client.next()).await.map_err(too_long)?;
         }
-        loop {
-            let (keeping, is_idle) = (self.tx.keeping(), self.tx.block() == Block::None);
-            let Some(backend) = self.tx.kept().filter(|_| is_idle) else { return self.client.next().await };
+        while self.executor.tx.is_keeping_idly() {
             tokio::select! {
                 frame = self.client.next() => return frame,
-                () = tokio::time::sleep(BRIEF_KEEPING), if keeping == Keeping::Briefly => self.tx.stop_keeping(),
-                received = backend.receive(), if keeping == Keeping::Always => {
-                    received?;
+                tended = self.executor.tx.tend_kept() => {
+                    tended?;
                     self.put_notifications();
                     self.client.flush().await?;
                 }
             }
         }
+        self.client.next().await
     }
 
     async fn sync(&mut self) -> Result<()> {
         self.skipping = false;
-        self.end_implicit().await
+        self.executor.end_implicit(&mut self.client).await
     }
 
     async fn flush(&mut self) -> Result<()> {
-        if self.tx.block() == Block::None {
+        if self.executor.tx.block() == Block::None {
             // Gives back the backend that a Parse or Describe borrowed; the Sync may be long in coming.
-            self.tx.commit().await?;
+            self.executor.tx.commit().await?;
         }
         self.client.flush().await
     }
 
-    async fn end_implicit(&mut self) -> Result<()> {
-        if self.tx.block() == Block::Explicit { Ok(()) } else { self.commit().await }
-    }
-
-    async fn commit(&mut self) -> Result<()> {
-        let result = self.tx.commit().await;
-        self.tx.notices.drain(..).for_each(|notice| self.client.forward(&notice));
-        self.end_portals(result.is_ok());
-        result
-    }
-
-    async fn fail(&mut self, error: Error) {
-        let error = self.tx.activity.explain(error);
-        metrics::counter!("kintsugi_errors_total").increment(1);
-        self.tx.fail().await;
-        if self.tx.block() == Block::None {
-            self.end_portals(false);
-        }
-        self.client.error(&error);
-    }
-
-    fn count(&mut self, way: Way) {
-        self.tx.node().meters.statement(way);
-        if let Some((_, costliest)) = &mut self.request {
-            *costliest = way.max(*costliest);
-        }
-    }
-
     async fn ready(&mut self) -> Result<()> {
         self.unchecked_until = None;
-        if let Some((began, way)) = self.request.take() {
-            self.tx.node().meters.request(way, began.elapsed());
+        let way = self.executor.tx.take_costliest();
+        if let Some(began) = self.request.take() {
+            self.executor.tx.node().meters.request(way, began.elapsed());
         }
-        self.client.encoding = self.tx.settings.encoding;
-        for (name, value) in self.tx.settings.unreported.drain(..) {
+        self.client.encoding = self.executor.tx.settings.encoding;
+        for (name, value) in self.executor.tx.settings.unreported.drain(..) {
             wire::put(&mut self.client.out, b'S', |out| {
                 wire::put_text(out, &name);
                 out.put_slice(&self.client.encoding.encode_lossy(&value));
@@ -220,16 +163,13 @@ impl Session {
             });
         }
         self.put_notifications();
-        wire::put(&mut self.client.out, b'Z', |out| out.put_u8(self.tx.status()));
+        wire::put(&mut self.client.out, b'Z', |out| out.put_u8(self.executor.tx.status()));
         self.client.flush().await?;
         self.client.shrink();
         Ok(())
     }
 
     fn put_notifications(&mut self) {
-        if let Some(backend) = self.tx.kept() {
-            while let Ok(Some(_)) = backend.buffered() {}
-            backend.notifications.drain(..).for_each(|notification| self.client.forward(&notification));
-        }
+        self.executor.tx.take_notifications().iter().for_each(|notification| self.client.forward(notification));
     }
 }

@@ -1,11 +1,12 @@
-//! Rates and latencies over the last minutes. They are read from the text of `/metrics`, so the two agree.
+//! Rates and latencies over the last minutes.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::Serialize;
 
-use super::{REQUEST_BUCKETS, REQUEST_SECONDS, WAYS};
+use super::totals::Totals;
+use super::{REQUEST_BUCKETS, WAYS};
 
 const SAMPLES: usize = 300;
 
@@ -28,79 +29,59 @@ pub struct History {
     last: Option<(SystemTime, Totals)>,
 }
 
-/// Each series of an exposition, with its labels.
-struct Totals(Vec<(String, f64)>);
-
-impl Totals {
-    fn read(text: &str) -> Self {
-        let pairs = text.lines().filter(|line| !line.starts_with('#')).filter_map(|line| line.rsplit_once(' '));
-        Self(pairs.filter_map(|(series, value)| Some((series.to_owned(), value.parse().ok()?))).collect())
-    }
-
-    fn sum(&self, name: &str, label: &str) -> f64 {
-        let matches = |series: &str| series.split('{').next() == Some(name) && series.contains(label);
-        self.0.iter().filter(|(series, _)| matches(series)).fold(0.0, |sum, (_, value)| sum + value)
-    }
-}
-
 impl History {
-    pub fn add(&mut self, text: &str, now: SystemTime) {
-        let totals = Totals::read(text);
+    pub fn add(&mut self, totals: Totals, now: SystemTime) {
         if let Some((then, before)) = &self.last
-            && let Some(seconds) =
-                now.duration_since(*then).ok().map(|time| time.as_secs_f64()).filter(|time| *time > 0.0)
+            && let Some(period) = now.duration_since(*then).ok().filter(|period| !period.is_zero())
         {
-            let growth = |name: &str, label: &str| totals.sum(name, label) - before.sum(name, label);
-            let rate = |name: &str, label: &str| (growth(name, label) / seconds * 10.0).round() / 10.0;
-            let buckets = format!("{REQUEST_SECONDS}_bucket");
-            let within = REQUEST_BUCKETS.map(|bound| growth(&buckets, &format!("le=\"{bound}\"")));
-            let requests = growth(&format!("{REQUEST_SECONDS}_count"), "");
-            let appends = growth("kintsugi_redo_append_seconds_count", "");
-            let by_way = |way| (way, rate("kintsugi_statements_total", &format!("route=\"{way}\"")));
+            let rate = |growth: u64| (growth as f64 / period.as_secs_f64() * 10.0).round() / 10.0;
+            let by_way = |(at, way): (usize, &'static str)| (way, rate(totals.statements[at] - before.statements[at]));
+            let requests = Vec::from_iter(totals.requests.iter().zip(before.requests).map(|(now, then)| now - then));
+            let (appends, append_nanos) = (totals.appends - before.appends, totals.append_nanos - before.append_nanos);
             if self.samples.len() == SAMPLES {
                 self.samples.pop_front();
             }
             self.samples.push_back(Sample {
                 unix_millis: now.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64,
-                statements: WAYS.map(by_way).into(),
-                errors: rate("kintsugi_errors_total", ""),
-                redo_bytes: rate("kintsugi_redo_bytes_total", ""),
-                p50_seconds: (requests > 0.0).then(|| at_rank(&within, requests * 0.5)),
-                p99_seconds: (requests > 0.0).then(|| at_rank(&within, requests * 0.99)),
-                append_seconds: (appends > 0.0).then(|| growth("kintsugi_redo_append_seconds_sum", "") / appends),
+                statements: WAYS.into_iter().enumerate().map(by_way).collect(),
+                errors: rate(totals.errors - before.errors),
+                redo_bytes: rate(totals.redo_bytes - before.redo_bytes),
+                p50_seconds: quantile(&requests, 0.5),
+                p99_seconds: quantile(&requests, 0.99),
+                append_seconds: (appends > 0).then(|| append_nanos as f64 / 1e9 / appends as f64),
             });
         }
         self.last = Some((now, totals));
     }
 }
 
-/// `within` counts the requests up to each bucket's bound. Those of one bucket are taken to be evenly spread.
-fn at_rank(within: &[f64], rank: f64) -> f64 {
-    let (mut floor, mut below) = (0.0, 0.0);
-    for (bound, count) in REQUEST_BUCKETS.into_iter().zip(within) {
-        if *count >= rank {
-            return floor + (bound - floor) * (rank - below) / (count - below);
+/// `counts` are by bucket. The requests of one bucket are taken to be evenly spread.
+fn quantile(counts: &[u64], share: f64) -> Option<f64> {
+    let total = Some(counts.iter().sum::<u64>()).filter(|total| *total > 0)?;
+    let (mut floor, mut rank) = (0.0, total as f64 * share);
+    for (bound, count) in REQUEST_BUCKETS.into_iter().zip(counts.iter().map(|count| *count as f64)) {
+        if count >= rank {
+            return Some(floor + (bound - floor) * rank / count);
         }
-        (floor, below) = (bound, *count);
+        (floor, rank) = (bound, rank - count);
     }
-    floor
+    Some(floor)
 }
 
 #[cfg(test)]
 mod tests {
     use std::time::Duration;
 
-    use metrics_exporter_prometheus::PrometheusBuilder;
-
+    use super::super::totals::Tally;
     use super::super::{Meters, Way};
     use super::*;
 
     #[test]
     fn a_sample_has_the_rates_and_quantiles_of_its_own_period() {
-        let recorder = PrometheusBuilder::new().set_buckets(&REQUEST_BUCKETS).unwrap().build_recorder();
+        let recorder = Tally::default();
         let (meters, mut history) = (metrics::with_local_recorder(&recorder, Meters::new), History::default());
         let mut sample = |second| {
-            history.add(&recorder.handle().render(), UNIX_EPOCH + Duration::from_secs(second));
+            history.add(recorder.read(), UNIX_EPOCH + Duration::from_secs(second));
             (history.samples.back().cloned(), history.samples.len())
         };
         meters.request(Way::Copy, Duration::from_secs(20));

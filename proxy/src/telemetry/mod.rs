@@ -4,6 +4,7 @@
 
 mod history;
 pub mod logs;
+mod totals;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,14 +12,17 @@ use std::time::Duration;
 use kintsugi_conf::{Error, Result};
 use metrics::{Counter, Histogram, counter, gauge, histogram};
 use metrics_exporter_prometheus::{Matcher, PrometheusBuilder, PrometheusHandle};
+use metrics_util::layers::FanoutBuilder;
 use parking_lot::Mutex;
 
 use self::history::History;
 pub use self::history::Sample;
-use crate::node::Node;
+use self::totals::Tally;
 
-/// Histograms hold their samples until they are rendered, so this also bounds those.
+/// Histograms hold their samples until their upkeep, so this also bounds those.
 const SAMPLE_PERIOD: Duration = Duration::from_secs(2);
+const STATEMENTS: &str = "kintsugi_statements_total";
+const ERRORS: &str = "kintsugi_errors_total";
 const REQUEST_SECONDS: &str = "kintsugi_request_seconds";
 const REQUEST_BUCKETS: [f64; 18] =
     [0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 30.0, 60.0];
@@ -39,13 +43,15 @@ const WAYS: [&str; 5] = ["other", "relay", "steps", "page", "copy"];
 pub struct Meters {
     statements: [Counter; WAYS.len()],
     requests: [Histogram; WAYS.len()],
+    pub errors: Counter,
 }
 
 impl Meters {
     pub fn new() -> Self {
         Self {
-            statements: WAYS.map(|way| counter!("kintsugi_statements_total", "route" => way)),
+            statements: WAYS.map(|way| counter!(STATEMENTS, "route" => way)),
             requests: WAYS.map(|way| histogram!(REQUEST_SECONDS, "route" => way)),
+            errors: counter!(ERRORS),
         }
     }
 
@@ -61,6 +67,7 @@ impl Meters {
 
 pub struct Recorder {
     handle: PrometheusHandle,
+    tally: Tally,
     history: Mutex<History>,
 }
 
@@ -68,34 +75,23 @@ impl Recorder {
     pub fn install() -> Result<Arc<Self>> {
         let requests = Matcher::Full(REQUEST_SECONDS.to_owned());
         let builder = PrometheusBuilder::new().set_buckets_for_metric(requests, &REQUEST_BUCKETS);
-        let handle = builder.and_then(PrometheusBuilder::install_recorder);
-        let handle = handle.map_err(|error| Error::internal(error.to_string()))?;
+        let prometheus = builder.map_err(|error| Error::internal(error.to_string()))?.build_recorder();
+        let (handle, tally) = (prometheus.handle(), Tally::default());
+        let both = FanoutBuilder::default().add_recorder(prometheus).add_recorder(tally.clone()).build();
+        metrics::set_global_recorder(both).map_err(|error| Error::internal(error.to_string()))?;
         gauge!("kintsugi_build_info", "version" => env!("CARGO_PKG_VERSION")).set(1);
-        counter!("kintsugi_errors_total").increment(0);
-        Ok(Arc::new(Self { handle, history: Mutex::default() }))
+        Ok(Arc::new(Self { handle, tally, history: Mutex::default() }))
     }
 
-    /// Prometheus text. Gauges of what the node can simply look at are set here, and cost statements nothing.
-    pub fn render(&self, node: &Node) -> String {
-        let topology = node.cluster.traffic().topology();
-        gauge!("kintsugi_sessions").set(node.sessions.len() as f64);
-        gauge!("kintsugi_topology_version").set(topology.version as f64);
-        // A name that is used again belongs to the later member.
-        for member in &topology.members {
-            let name = || member.name.clone();
-            let pools = node.cluster.shard(member.id).map(|shard| shard.pool_use()).unwrap_or_default();
-            gauge!("kintsugi_pool_backends", "shard" => name(), "state" => "busy").set(pools.busy as f64);
-            gauge!("kintsugi_pool_backends", "shard" => name(), "state" => "idle").set(pools.idle as f64);
-            gauge!("kintsugi_pool_waiting", "shard" => name()).set(pools.waiting as f64);
-            gauge!("kintsugi_partitions", "shard" => name()).set(topology.owned_by(member.id).len() as f64);
-        }
+    /// Prometheus text.
+    pub fn render(&self) -> String {
         self.handle.render()
     }
 
-    pub async fn keep_history(self: Arc<Self>, node: Arc<Node>) {
+    pub async fn keep_history(self: Arc<Self>) {
         loop {
-            let text = self.render(&node);
-            self.history.lock().add(&text, std::time::SystemTime::now());
+            self.handle.run_upkeep();
+            self.history.lock().add(self.tally.read(), std::time::SystemTime::now());
             tokio::time::sleep(SAMPLE_PERIOD).await;
         }
     }

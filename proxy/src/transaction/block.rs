@@ -39,6 +39,14 @@ impl Transaction {
         self.state.failed
     }
 
+    pub fn check_not_failed(&self) -> Result<()> {
+        if !self.state.failed {
+            return Ok(());
+        }
+        let message = "current transaction is aborted, commands ignored until end of transaction block";
+        Err(Error::new(sqlstate::IN_FAILED_SQL_TRANSACTION, message))
+    }
+
     /// As in ReadyForQuery.
     pub fn status(&self) -> u8 {
         match (self.state.block, self.state.failed) {

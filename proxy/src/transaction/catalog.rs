@@ -4,13 +4,16 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use async_trait::async_trait;
 use futures::future::join;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_planner::catalog;
-use kintsugi_shards::{Commits, control};
+use kintsugi_shards::{Commits, ShardId, control};
 
-use super::{Keeping, Transaction};
+use super::privileged::Caller;
+use super::{Duty, Keeping, Transaction, Turn};
 use crate::node::Schema;
+use crate::types::{self, TypeMap};
 
 const EVICTION_PAUSE: Duration = Duration::from_millis(50);
 
@@ -21,13 +24,58 @@ pub(super) struct OwnSchema {
     base: u64,
 }
 
+/// What a transaction owes for having changed the schema.
+#[derive(Default)]
+struct SchemaChanged;
+
+#[async_trait]
+impl Duty for SchemaChanged {
+    fn turn() -> Turn {
+        Turn::Schema
+    }
+
+    async fn before_commit(&self, tx: &mut Transaction) -> Result<()> {
+        tx.evict_misrouted().await?;
+        // It may have made, renamed or dropped sequences, so their marks must commit with it.
+        Caller::of(tx).ask(tx.home().await?, "SELECT kintsugi.mark_sequences($1)", &[]).await?;
+        tx.wrote(tx.topology.home);
+        Ok(())
+    }
+}
+
 impl Transaction {
     pub fn schema(&self) -> Arc<Schema> {
         self.state.schema.as_ref().map_or_else(|| self.node.schema(), |own| own.schema.clone())
     }
 
-    pub fn has_own_schema(&self) -> bool {
-        self.state.schema.is_some()
+    /// Even if a rollback to a savepoint has undone that.
+    pub fn has_changed_schema(&self) -> bool {
+        self.state.duties.has::<SchemaChanged>()
+    }
+
+    /// How the OIDs of types differ on a shard whose backend, if it has joined, is at rest.
+    pub async fn type_map(&mut self, shard: ShardId) -> Result<Arc<TypeMap>> {
+        let schema = self.schema();
+        if let Some(map) = schema.type_maps.read().get(&shard) {
+            return Ok(map.clone());
+        }
+        let (home, mut map) = (self.topology.home, TypeMap::default());
+        if shard != home {
+            let ours = Box::pin(self.read_types(shard)).await?;
+            map = TypeMap::between(&ours, &Box::pin(self.read_types(home)).await?);
+        }
+        Ok(schema.type_maps.write().entry(shard).or_insert(Arc::new(map)).clone())
+    }
+
+    async fn read_types(&mut self, shard: ShardId) -> Result<Vec<String>> {
+        let has_own_schema = self.state.schema.is_some();
+        let backend = self.backend(shard).await?;
+        if has_own_schema {
+            return Ok(backend.query(types::QUERY, &[]).await?.rows.concat().into_iter().flatten().collect());
+        }
+        // Not under the transaction's snapshot, which may be older than the catalog that this is cached with.
+        let client = self.node.cluster.shard(shard)?.control(Commits::Local).await?;
+        Ok(client.query(types::QUERY, &[]).await.map_err(control::error)?.iter().map(|row| row.get(0)).collect())
     }
 
     /// After a schema change: later statements are planned by the catalog as this transaction sees it.
@@ -37,7 +85,8 @@ impl Transaction {
             self.keep_home(Keeping::Always);
             return Ok(());
         }
-        (self.state.changed_schema, self.state.may_rewrite) = (true, true);
+        self.state.duties.add::<SchemaChanged>();
+        self.may_rewrite();
         self.read_own_schema().await
     }
 
@@ -88,7 +137,7 @@ impl Transaction {
 
     /// Before the commit. A statement that is waiting for a table's lock has been routed already, and PostgreSQL
     /// would let it go on with whatever has taken the table's name.
-    pub(super) async fn evict_misrouted(&mut self) -> Result<()> {
+    async fn evict_misrouted(&mut self) -> Result<()> {
         for table in self.node.schema().planner.catalog().rerouted_in(self.schema().planner.catalog()) {
             self.fence_table(table, true).await?;
         }

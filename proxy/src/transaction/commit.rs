@@ -3,7 +3,6 @@
 //! When an outcome is unknown, the transaction's claims outlive the session's interest in it: a move must not
 //! copy a partition while a commit to it may still appear.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
@@ -16,15 +15,15 @@ use kintsugi_conf::{Result, quote};
 use kintsugi_shards::{Backend, Commits, Outcome, Service, Shard, ShardId, Side, control};
 use tokio::task::JoinHandle;
 
-use super::{Block, Keeping, State, Transaction};
+use super::privileged::Caller;
+use super::{Block, State, Transaction};
 use crate::activity::Phase;
-use crate::schema::privileged::Caller;
 
 /// A function may have turned the wait off until the end of the transaction.
 const COMMIT: &str = "SET LOCAL synchronous_commit = on; COMMIT";
 /// The body of a Parse message with no declared types.
 const DECIDE: Bytes = Bytes::from_static(b"SELECT kintsugi.decide($1, $2)\0\0\0");
-const CHECK_DEFERRED: &str = "SET CONSTRAINTS ALL IMMEDIATE";
+pub const CHECK_DEFERRED: &str = "SET CONSTRAINTS ALL IMMEDIATE";
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 impl Transaction {
@@ -71,30 +70,22 @@ impl Transaction {
         Err(outcome_unknown(failure))
     }
 
+    /// Runs `sql`, which fires the deferred triggers, on the home shard, unless the schema has none.
+    pub async fn run_deferred_at_home(&mut self, sql: &str) -> Result<()> {
+        if self.schema().planner.catalog().has_deferrable {
+            let outcome = self.home().await?.batch(sql).await?;
+            self.notices.extend(outcome.notices);
+        }
+        Ok(())
+    }
+
     async fn commit_block(&mut self) -> Result<()> {
         let node = self.node.clone();
-        let sequences = std::mem::take(&mut self.state.sequences);
-        if self.state.watched && self.schema().planner.catalog().has_deferrable {
-            let deferred = "SELECT kintsugi.watch(); SET CONSTRAINTS ALL IMMEDIATE; SELECT kintsugi.check_watch()";
-            let outcome = self.home().await?.batch(deferred).await?;
-            self.notices.extend(outcome.notices);
-        } else if self.state.any_sequence && self.schema().planner.catalog().has_deferrable {
-            // Deferred triggers must have drawn their values before the marks are raised.
-            let outcome = self.home().await?.batch(CHECK_DEFERRED).await?;
-            self.notices.extend(outcome.notices);
-        }
-        if self.state.changed_schema {
-            self.evict_misrouted().await?;
-            node.marks.mark_in_transaction(self).await?;
-        } else if self.state.any_sequence || !sequences.is_empty() {
-            let any = self.state.any_sequence;
-            node.marks.cover(self, &sequences, any).await?;
-        }
+        self.do_duties_before_commit().await?;
         self.check_serial_shard().await?;
         let home = self.topology.home;
         // A transaction that used temporary tables, LISTEN or NOTIFY cannot prepare, so home decides if it can.
-        let is_writer = |one: &&super::Participant| one.begun && one.wrote;
-        let mut writers: Vec<ShardId> = self.participants.iter().filter(is_writer).map(|one| one.shard).collect();
+        let mut writers = self.writers();
         writers.sort_by_key(|shard| *shard == home);
         match writers.pop() {
             None => {}
@@ -109,7 +100,7 @@ impl Transaction {
                 metrics::counter!("kintsugi_commits_total", "phases" => "2").increment(1);
             }
         }
-        if self.state.changed_schema {
+        if self.has_changed_schema() {
             node.spread(News::SchemaChanged).await;
         }
         // Even a read-only SERIALIZABLE transaction may be refused at its commit.
@@ -143,7 +134,7 @@ impl Transaction {
     fn linger<T: Send + 'static>(&mut self, work: impl Future<Output = T> + Send + 'static) -> JoinHandle<T> {
         let pass = std::mem::replace(&mut self.pass, self.node.cluster.traffic().pass());
         pass.unpin();
-        let reloading = self.state.changed_schema.then(|| self.node.clone());
+        let reloading = self.has_changed_schema().then(|| self.node.clone());
         tokio::spawn(async move {
             let result = work.await;
             if let Some(node) = reloading {
@@ -156,20 +147,10 @@ impl Transaction {
 
     async fn end(&mut self) {
         self.settle_settings().await;
+        self.do_duties_at_end().await;
         self.activity.end_transaction();
-        let home = self.participants.iter().position(|participant| participant.shard == self.topology.home);
-        if let Some(index) = home.filter(|_| self.keeping != Keeping::No) {
-            let participant = self.participants.swap_remove(index);
-            self.kept = Some((participant.shard, participant.backend));
-            let is_short = |shard: Arc<Shard>| shard.borrowed() * 2 > self.node.limits().pool_size;
-            if self.keeping == Keeping::Briefly && self.node.cluster.shard(participant.shard).map_or(true, is_short) {
-                self.stop_keeping();
-            }
-        }
+        self.keep_if_wanted();
         self.participants.clear();
-        if self.state.changed_roles {
-            self.node.spread(News::RolesChanged).await;
-        }
         self.pass.end_transaction();
         self.state = State::default();
     }
@@ -212,7 +193,7 @@ impl Writers for Transaction {
     async fn enter_commit_gate(&mut self) -> Result<Held> {
         let cluster = self.node.cluster.clone();
         self.activity.set_phase(Phase::Committing);
-        if self.state.changed_schema {
+        if self.has_changed_schema() {
             self.pass.fence_all();
             self.pass.attach(cluster.fence_others(None).await?);
         }

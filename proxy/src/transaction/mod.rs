@@ -7,6 +7,9 @@
 mod block;
 mod catalog;
 mod commit;
+mod duty;
+mod kept;
+pub mod privileged;
 mod serializable;
 pub mod settings;
 mod snapshot;
@@ -20,9 +23,13 @@ use kintsugi_shards::{Backend, Borrowed, Claim, Pass, ShardId, Topology, wire::F
 pub use self::block::Block;
 use self::block::Savepoint;
 use self::catalog::OwnSchema;
+pub use self::commit::CHECK_DEFERRED;
+pub use self::duty::{Duties, Duty, Turn};
+pub use self::kept::Keeping;
 use self::settings::Settings;
 use crate::activity::Activity;
 use crate::node::Node;
+use crate::telemetry::Way;
 
 pub struct Transaction {
     node: Arc<Node>,
@@ -41,18 +48,8 @@ pub struct Transaction {
     /// Counts the backends whose `currval`s were this session's.
     sequence_epoch: u32,
     portals_named: u64,
+    costliest: Way,
     state: State,
-}
-
-/// Why the home backend stays with the session.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Keeping {
-    #[default]
-    No,
-    /// For `currval`, until the session falls idle or the pool runs short.
-    Briefly,
-    /// For temporary tables, LISTEN, advisory locks or held cursors.
-    Always,
 }
 
 struct Participant {
@@ -81,14 +78,10 @@ struct State {
     serial_shard: Option<ShardId>,
     /// The catalog with this transaction's own changes.
     schema: Option<OwnSchema>,
-    changed_schema: bool,
+    duties: Duties,
+    /// It may have emptied or rewritten a table, which readers with older snapshots must hear of.
     may_rewrite: bool,
     pinned: bool,
-    /// It has run code that the planner cannot see into, which may have left deferred triggers.
-    watched: bool,
-    changed_roles: bool,
-    sequences: Vec<String>,
-    any_sequence: bool,
     /// The shard whose `now()` is the transaction's, and that time once it has been asked for.
     clock: Option<(ShardId, Option<String>)>,
 }
@@ -110,6 +103,7 @@ impl Transaction {
             kept_on: traffic_home,
             sequence_epoch: 0,
             portals_named: 0,
+            costliest: Way::Other,
             state: State::default(),
         }
     }
@@ -156,6 +150,14 @@ impl Transaction {
         // The batch that this waits for may be waiting for the pin.
         self.unpin();
         self.activity.unless_interrupted(self.pass.begin_reshaping()).await
+    }
+
+    /// Admits a statement that may touch any row, and keeps moves away.
+    pub async fn claim_everything(&mut self) -> Result<()> {
+        self.open(Block::Implicit);
+        self.begin_reshaping().await?;
+        self.ensure_snapshot().await?;
+        self.claim(&Claim::everything(), &[]).await
     }
 
     /// This session's backend on `shard`, inside its transaction and under its settings.
@@ -233,22 +235,6 @@ impl Transaction {
         Ok(self.participants.len() - 1)
     }
 
-    /// A session cannot go on without the state of its kept backend, which stays behind when home moves.
-    fn check_kept(&mut self) -> Result<()> {
-        let usable = |(home, backend): &mut (ShardId, Borrowed)| *home == self.topology.home && backend.check_open();
-        let has_moved = self.keeping == Keeping::Always && self.kept_on != self.topology.home;
-        if !has_moved && self.kept.as_mut().is_none_or(usable) {
-            return Ok(());
-        }
-        if self.keeping == Keeping::Briefly {
-            self.stop_keeping();
-            return Ok(());
-        }
-        let message = "terminating connection because its home shard has restarted or moved";
-        let detail = "Temporary tables, LISTEN, session advisory locks and held cursors do not survive that.";
-        Err(Error::new(sqlstate::ADMIN_SHUTDOWN, message).with_detail(detail).with_severity("FATAL"))
-    }
-
     /// The shard has changes or locks that must commit with the others'.
     pub fn wrote(&mut self, shard: ShardId) {
         // Even then, home has temporary tables and held cursors, whose commit may fail.
@@ -268,53 +254,6 @@ impl Transaction {
         joined.into_iter().find(|shard| active.contains(shard)).unwrap_or(self.topology.home)
     }
 
-    pub fn keep_home(&mut self, keeping: Keeping) {
-        if keeping > self.keeping {
-            (self.keeping, self.kept_on) = (keeping, self.topology.home);
-        }
-    }
-
-    pub fn keeping(&self) -> Keeping {
-        self.keeping
-    }
-
-    pub fn kept(&mut self) -> Option<&mut Backend> {
-        self.kept.as_mut().map(|(_, backend)| &mut **backend)
-    }
-
-    /// Gives the kept backend up. One with lasting state is closed, so that no other client meets that state.
-    pub fn stop_keeping(&mut self) {
-        if let Some((_, mut backend)) = self.kept.take()
-            && self.keeping == Keeping::Always
-        {
-            backend.discard();
-        }
-        self.keeping = Keeping::No;
-    }
-
-    /// Notes the sequences that a statement may draw from, whose marks the commit must cover.
-    pub fn may_draw(&mut self, names: &[String], any: bool) {
-        self.state.any_sequence |= any;
-        for name in names {
-            if !self.state.sequences.contains(name) {
-                self.state.sequences.push(name.clone());
-            }
-        }
-    }
-
-    /// Makes `currval` and `lastval` on the home backend this session's own, or undefined.
-    pub async fn own_sequence_state(&mut self) -> Result<()> {
-        self.keep_home(Keeping::Briefly);
-        let (id, epoch) = (self.activity.id, self.sequence_epoch);
-        let home = self.home().await?;
-        if home.sequence_user != Some((id, epoch)) {
-            home.sequence_user = Some((id, epoch.wrapping_add(1)));
-            home.batch("DISCARD SEQUENCES").await?;
-            self.sequence_epoch = epoch.wrapping_add(1);
-        }
-        Ok(())
-    }
-
     /// Whether `now()` on `shard` is the transaction's time, which it becomes if there is none yet.
     pub fn take_clock_of(&mut self, shard: ShardId) -> bool {
         self.state.clock.get_or_insert((shard, None)).0 == shard
@@ -332,13 +271,15 @@ impl Transaction {
         Ok(time)
     }
 
-    /// Roles or their default settings have changed, which only new backends will notice.
-    pub fn changed_roles(&mut self) {
-        self.state.changed_roles = true;
+    /// Counts a statement in the metrics, by the way that it ran.
+    pub fn count(&mut self, way: Way) {
+        self.node.meters.statement(way);
+        self.costliest = self.costliest.max(way);
     }
 
-    pub fn ran_opaque_code(&mut self) {
-        self.state.watched = true;
+    /// The costliest way that a statement took since this was last asked.
+    pub fn take_costliest(&mut self) -> Way {
+        std::mem::take(&mut self.costliest)
     }
 
     pub fn may_rewrite(&mut self) {

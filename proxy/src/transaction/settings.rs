@@ -255,6 +255,13 @@ impl Transaction {
         others.for_each(|participant| participant.backend.settings = None);
     }
 
+    /// Has the backends reset before their next use, unless the session keeps its own.
+    pub fn spoil_backend_settings(&mut self) {
+        if self.keeping != Keeping::Always {
+            self.participants.iter_mut().for_each(|participant| participant.backend.settings = None);
+        }
+    }
+
     /// After ROLLBACK TO.
     pub(super) async fn settings_may_have_reverted(&mut self) -> Result<()> {
         for participant in self.participants.iter_mut().filter(|participant| participant.settings_unsure) {
@@ -279,13 +286,6 @@ impl Transaction {
         }
         if let (Some(_), Some(limit)) = (&self.settings.before, self.settings.value(IDLE_LIMIT)) {
             self.settings.idle_limit = duration(limit);
-        }
-        if self.state.watched {
-            // It may have made custom settings, which cannot be listed.
-            self.participants
-                .iter_mut()
-                .filter(|_| self.keeping != Keeping::Always)
-                .for_each(|one| one.backend.settings = None);
         }
         (self.settings.before, self.settings.source) = (None, None);
         self.settings.changed_relations = false;

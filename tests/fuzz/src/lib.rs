@@ -54,9 +54,8 @@ pub fn frames(data: &[u8]) {
         let mut bind = frame.reader();
         let _ = (bind.text(), bind.string(), bind.list(Reader::u16), bind.list(Reader::value), bind.u64());
         if let Ok(fields) = Field::read_all(&frame) {
-            let mut written = BytesMut::new();
-            Field::put_all(&mut written, &fields, &[]);
-            let written = Frame::decode(&mut written, usize::MAX).unwrap().unwrap();
+            let written = Field::describe(&fields, &[]);
+            let written = Frame::decode(&mut written.bytes().into(), usize::MAX).unwrap().unwrap();
             assert_eq!(Field::read_all(&written).unwrap().len(), fields.len());
         }
     }

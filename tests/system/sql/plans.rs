@@ -5,7 +5,9 @@
 use std::fmt::Write;
 use std::sync::Arc;
 
-use kintsugi_planner::{Action, Catalog, Part, Planned, Planner, Scope, Strategy, Target, Template, Value, catalog};
+use kintsugi_planner::{
+    Action, Catalog, Part, Planned, Planner, Scope, SideEffect, Strategy, Target, Template, Value, catalog,
+};
 use kintsugi_tests::Oracle;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
@@ -84,11 +86,10 @@ impl Shown<'_> {
                 lines.extend(query.direct.iter().map(|target| format!("direct: {}", self.target(target))));
                 lines.extend(query.refusal.iter().map(|refusal| format!("or else refused: {refusal}")));
                 let steps = (1..).zip(&query.steps);
-                lines.extend(
-                    steps.map(|(number, step)| {
-                        format!("{number}. {}: {}", self.target(&step.target), self.sql(&step.sql))
-                    }),
-                );
+                lines.extend(steps.map(|(number, step)| {
+                    let access = if step.access.writes() { format!(" ({:?})", step.access) } else { String::new() };
+                    format!("{number}. {}{access}: {}", self.target(&step.target), self.sql(&step.sql))
+                }));
                 let (merge, counts) = (&query.merge, [&query.merge.offset, &query.merge.limit]);
                 if !merge.order.is_empty() || merge.limit.is_some() {
                     let order = Vec::from_iter(merge.order.iter().map(|key| key.comparison));
@@ -107,11 +108,14 @@ impl Shown<'_> {
             other => lines.push(format!("{other:?}")),
         }
         let flags = [
-            (effects.watched, "watched"),
+            (effects.has(&SideEffect::Watched), "watched"),
             (effects.cascades, "cascades"),
             (effects.writes_any_partition, "any partition"),
         ];
-        let named = effects.sequences.iter().chain(&effects.settings).map(String::as_str);
+        let named = effects.side_effects.iter().filter_map(|effect| match effect {
+            SideEffect::Draws(name) | SideEffect::Sets(name) => Some(name.as_str()),
+            _ => None,
+        });
         let effects = Vec::from_iter(flags.iter().filter(|(holds, _)| *holds).map(|(_, name)| *name).chain(named));
         lines.extend((!effects.is_empty()).then(|| format!("effects: {}", effects.join(", "))));
         lines

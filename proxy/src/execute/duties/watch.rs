@@ -1,0 +1,52 @@
+//! Has a shard watch that code which the planner cannot see into leaves sharded and reference tables alone.
+
+use async_trait::async_trait;
+use kintsugi_conf::Result;
+use kintsugi_shards::ShardId;
+
+use crate::sink::Sink;
+use crate::transaction::{CHECK_DEFERRED, Duty, Transaction, Turn};
+
+const BEGIN: &str = "SELECT kintsugi.watch()";
+const CHECK: &str = "SELECT kintsugi.check_watch()";
+
+#[derive(Default)]
+pub struct Watch;
+
+impl Watch {
+    /// Before each time that such code runs on `shard`: a cursor or a portal runs it at every fetch.
+    pub async fn begin(tx: &mut Transaction, shard: ShardId) -> Result<()> {
+        tx.duties().add::<Self>();
+        tx.backend(shard).await?.batch(BEGIN).await.map(drop)
+    }
+
+    /// Fails if it has used such a table since.
+    pub async fn check(tx: &mut Transaction, shard: ShardId) -> Result<()> {
+        tx.backend(shard).await?.batch(CHECK).await.map(drop).map_err(|error| error.without(b'W'))
+    }
+}
+
+#[async_trait]
+impl Duty for Watch {
+    fn turn() -> Turn {
+        Turn::Watch
+    }
+
+    async fn before_statement(&self, tx: &mut Transaction, _: &mut dyn Sink) -> Result<()> {
+        Self::begin(tx, tx.topology().home).await
+    }
+
+    async fn after_statement(&self, tx: &mut Transaction, _: &mut dyn Sink, _: bool) -> Result<()> {
+        Self::check(tx, tx.topology().home).await
+    }
+
+    /// The code may have left deferred triggers.
+    async fn before_commit(&self, tx: &mut Transaction) -> Result<()> {
+        tx.run_deferred_at_home(&format!("{BEGIN}; {CHECK_DEFERRED}; {CHECK}")).await
+    }
+
+    /// It may have made custom settings, which cannot be listed.
+    async fn at_end(&self, tx: &mut Transaction) {
+        tx.spoil_backend_settings();
+    }
+}

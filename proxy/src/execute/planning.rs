@@ -1,0 +1,78 @@
+//! A statement's plan under its transaction's catalog and its session's search path, and PostgreSQL's own checks of it.
+
+use std::sync::Arc;
+
+use kintsugi_conf::Result;
+use kintsugi_planner::{Action, Control, Planned, Strategy};
+use kintsugi_shards::{Claim, Commits, control};
+use tokio_postgres::error::ErrorPosition;
+
+use crate::query::statement::{Description, Statement};
+use crate::transaction::Transaction;
+
+/// A plan, and the generation of the catalog that it holds for.
+pub struct Dated {
+    pub planned: Planned,
+    pub generation: u64,
+}
+
+/// `strategy` overrides the session's own.
+pub async fn plan(tx: &mut Transaction, statement: &Statement, strategy: Option<Strategy>) -> Result<Dated> {
+    loop {
+        let (schema, settings) = (tx.schema(), &tx.settings);
+        let is_fresh = settings.is_scope_for(schema.generation);
+        let may_cache = is_fresh && strategy.is_none() && statement.body.is_some();
+        let cached = statement.planned.lock().clone().filter(|(context, _)| may_cache && *context == settings.context);
+        let planned = match cached {
+            Some((_, planned)) => Ok(planned),
+            None => schema
+                .planner
+                .plan(&statement.sql, &settings.scope, strategy.unwrap_or_else(|| settings.strategy()))
+                .inspect(|planned| {
+                    if may_cache {
+                        *statement.planned.lock() = Some((settings.context, planned.clone()));
+                    }
+                }),
+        };
+        let action = planned.as_ref().map(|planned| &planned.plan.action);
+        let is_exit = |control: &Control| {
+            matches!(control, Control::Commit { .. } | Control::Rollback { .. } | Control::RollbackTo(_))
+        };
+        if !matches!(action, Ok(Action::Transaction(control)) if is_exit(control)) {
+            tx.check_not_failed()?;
+        }
+        // These take no snapshot in PostgreSQL, and names do not matter to their plans.
+        let is_nameless =
+            matches!(action, Ok(Action::Transaction(_) | Action::Set { .. } | Action::Truncate | Action::Lock));
+        if !is_fresh && !is_nameless {
+            Box::pin(tx.refresh_scope()).await?;
+            continue;
+        }
+        if planned.is_err() {
+            // A mistake gets PostgreSQL's own error rather than a refusal.
+            Box::pin(describe_at_home(tx, statement)).await?;
+        }
+        return planned.map(|planned| Dated { planned, generation: schema.generation });
+    }
+}
+
+pub async fn describe_at_home(tx: &mut Transaction, statement: &Statement) -> Result<Arc<Description>> {
+    tx.ensure_snapshot().await?;
+    tx.claim(&Claim::default(), &[]).await?;
+    statement.describe(tx).await
+}
+
+/// Checks the syntax of several statements. Preparing them always fails, but with no position if their syntax is right.
+/// That failure must not be in the client's transaction.
+pub async fn check_syntax(tx: &mut Transaction, text: &str) -> Result<()> {
+    let home = tx.node().home()?;
+    if tx.settings.scope.backslash_escapes {
+        return Ok(());
+    }
+    home.wait_until_serving().await?;
+    let Err(error) = home.control(Commits::Local).await?.prepare(text).await else { return Ok(()) };
+    match error.as_db_error().and_then(|error| error.position()) {
+        Some(&ErrorPosition::Original(position)) => Err(control::error(error).with(b'P', position.to_string())),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,105 @@
+//! The home backend that a session keeps between transactions, because it has state of that session's.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_shards::wire::Frame;
+use kintsugi_shards::{Borrowed, Shard, ShardId};
+
+use super::{Block, Transaction};
+
+/// How long an idle session keeps its home backend for the sake of `currval`.
+const BRIEF_KEEPING: Duration = Duration::from_secs(2);
+
+/// Why the home backend stays with the session.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Keeping {
+    #[default]
+    No,
+    /// For `currval`, until the session falls idle or the pool runs short.
+    Briefly,
+    /// For temporary tables, LISTEN, advisory locks or held cursors.
+    Always,
+}
+
+impl Transaction {
+    pub fn keep_home(&mut self, keeping: Keeping) {
+        if keeping > self.keeping {
+            (self.keeping, self.kept_on) = (keeping, self.topology.home);
+        }
+    }
+
+    /// Whether the session has a kept backend and no transaction, so that [`Transaction::tend_kept`] has work.
+    pub fn is_keeping_idly(&self) -> bool {
+        self.kept.is_some() && self.state.block == Block::None
+    }
+
+    /// Waits until the kept backend has been sent something, or has been kept for long enough. May be dropped.
+    pub async fn tend_kept(&mut self) -> Result<()> {
+        if let (Keeping::Always, Some((_, backend))) = (self.keeping, &mut self.kept) {
+            return backend.receive().await;
+        }
+        tokio::time::sleep(BRIEF_KEEPING).await;
+        self.stop_keeping();
+        Ok(())
+    }
+
+    /// The NotificationResponses that the kept backend has received.
+    pub fn take_notifications(&mut self) -> Vec<Frame> {
+        let Some((_, backend)) = &mut self.kept else { return Vec::new() };
+        while let Ok(Some(_)) = backend.buffered() {}
+        std::mem::take(&mut backend.notifications)
+    }
+
+    /// Gives the kept backend up. One with lasting state is closed, so that no other client meets that state.
+    pub fn stop_keeping(&mut self) {
+        if let Some((_, mut backend)) = self.kept.take()
+            && self.keeping == Keeping::Always
+        {
+            backend.discard();
+        }
+        self.keeping = Keeping::No;
+    }
+
+    /// A session cannot go on without the state of its kept backend, which stays behind when home moves.
+    pub(super) fn check_kept(&mut self) -> Result<()> {
+        let usable = |(home, backend): &mut (ShardId, Borrowed)| *home == self.topology.home && backend.check_open();
+        let has_moved = self.keeping == Keeping::Always && self.kept_on != self.topology.home;
+        if !has_moved && self.kept.as_mut().is_none_or(usable) {
+            return Ok(());
+        }
+        if self.keeping == Keeping::Briefly {
+            self.stop_keeping();
+            return Ok(());
+        }
+        let message = "terminating connection because its home shard has restarted or moved";
+        let detail = "Temporary tables, LISTEN, session advisory locks and held cursors do not survive that.";
+        Err(Error::new(sqlstate::ADMIN_SHUTDOWN, message).with_detail(detail).with_severity("FATAL"))
+    }
+
+    /// At the end of a transaction, before its backends go back to their pools.
+    pub(super) fn keep_if_wanted(&mut self) {
+        let home = self.participants.iter().position(|participant| participant.shard == self.topology.home);
+        let Some(index) = home.filter(|_| self.keeping != Keeping::No) else { return };
+        let participant = self.participants.swap_remove(index);
+        self.kept = Some((participant.shard, participant.backend));
+        let is_short = |shard: Arc<Shard>| shard.borrowed() * 2 > self.node.limits().pool_size;
+        if self.keeping == Keeping::Briefly && self.node.cluster.shard(participant.shard).map_or(true, is_short) {
+            self.stop_keeping();
+        }
+    }
+
+    /// Makes `currval` and `lastval` on the home backend this session's own, or undefined.
+    pub async fn own_sequence_state(&mut self) -> Result<()> {
+        self.keep_home(Keeping::Briefly);
+        let (id, epoch) = (self.activity.id, self.sequence_epoch);
+        let home = self.home().await?;
+        if home.sequence_user != Some((id, epoch)) {
+            home.sequence_user = Some((id, epoch.wrapping_add(1)));
+            home.batch("DISCARD SEQUENCES").await?;
+            self.sequence_epoch = epoch.wrapping_add(1);
+        }
+        Ok(())
+    }
+}
