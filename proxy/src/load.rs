@@ -1,12 +1,11 @@
 //! `kintsugi load`: the loader of the ingest crate, over the commands' HTTP client.
 
 use async_trait::async_trait;
-use axum::body::Body;
-use axum::http::Method;
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use kintsugi_conf::Result;
 use kintsugi_ingest::load::{self, Remote};
+use reqwest::{Body, Method};
 use serde_json::Value;
 
 use crate::http::client::{self, Client};
@@ -34,7 +33,7 @@ impl Remote for Client {
     }
 
     async fn put(&self, path: &str, rows: BoxStream<'static, Result<Bytes>>) -> Result<Value> {
-        self.send(Method::PUT, path, "text/tab-separated-values", Body::from_stream(rows)).await
+        self.send(Method::PUT, path, "text/tab-separated-values", Body::wrap_stream(rows)).await
     }
 
     fn escape(&self, text: &str) -> String {

@@ -2,8 +2,8 @@
 
 use std::io::Write;
 
-use axum::http::Method;
 use kintsugi_conf::{Error, Result, sqlstate};
+use reqwest::Method;
 use serde_json::Value;
 
 use crate::http::client;

@@ -1,24 +1,15 @@
-//! The commands' way to a node's HTTP port. Each call has a connection of its own, so calls may run side by side.
+//! The commands' way to a node's HTTP port. A call goes to that address alone, once, on a connection of its own.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::{Body, to_bytes};
-use axum::http::uri::Authority;
-use axum::http::{Method, Request, Uri, header};
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
-use hyper_util::rt::TokioIo;
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_shards::socket::{self, Socket};
 use kintsugi_shards::tls::{self, Trust};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use reqwest::{Body, Method, Url, header, redirect};
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use tokio::net::TcpStream;
-use tokio_rustls::TlsConnector;
-use tokio_rustls::rustls::pki_types::ServerName;
-use tokio_util::task::AbortOnDropHandle;
 
 use super::{access, failure};
 
@@ -39,11 +30,11 @@ pub struct Options {
     ca: Option<PathBuf>,
 }
 
-#[derive(Clone)]
 pub struct Client {
-    authority: Authority,
-    tls: Option<TlsConnector>,
-    authorization: Option<String>,
+    http: reqwest::Client,
+    node: Url,
+    /// The role and its password.
+    login: Option<(String, Option<String>)>,
 }
 
 impl Options {
@@ -53,72 +44,74 @@ impl Options {
             Error::new(sqlstate::INVALID_PARAMETER_VALUE, "--node is not a node's URL")
                 .with_hint("Write http://HOST:PORT or https://HOST:PORT, and give the role with --user.")
         };
-        let url: Uri = self.node.parse().map_err(|_| invalid())?;
-        let is_bare = |authority: &&Authority| !authority.as_str().contains('@') && ["", "/"].contains(&url.path());
-        let authority = url.authority().filter(is_bare).ok_or_else(invalid)?.clone();
-        let tls = match url.scheme_str() {
-            Some("https") => Some(tls::client(self.ca.as_deref().map_or(Trust::System, Trust::File))?.into()),
-            Some("http") | None => None,
-            Some(_) => return Err(invalid()),
-        };
+        let scheme = if self.node.contains("://") { "" } else { "http://" };
+        let is_bare = |url: &Url| ["http", "https"].contains(&url.scheme()) && url.path() == "/";
+        let node = Url::parse(&format!("{scheme}{}", self.node)).ok().filter(is_bare);
+        let node = node.filter(|_| !self.node.contains('@')).ok_or_else(invalid)?;
+        let is_tls = node.scheme() == "https";
+        let tls = tls::client(self.ca.as_deref().filter(|_| is_tls).map_or(Trust::System, Trust::File))?;
+        let http = reqwest::Client::builder()
+            .tls_backend_preconfigured(Arc::unwrap_or_clone(tls))
+            .http1_only()
+            .no_proxy()
+            .redirect(redirect::Policy::none())
+            .pool_max_idle_per_host(0)
+            .connect_timeout(CONNECT_PATIENCE)
+            // A node that waits for a shard may read nothing of an upload for a long time.
+            .tcp_user_timeout(None)
+            .build()
+            .map_err(|error| Error::internal(error.to_string()))?;
         let variable = |name: &str| std::env::var(name).ok().filter(|value| !value.is_empty());
         let user = self.user.clone().or_else(|| variable("PGUSER"));
         let password = variable("KINTSUGI_PASSWORD").or_else(|| variable("PGPASSWORD"));
-        if password.is_some() && tls.is_none() && !access::is_loopback(authority.host()) {
+        if password.is_some() && !is_tls && !node.host_str().is_some_and(access::is_loopback) {
             eprintln!("kintsugi: warning: http:// sends the password unencrypted");
         }
-        let authorization = (user.is_some() || password.is_some()).then(|| {
-            let pair = format!("{}:{}", user.as_deref().unwrap_or("postgres"), password.unwrap_or_default());
-            format!("Basic {}", STANDARD.encode(pair))
-        });
-        Ok(Client { authority, tls, authorization })
+        let user = user.or_else(|| password.is_some().then(|| "postgres".to_owned()));
+        Ok(Client { http, node, login: user.map(|user| (user, password)) })
     }
 }
 
 impl Client {
     pub async fn json<T: DeserializeOwned>(&self, method: Method, path: &str, body: Option<&Value>) -> Result<T> {
-        self.send(method, path, "application/json", body.map_or_else(Body::empty, |body| body.to_string().into())).await
+        self.send(method, path, "application/json", body.map(Value::to_string).unwrap_or_default().into()).await
     }
 
     /// Fails with the node's own error, or with `08006` if there was no answer.
     pub async fn send<T: DeserializeOwned>(&self, method: Method, path: &str, kind: &str, body: Body) -> Result<T> {
-        let mut request = Request::builder().method(method).uri(path);
-        request = request.header(header::HOST, self.authority.as_str()).header(header::CONTENT_TYPE, kind);
-        if let Some(authorization) = &self.authorization {
-            request = request.header(header::AUTHORIZATION, authorization);
+        // A URL takes `.` and `..` for steps to other routes, however they are escaped.
+        let url = self.node.join(path).ok().filter(|url| path.split('?').next() == Some(url.path()));
+        let url =
+            url.ok_or_else(|| Error::new(sqlstate::INVALID_PARAMETER_VALUE, "a name cannot be \".\" or \"..\""))?;
+        let mut request = self.http.request(method, url).header(header::CONTENT_TYPE, kind).body(body);
+        if let Some((user, password)) = &self.login {
+            request = request.basic_auth(user, password.as_ref());
         }
-        let request = request.body(body).map_err(|error| Error::internal(error.to_string()))?;
-        let connected = tokio::time::timeout(CONNECT_PATIENCE, self.connect()).await;
-        let stream = connected.map_err(|error| self.lost(&error))?.map_err(|error| self.lost(&error))?;
-        let greeted = hyper::client::conn::http1::handshake(TokioIo::new(stream)).await;
-        let (mut sender, connection) = greeted.map_err(|error| self.lost(&error))?;
-        let _connection = AbortOnDropHandle::new(tokio::spawn(connection));
-        let (head, body) = sender.send_request(request).await.map_err(|error| self.lost(&error))?.into_parts();
-        let body = to_bytes(Body::new(body), ANSWER_BYTES).await.map_err(|error| self.lost(&error))?;
+        let mut response = request.send().await.map_err(|error| self.lost(&error))?;
+        let (status, mut body) = (response.status(), Vec::new());
         let strange =
-            || Error::protocol(format!("{} answered {}, and not as a node does", self.authority, head.status));
+            || Error::protocol(format!("{} answered {status}, and not as a node does", self.node.authority()));
+        while let Some(piece) = response.chunk().await.map_err(|error| self.lost(&error))? {
+            body.extend_from_slice(&piece);
+            if body.len() > ANSWER_BYTES {
+                return Err(strange());
+            }
+        }
         match failure::read(&body) {
-            Some(error) if head.status == 401 => Err(error.with_hint("Give --user, and set KINTSUGI_PASSWORD.")),
-            _ if head.status.is_success() => {
+            Some(error) if status == 401 => Err(error.with_hint("Give --user, and set KINTSUGI_PASSWORD.")),
+            _ if status.is_success() => {
                 serde_json::from_slice(if body.is_empty() { b"null" } else { &body }).map_err(|_| strange())
             }
             error => Err(error.unwrap_or_else(strange)),
         }
     }
 
-    async fn connect(&self) -> std::io::Result<Socket> {
-        let host = self.authority.host().trim_matches(['[', ']']);
-        let port = self.authority.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 });
-        let stream = TcpStream::connect((host, port)).await?;
-        socket::tune(&stream)?;
-        let Some(tls) = &self.tls else { return Ok(Socket::Tcp(stream)) };
-        let name = ServerName::try_from(host.to_owned()).map_err(std::io::Error::other)?;
-        Ok(Socket::Tls(Box::new(tls.connect(name, stream).await?)))
-    }
-
     fn lost(&self, error: &dyn std::error::Error) -> Error {
         let cause = std::iter::successors(Some(error), |error| error.source()).last().unwrap_or(error);
-        Error::new(sqlstate::CONNECTION_FAILURE, format!("no answer from the node at {}: {cause}", self.authority))
+        Error::new(
+            sqlstate::CONNECTION_FAILURE,
+            format!("no answer from the node at {}: {cause}", self.node.authority()),
+        )
     }
 }
 
