@@ -53,8 +53,8 @@ pub(super) async fn delete_rows(stream: &Stream, topology: &Topology, member: &M
     let tables = schema::tables(&client).await?;
     for table in tables {
         let condition = match &table.placement {
-            Placement::Sharded { key_column, .. } => {
-                format!("not {}", owned.condition(&quote::identifier(key_column), topology.partitions()))
+            Placement::Sharded { column, .. } => {
+                format!("not {}", owned.condition(&quote::identifier(column), topology.partitions()))
             }
             Placement::Plain if topology.home != member.id => "true".to_owned(),
             Placement::Reference if member.membership == Membership::Joining => "true".to_owned(),

@@ -10,9 +10,9 @@ use kintsugi_conf::{Error, Result, quote};
 use kintsugi_log::digest;
 use kintsugi_log::history::{Chain, Position};
 use kintsugi_log::shipping::Stream;
-use kintsugi_recovery::replay::{Applier, KeyRule, Replay, Selection};
-use kintsugi_shards::schema::{self, KeyKind, Placement};
-use kintsugi_shards::{Partition, PartitionSet, control};
+use kintsugi_recovery::replay::{Applier, Replay, Selection};
+use kintsugi_shards::schema::{self, Placement};
+use kintsugi_shards::{PartitionSet, control};
 use tokio_postgres::Client;
 
 use super::{Batch, Cargo, Carrier};
@@ -113,8 +113,8 @@ impl Transfer {
         let (reader, mut rows) = (&self.reader, 0);
         for table in tables {
             let condition = match (&self.cargo, &table.placement) {
-                (Cargo::Partitions(partitions), Placement::Sharded { key_column, .. }) => {
-                    partitions.condition(&quote::identifier(key_column), self.partitions)
+                (Cargo::Partitions(partitions), Placement::Sharded { column, .. }) => {
+                    partitions.condition(&quote::identifier(column), self.partitions)
                 }
                 _ => "true".to_owned(),
             };
@@ -144,17 +144,8 @@ impl Transfer {
     }
 
     fn selection(&self, tables: &[schema::Table]) -> Selection {
-        let rule = |table: &schema::Table| {
-            let Placement::Sharded { key_column, key_kind } = &table.placement else { return None };
-            let partition_of = match key_kind {
-                KeyKind::Integer => Partition::of_integer_text,
-                KeyKind::Uuid => Partition::of_uuid_text,
-                KeyKind::Text => |text: &[u8], partitions| Some(Partition::of_bytes(text, partitions)),
-            };
-            Some(KeyRule { column: key_column.clone(), partition_of })
-        };
         Selection {
-            tables: tables.iter().map(|table| (table.quoted_name(), rule(table))).collect(),
+            tables: tables.iter().map(|table| (table.quoted_name(), table.placement.clone())).collect(),
             partitions: if let Cargo::Partitions(set) = &self.cargo { set.clone() } else { PartitionSet::default() },
             partition_count: self.partitions,
         }

@@ -23,7 +23,7 @@ use kintsugi_log::store::SegmentId;
 pub use self::applier::Applier;
 pub use self::bookmark::Bookmark;
 pub use self::load::Load;
-pub use self::selection::{KeyRule, Selection};
+pub use self::selection::Selection;
 
 /// Where an earlier part of a transaction is.
 struct Part {

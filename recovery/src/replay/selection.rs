@@ -6,20 +6,14 @@ use std::collections::HashMap;
 
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_log::digest::{Change, Row, Value};
+use kintsugi_shards::schema::Placement;
 use kintsugi_shards::{Partition, PartitionSet};
 
 use super::applier::Named;
 
-/// How to find a row's partition.
-pub struct KeyRule {
-    pub column: String,
-    /// From the key's text and the number of partitions.
-    pub partition_of: fn(&[u8], u16) -> Option<Partition>,
-}
-
 pub struct Selection {
-    /// By quoted name. A table with no rule is taken whole.
-    pub tables: HashMap<String, Option<KeyRule>>,
+    /// By quoted name. A table that is not sharded is taken whole.
+    pub tables: HashMap<String, Placement>,
     pub partitions: PartitionSet,
     pub partition_count: u16,
 }
@@ -54,17 +48,17 @@ impl Selection {
 
     /// `None` if the row does not show its shard key.
     fn takes(&self, Named { name, table }: &Named, row: &Row) -> Result<Option<bool>> {
-        let rule = match self.tables.get(name) {
-            Some(Some(rule)) => rule,
+        let (key, kind) = match self.tables.get(name) {
+            Some(Placement::Sharded { column, kind }) => (column, *kind),
             whole => return Ok(Some(whole.is_some())),
         };
         let in_identity = |index: &usize| table.key.as_ref().is_none_or(|key| key.contains(&(*index as u16)));
-        let index = table.columns.iter().position(|column| *column == rule.column).filter(in_identity);
+        let index = table.columns.iter().position(|column| column == key).filter(in_identity);
         let index = index.ok_or_else(|| Error::internal(format!("the log does not carry the shard key of {name}")))?;
         let partition = match &row[index] {
             Value::Unchanged => return Ok(None),
             Value::Null => Partition::OF_NULL,
-            Value::Text(text) => (rule.partition_of)(text, self.partition_count).ok_or_else(unknown_key)?,
+            Value::Text(text) => Partition::of_text(kind, text, self.partition_count).ok_or_else(unknown_key)?,
         };
         Ok(Some(self.partitions.contains(partition)))
     }

@@ -8,7 +8,7 @@ mod adoption;
 mod install;
 mod owners;
 
-use kintsugi_conf::{Result, quote};
+use kintsugi_conf::{KeyKind, Result, quote};
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Row};
 
@@ -32,19 +32,8 @@ pub struct Table {
     pub runs_owners_code: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Placement {
-    Plain,
-    Reference,
-    Sharded { key_column: String, key_kind: KeyKind },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum KeyKind {
-    Integer,
-    Text,
-    Uuid,
-}
+/// The shard key is a column's name.
+pub type Placement = kintsugi_conf::Placement<String>;
 
 impl Table {
     /// Quoted and qualified. Write `ONLY` before it, as it may have children.
@@ -53,7 +42,7 @@ impl Table {
     }
 
     fn from_row(row: &Row) -> Self {
-        let sharded = |key_kind| Placement::Sharded { key_column: row.get("key_column"), key_kind };
+        let sharded = |kind| Placement::Sharded { column: row.get("key_column"), kind };
         let placement = match row.get("placement") {
             "plain" => Placement::Plain,
             "reference" => Placement::Reference,
