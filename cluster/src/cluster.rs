@@ -6,13 +6,14 @@ use std::sync::{Arc, Weak};
 
 use futures::FutureExt;
 use kintsugi_conf::{Error, Result, Settings, sqlstate};
+use kintsugi_log::shipping::{Logged, Written};
 use kintsugi_recovery::verify::Verifier;
 use kintsugi_shards::{Shard, ShardId, Side, Topology, Traffic};
 use tokio::sync::watch;
 
 use crate::messages::{Answer, Ask, Busy, Held, News, Order};
 use crate::node::{Node, Sessions};
-use crate::resolver::Commit;
+use crate::resolver::{Commit, outcome_unknown};
 use crate::tasks::{Request, TaskHandle};
 use crate::{directory, roles, workers};
 
@@ -127,6 +128,19 @@ impl Cluster {
     pub async fn barrier(&self, shard: ShardId) -> Result<()> {
         let code = sqlstate::TRANSACTION_RESOLUTION_UNKNOWN;
         self.within_timeout(code, self.ask(Ask::Barrier(shard))).await.map(drop).map_err(|error| error.with(b'C', code))
+    }
+
+    /// Proof that what the shard has answered is in the log. It costs no message if this node is the shard's shipper and
+    /// the commit has waited for it. Fails as [`Cluster::barrier`] does.
+    pub async fn prove(&self, shard: ShardId, written: Written) -> Result<Logged> {
+        if let Some(logged) = self.node.receipt(shard, written) {
+            return Ok(logged);
+        }
+        let code = sqlstate::TRANSACTION_RESOLUTION_UNKNOWN;
+        let asked = Box::pin(self.within_timeout(code, self.ask(Ask::Prove(shard, written)))).await;
+        let proof = asked
+            .and_then(|(answer, _)| answer.into_logged().ok_or_else(|| Error::protocol("the leader gave no proof")));
+        proof.map_err(outcome_unknown)
     }
 
     /// `participants` are the shards that will prepare.

@@ -82,7 +82,7 @@ fn mirror(node: &Arc<Node>, leader: &Arc<Peer>, state: &ShardState, mirrored: &m
             .with_hint("Nodes on several hosts need external shards. Drain the local ones, or use that node's host."));
     }
     shard.relocate(Server::at(place, &shard.name, server.slot)?.endpoint());
-    shard.identify((server.system, server.database));
+    shard.identify((server.system, server.database), state.run.0);
     shard.set_service(Service::Serving);
     let priority = leases::priority(node, &shard, place);
     let asking = tokio::spawn(leases::keep_asking(node.clone(), leader.clone(), shard, priority));

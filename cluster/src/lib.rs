@@ -40,6 +40,8 @@ mod views;
 mod workers;
 
 pub use cluster::Cluster;
+pub use kintsugi_log::digest::{Lsn, Xid};
+pub use kintsugi_log::shipping::{Logged, Run, Written};
 pub use kintsugi_recovery::restore::Moment;
 pub use messages::{Busy, Held, News};
 pub use node::Sessions;

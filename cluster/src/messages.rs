@@ -1,7 +1,8 @@
 //! What nodes say to each other. No I/O.
 //!
-//! A follower admits its own statements and sends them straight to the shards, so a statement on one shard costs no
-//! call. It [`Ask`]s the leader for the gate, and to approve each new backend. The leader gives it [`Order`]s that
+//! A follower admits its own statements and sends them straight to the shards, so a read of one shard costs no
+//! call. It [`Ask`]s the leader for the gate, for proof of a commit that another node ships, and to approve each new
+//! backend. The leader gives it [`Order`]s that
 //! hold or fence its traffic. A call may take something, which stays taken until the caller drops its [`Held`].
 //!
 //! Nodes exchange these types by position, so any change to one needs a new version in the link's greeting.
@@ -14,7 +15,7 @@ use kintsugi_conf::{Error, sqlstate};
 use kintsugi_log::digest::Lsn;
 use kintsugi_log::history::{NodeId, Position, ServerId};
 use kintsugi_log::places::Place;
-use kintsugi_log::shipping::Progress;
+use kintsugi_log::shipping::{Logged, Progress, Run, Written};
 use kintsugi_shards::{Claim, ShardId, Side, Topology};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -70,6 +71,7 @@ pub struct ShardState {
     pub shard: ShardId,
     /// Changes whenever it has been down.
     pub starts: u32,
+    pub run: Run,
     pub serves_at: Option<(Place, ServerId)>,
 }
 
@@ -104,6 +106,7 @@ pub struct Grant {
     /// The version of the lease that names it.
     pub lease: u64,
     pub server: ServerId,
+    pub run: Run,
     /// The process id and start of the leader's backend. While that lives, the server is the one that the leader
     /// examined, and no later leader has it.
     pub sentinel: (i32, SystemTime),
@@ -133,6 +136,8 @@ pub enum Order {
     ListBusy,
     ListTransactions,
     CanReach(Place),
+    /// To the shard's shipper, which answers with [`Answer::Logged`] if it has the receipt.
+    FindReceipt(ShardId, Written),
 }
 
 /// From a node to the leader.
@@ -148,6 +153,8 @@ pub enum Ask {
     /// From the shipper that has this lease. The answer is whether it still does.
     Report(ShardId, u64, Report),
     Barrier(ShardId),
+    /// Answered with [`Answer::Logged`], once that is so.
+    Prove(ShardId, Written),
     Settle(String, Vec<ShardId>),
     View(String),
     /// Gives an order to every node but the one that asks.
@@ -163,11 +170,16 @@ pub enum Answer {
     Commits(Vec<(String, bool)>),
     Busy(Vec<Busy>),
     Grant(Grant),
+    Logged(Logged),
     Time(Duration),
     Several(Vec<Answer>),
 }
 
 impl Answer {
+    pub fn into_logged(self) -> Option<Logged> {
+        if let Self::Logged(logged) = self { Some(logged) } else { None }
+    }
+
     pub fn is_yes(&self) -> bool {
         matches!(self, Self::Flag(true))
     }

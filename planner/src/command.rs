@@ -12,17 +12,20 @@ pub enum Command {
     OtherQuery,
     /// COMMIT or END.
     Commit,
+    /// CALL or DO, which may commit as they go.
+    Routine,
     Copy,
     Show,
     Discard,
     Other,
 }
 
-const FIRST_WORDS: [(&[&str], Command); 7] = [
+const FIRST_WORDS: [(&[&str], Command); 8] = [
     (&["select"], Command::Select),
     (&["insert", "update", "delete", "merge"], Command::Write),
     (&["with", "values", "table"], Command::OtherQuery),
     (&["commit", "end"], Command::Commit),
+    (&["call", "do"], Command::Routine),
     (&["copy"], Command::Copy),
     (&["show"], Command::Show),
     (&["discard"], Command::Discard),

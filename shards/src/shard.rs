@@ -3,7 +3,7 @@
 //! Clients get a backend only while the shard serves. Control connections work whenever its server is up.
 
 use std::ops::{Deref, DerefMut};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -68,6 +68,8 @@ pub struct Shard {
     is_paused: AtomicBool,
     /// The system identifier and the database of the server that it last served from.
     server: Mutex<Option<(i64, u32)>>,
+    /// Names that server's present run, as the log does.
+    run: AtomicU64,
     service: watch::Sender<Service>,
     pools: DashMap<String, Pool<Backends>>,
     controls: [Pool<Controls>; 2],
@@ -88,6 +90,7 @@ impl Shard {
             limits: limits.clone(),
             is_paused: AtomicBool::new(false),
             server: Mutex::default(),
+            run: AtomicU64::new(0),
             service: watch::Sender::new(Service::Down),
             pools: DashMap::new(),
             controls,
@@ -106,10 +109,16 @@ impl Shard {
     }
 
     /// Says which server a shard that is down is about to serve from. Backends on any other are cut off.
-    pub fn identify(&self, server: (i64, u32)) {
+    pub fn identify(&self, server: (i64, u32), run: u64) {
         if self.server.lock().replace(server) != Some(server) {
             self.disconnect_clients();
         }
+        // Last, so that whoever reads the new run can no longer reach another server.
+        self.run.store(run, Ordering::SeqCst);
+    }
+
+    pub fn run(&self) -> u64 {
+        self.run.load(Ordering::SeqCst)
     }
 
     /// Makes clients wait for backends until the service next changes, but leaves them those that they have.

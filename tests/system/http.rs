@@ -18,7 +18,7 @@ async fn verdict(cluster: &Cluster, path: &str, headers: &[&str]) -> String {
     format!("{status} {}", body["error"]["code"].as_str().unwrap_or_default()).trim().to_owned()
 }
 
-async fn metric(cluster: &Cluster, series: &str) -> f64 {
+pub async fn metric(cluster: &Cluster, series: &str) -> f64 {
     let text = get(cluster, "/metrics", &[]).await.1;
     let value = text.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' '));
     value.unwrap_or_else(|| panic!("no {series} in {text}")).parse().unwrap()

@@ -30,6 +30,7 @@ mod paging;
 mod pgbench;
 mod placement;
 mod privileges;
+mod proof;
 mod protocol;
 mod replay;
 mod restore;

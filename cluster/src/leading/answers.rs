@@ -1,16 +1,23 @@
 //! How the leader answers what a node asks. Its own node asks in the same way as any other.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use kintsugi_conf::Result;
 use kintsugi_log::history::NodeId;
+use kintsugi_log::shipping::{Logged, Written};
+use kintsugi_shards::ShardId;
 
 use super::Leading;
-use crate::messages::{Answer, Ask, Held, leader_lost};
+use crate::leader::Leader;
+use crate::messages::{Answer, Ask, Held, Order, leader_lost};
 use crate::node::ToLeader;
 use crate::resolver::{self, Lead};
 use crate::views;
+
+/// A shipper that takes longer to look for a receipt may be frozen. A barrier waits for its successor too.
+const RECEIPT_PATIENCE: Duration = Duration::from_millis(250);
 
 #[async_trait]
 impl ToLeader for Leading {
@@ -41,6 +48,11 @@ pub async fn answer(leading: &Leading, asker: NodeId, ask: Ask) -> Result<(Answe
         }
         Ask::Report(shard, lease, report) => Answer::Flag(leader.auction.report(shard, lease, report)),
         Ask::Barrier(shard) => Box::pin(supervision.of(shard)?.stream()?.barrier()).await.map(|_| Answer::Done)?,
+        Ask::Prove(shard, written) => {
+            let stream = supervision.of(shard)?.stream()?;
+            let receipt = receipt(leader, asker, shard, written).await;
+            Answer::Logged(Box::pin(resolver::prove(&stream, written, receipt)).await?)
+        }
         Ask::Settle(gid, participants) => {
             Answer::Flag(Box::pin(resolver::conclude(&**supervision, &gid, &participants)).await)
         }
@@ -49,4 +61,14 @@ pub async fn answer(leading: &Leading, asker: NodeId, ask: Ask) -> Result<(Answe
         }
     };
     Ok((answer, Held::default()))
+}
+
+/// The node that asks has looked among its own receipts.
+async fn receipt(leader: &Leader, asker: NodeId, shard: ShardId, written: Written) -> Option<Logged> {
+    let shipper = leader.auction.shipper(shard).filter(|shipper| *shipper != asker && written.transaction.is_some())?;
+    if shipper == leader.node.id {
+        return leader.node.receipt(shard, written);
+    }
+    let mut ticket = leader.hub.call(shipper, Order::FindReceipt(shard, written))?;
+    tokio::time::timeout(RECEIPT_PATIENCE, ticket.answer()).await.ok()?.ok()?.into_logged()
 }

@@ -168,7 +168,13 @@ mod tests {
     /// Node 0 leads, and ships shards 0 and up with these priorities.
     fn auction(priorities: &[Priority]) -> Auction {
         let (auction, server) = (Auction::default(), ServerId { system: 0, database: 0, slot: Slot::Main });
-        let first = Grant { shipper: node(0), lease: 1, server, sentinel: (0, SystemTime::UNIX_EPOCH) };
+        let first = Grant {
+            shipper: node(0),
+            lease: 1,
+            server,
+            run: Default::default(),
+            sentinel: (0, SystemTime::UNIX_EPOCH),
+        };
         for (shard, priority) in (0..).zip(priorities) {
             auction.open(ShardId(shard), &first, *priority, watch::Sender::new(PROGRESS));
         }

@@ -9,7 +9,7 @@ use kintsugi_log::digest::Lsn;
 use kintsugi_log::failpoint;
 use kintsugi_log::history::{Writer, lease_lost};
 use kintsugi_log::places::Place;
-use kintsugi_log::shipping::{SLOT, Shipper, Stopped, Stream};
+use kintsugi_log::shipping::{Receipts, SLOT, Shipper, Stopped, Stream};
 use kintsugi_recovery::server::silent;
 use kintsugi_shards::{Commits, Shard, ShardId, control};
 use tokio::time::{Instant, sleep, timeout};
@@ -116,7 +116,7 @@ async fn take_over(node: &Node, reports: Reports<'_>, shard: &Shard, grant: Gran
     // It answers before and after, so the shipper has reached the same server.
     client.batch_execute("").await.map_err(control::error)?;
     drop(client);
-    match ship(reports, shard.id, grant.lease, shipper, writer).await {
+    match ship(node, reports, shard.id, grant, shipper, writer).await {
         Stopped::Failed(error) => Err(error),
         // Only the supervisor may conclude that, once it has the server to itself.
         Stopped::Diverged => Err(Error::new(sqlstate::CONNECTION_FAILURE, "the server did not send the log's tail")),
@@ -124,12 +124,20 @@ async fn take_over(node: &Node, reports: Reports<'_>, shard: &Shard, grant: Gran
 }
 
 /// Runs a shipper and tells the leader how far it is, until it fails or the leader has taken the lease away.
-pub async fn ship(reports: Reports<'_>, shard: ShardId, lease: u64, shipper: Shipper, writer: Writer) -> Stopped {
-    let mut progress = shipper.watch();
+pub async fn ship(
+    node: &Node,
+    reports: Reports<'_>,
+    shard: ShardId,
+    grant: Grant,
+    shipper: Shipper,
+    writer: Writer,
+) -> Stopped {
+    let (mut progress, receipts) = (shipper.watch(), Arc::new(Receipts::new(grant.run)));
+    node.receipts.write().insert(shard, Arc::downgrade(&receipts));
     let report = async {
         loop {
             let report = (*progress.borrow_and_update()).into();
-            if !reports.send(shard, lease, report).await? {
+            if !reports.send(shard, grant.lease, report).await? {
                 return Err(lease_lost());
             }
             if matches!(reports, Reports::To(_)) {
@@ -140,7 +148,7 @@ pub async fn ship(reports: Reports<'_>, shard: ShardId, lease: u64, shipper: Shi
     };
     let Err::<Infallible, Stopped>(stopped) = tokio::select! {
         biased;
-        stopped = shipper.run(writer) => stopped,
+        stopped = shipper.run(writer, &receipts) => stopped,
         failed = report => failed.map_err(Stopped::Failed),
     };
     stopped

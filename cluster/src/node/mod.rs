@@ -9,6 +9,7 @@ mod orders;
 mod roster;
 mod uplink;
 
+use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock, Weak};
@@ -21,10 +22,12 @@ use kintsugi_log::clock;
 use kintsugi_log::history::{Chain, NodeId};
 use kintsugi_log::identity::Identity;
 use kintsugi_log::places::Place;
+use kintsugi_log::shipping::{Logged, Receipts, Written};
 use kintsugi_log::store::{self, LogStore};
 use kintsugi_log::topologies::Topologies;
 use kintsugi_recovery::archive::Archive;
 use kintsugi_shards::{Gate, Service, ShardId, Topology};
+use parking_lot::RwLock;
 use tokio::net::TcpListener;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
@@ -74,6 +77,8 @@ pub struct Node {
     /// It counts only while this node leads.
     pub gate: Arc<Gate>,
     pub commits: Arc<Running>,
+    /// Of each shard, for as long as this node is its shipper.
+    pub receipts: RwLock<HashMap<ShardId, Weak<Receipts>>>,
     pub sessions: OnceLock<Weak<dyn Sessions>>,
     /// Whether the node has ever admitted statements.
     pub has_joined: watch::Sender<bool>,
@@ -99,6 +104,7 @@ impl Node {
             started_millis: clock::unix_millis(),
             gate: Arc::default(),
             commits: Arc::default(),
+            receipts: RwLock::default(),
             sessions: OnceLock::new(),
             has_joined: watch::Sender::default(),
             stopping: CancellationToken::new(),
@@ -124,6 +130,11 @@ impl Node {
     pub fn chain(&self, shard: ShardId) -> Chain {
         let chain = Chain::new(self.log.clone(), shard);
         if cfg!(test) { chain.with_segments_of(5) } else { chain }
+    }
+
+    /// Proof of a commit, if this node has shipped it.
+    pub fn receipt(&self, shard: ShardId, written: Written) -> Option<Logged> {
+        self.receipts.read().get(&shard)?.upgrade()?.find(written)
     }
 
     /// At the URL, or else in this node's directory.

@@ -151,6 +151,11 @@ impl Hub {
         Standing { state: self.0.clone(), id, calls: followers.map(call).collect() }
     }
 
+    /// Gives one follower an order that takes nothing. `None` if there is no such follower.
+    pub fn call(&self, node: NodeId, order: Order) -> Option<Ticket> {
+        Some(self.0.lock().followers.get(&node)?.peer.call(Call::Order(order)))
+    }
+
     /// Tells the followers whether and where a shard serves.
     pub fn announce(&self, state: impl Fn() -> ShardState) {
         // Read under the lock, so that the last word is the latest.

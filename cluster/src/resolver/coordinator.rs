@@ -8,6 +8,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_log::failpoint;
+use kintsugi_log::shipping::{Logged, Written};
 use kintsugi_shards::ShardId;
 
 use super::Commit;
@@ -16,14 +17,16 @@ use crate::messages::Held;
 /// A session's open transactions on the shards that it has written to.
 #[async_trait]
 pub trait Writers: Send {
-    /// Does everything that can fail: prepares the `others`, and has the decider insert the decision.
-    async fn prepare(&mut self, gid: &str, decider: ShardId, others: &[ShardId]) -> Result<()>;
-    /// Waits for the log, if the last command on the shard was answered before it may have been logged.
-    async fn make_sure_of_log(&mut self, shard: ShardId) -> Result<()>;
+    /// Does everything that can fail: prepares the `others`, and has the decider insert the decision. Gives what each of
+    /// the others has written.
+    async fn prepare(&mut self, gid: &str, decider: ShardId, others: &[ShardId]) -> Result<Vec<Written>>;
+    /// Returns once that is known to be in the shard's log.
+    async fn prove(&mut self, shard: ShardId, written: Written) -> Result<Logged>;
     async fn enter_commit_gate(&mut self) -> Result<Held>;
     /// Commits on the decider.
-    async fn decide(&mut self, decider: ShardId) -> Result<()>;
-    async fn commit_prepared(&mut self, gid: &str, others: &[ShardId]) -> Result<()>;
+    async fn decide(&mut self, decider: ShardId) -> Result<Written>;
+    /// Nothing may come of a decision that could still be lost.
+    async fn commit_prepared(&mut self, gid: &str, others: &[ShardId], decision: &Logged) -> Result<()>;
     /// Rolls back what is neither prepared nor committed.
     async fn roll_back_open(&mut self);
     /// Runs `settling` to its end, whatever becomes of the session, and keeps the transaction's claims until then.
@@ -39,13 +42,13 @@ impl Commit {
             Ok(inside) => inside,
             Err(error) => return Err(self.abort(writers, error, patience).await),
         };
-        let mut decision = writers.decide(self.decider).await;
-        if decision.is_ok() {
-            decision = writers.make_sure_of_log(self.decider).await;
-        }
-        if decision.is_ok() {
+        let decision = match writers.decide(self.decider).await {
+            Ok(written) => writers.prove(self.decider, written).await,
+            Err(error) => Err(error),
+        };
+        if let Ok(decision) = &decision {
             failpoint::reach("commit-decided").await;
-            if writers.commit_prepared(self.gid(), &self.participants).await.is_ok() {
+            if writers.commit_prepared(self.gid(), &self.participants, decision).await.is_ok() {
                 return Ok(());
             }
         }
@@ -56,7 +59,7 @@ impl Commit {
         let settled = tokio::time::timeout(patience, writers.settle_apart(settling.boxed()));
         match decision {
             // A participant that still serves must show it before the client is told. One that is down will.
-            Ok(()) => match settled.await {
+            Ok(_) => match settled.await {
                 Ok(Some(_)) => Ok(()),
                 _ => Err(outcome_unknown(Error::new(sqlstate::CONNECTION_FAILURE, "a shard has not answered"))),
             },
@@ -71,9 +74,10 @@ impl Commit {
 
     /// Returns inside the gate.
     async fn prepare(&self, writers: &mut impl Writers) -> Result<Held> {
-        writers.prepare(self.gid(), self.decider, &self.participants).await?;
-        for shard in &self.participants {
-            writers.make_sure_of_log(*shard).await?;
+        let prepared = writers.prepare(self.gid(), self.decider, &self.participants).await?;
+        assert_eq!(prepared.len(), self.participants.len(), "each part needs its proof");
+        for (shard, written) in self.participants.iter().zip(prepared) {
+            let _: Logged = writers.prove(*shard, written).await?;
         }
         failpoint::reach("commit-prepared").await;
         writers.enter_commit_gate().await

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use async_trait::async_trait;
 use kintsugi_conf::{Result, quote};
 use kintsugi_log::history::Position;
-use kintsugi_log::shipping::Stream;
+use kintsugi_log::shipping::{Run, Stream};
 use kintsugi_shards::{Commits, Shard, ShardId};
 use tokio_postgres::types::Type;
 
@@ -23,6 +23,10 @@ pub async fn shows_commit(shard: &Shard, gid: &str) -> Result<bool> {
 impl Ledger for Stream {
     fn shard(&self) -> ShardId {
         self.shard.id
+    }
+
+    fn run(&self) -> Run {
+        self.run
     }
 
     async fn barrier(&self) -> Result<Position> {

@@ -10,6 +10,7 @@ mod collector;
 mod commit;
 mod coordinator;
 mod live;
+mod proof;
 
 use std::collections::HashMap;
 use std::convert::Infallible;
@@ -21,12 +22,14 @@ use kintsugi_conf::{Result, sqlstate};
 use kintsugi_log::failpoint;
 use kintsugi_log::history::{NodeId, Position};
 use kintsugi_log::retry::Backoff;
+use kintsugi_log::shipping::Run;
 use kintsugi_shards::{ShardId, Topology};
 
 pub use self::collector::collect_decisions;
 pub use self::commit::{Commit, Running};
 pub use self::coordinator::{Writers, outcome_unknown};
 pub use self::live::shows_commit;
+pub use self::proof::prove;
 use crate::messages::{Answer, Held, Order};
 
 /// The leader, for as long as its term lasts.
@@ -50,6 +53,7 @@ pub trait Lead: Sync {
 #[async_trait]
 pub trait Ledger: Send + Sync {
     fn shard(&self) -> ShardId;
+    fn run(&self) -> Run;
     /// Waits until all that has committed there is in the log.
     async fn barrier(&self) -> Result<Position>;
     /// The names of the cluster's transactions that are prepared there.

@@ -97,7 +97,11 @@ async fn lead(store: Arc<Store>, term: u64, world: &Mutex<World>, mut random: St
         };
         let mut writer = if term.is_multiple_of(2) && end.server == Some(server.id) {
             let sentinel = (0, SystemTime::UNIX_EPOCH);
-            begin_segment(&chain, &Grant { shipper, lease: lease.version(), server: server.id, sentinel }).await?
+            begin_segment(
+                &chain,
+                &Grant { shipper, lease: lease.version(), server: server.id, run: Default::default(), sentinel },
+            )
+            .await?
         } else {
             lease.extend(end, Some(server.id)).await?
         };

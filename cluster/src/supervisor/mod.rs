@@ -23,7 +23,7 @@ use std::time::{Duration, Instant};
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_log::history::{Chain, Lease};
 use kintsugi_log::places::Place;
-use kintsugi_log::shipping::Stream;
+use kintsugi_log::shipping::{Run, Stream};
 use kintsugi_recovery::replica::Replica;
 use kintsugi_recovery::server::{Server, inspect};
 use kintsugi_shards::local::Stop;
@@ -108,7 +108,12 @@ impl Supervisor {
         let Status { primary, shipped_from, starts, .. } = self.status();
         let serves_at = primary.zip(shipped_from).map(|((place, _), (server, _))| (place, server));
         let is_serving = self.shard.service() == Service::Serving;
-        ShardState { shard: self.shard.id, starts, serves_at: serves_at.filter(|_| is_serving) }
+        ShardState {
+            shard: self.shard.id,
+            starts,
+            run: Run(self.shard.run()),
+            serves_at: serves_at.filter(|_| is_serving),
+        }
     }
 
     /// The WAL that is not logged yet, and for how long commits have been waiting for the log, while it is shipped.

@@ -6,7 +6,7 @@ use std::convert::Infallible;
 
 use kintsugi_conf::{Error, Result};
 use kintsugi_log::retry::Backoff;
-use kintsugi_log::shipping::{Shipper, Stopped, Stream};
+use kintsugi_log::shipping::{Run, Shipper, Stopped, Stream};
 use kintsugi_log::{failpoint, history};
 use kintsugi_recovery::server::inspect;
 use kintsugi_shards::{Commits, Service, control, schema};
@@ -87,16 +87,17 @@ impl Supervisor {
             Ok::<_, Error>((id, backend, Shipper::connect(self.shard.endpoint(), confirmed, &writer).await?))
         };
         let (id, backend, shipper) = unless_silent(&server, connect).await?;
-        self.shard.identify((id.system, id.database));
+        let run = Run(lease.version());
+        self.shard.identify((id.system, id.database), run.0);
         self.status.send_modify(|status| status.shipped_from = Some((id, backend)));
 
-        let grant = Grant { shipper: node.id, lease: lease.version(), server: id, sentinel: backend };
+        let grant = Grant { shipper: node.id, lease: lease.version(), server: id, run, sentinel: backend };
         let (progress, watcher) = watch::channel(*shipper.watch().borrow());
-        let stream = Stream::new(self.shard.clone(), sentinel, watcher);
+        let stream = Stream::new(self.shard.clone(), run, sentinel, watcher);
         let bid = (grant, leases::priority(node, &self.shard, &place));
         let rotation = Rotation::begin(auction, (self.shard.id, &self.chain), *term, bid, progress);
         let supervised = Supervised { node, auction, stream: &stream };
-        let shipping = leases::ship(Reports::Here(auction), self.shard.id, grant.lease, shipper, writer);
+        let shipping = leases::ship(node, Reports::Here(auction), self.shard.id, grant, shipper, writer);
         let serve = async {
             if !memory.sequences_in_doubt {
                 self.outdate_copies().await?;

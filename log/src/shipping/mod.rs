@@ -5,6 +5,7 @@
 //! [`staging`] and [`queue`] make the decisions.
 
 mod queue;
+mod receipts;
 mod rows;
 mod staging;
 mod stream;
@@ -23,6 +24,7 @@ use tokio::sync::watch;
 use tokio::time::{Instant, MissedTickBehavior};
 
 pub use self::queue::{Diverged, Group, Queue};
+pub use self::receipts::{Logged, Receipts, Run, Written};
 pub use self::staging::is_shipped;
 use self::staging::{PROTOCOL_VERSION, Staged, Staging};
 pub use self::stream::{Progress, Stream};
@@ -89,7 +91,7 @@ impl Shipper {
     }
 
     /// May be dropped.
-    pub async fn run(mut self, writer: Writer) -> Result<Infallible, Stopped> {
+    pub async fn run(mut self, writer: Writer, receipts: &Receipts) -> Result<Infallible, Stopped> {
         let (mut idle_writer, mut append) = (Some(writer), pin!(Fuse::terminated()));
         let mut repeat = tokio::time::interval(REPEAT_CONFIRMATION);
         repeat.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -112,7 +114,7 @@ impl Shipper {
                             progress.appending_since = Some(Instant::now());
                             false
                         });
-                        append.set(log(writer, group).fuse());
+                        append.set(log(writer, group, receipts).fuse());
                         continue;
                     }
                     None if group.confirms > self.progress.borrow().confirmed => {
@@ -204,8 +206,9 @@ async fn aborted_among(endpoint: &Endpoint, xids: &[Xid]) -> Result<Vec<Xid>> {
     Ok(rows.iter().map(|row| Xid(row.get::<_, i64>(0) as u32)).collect())
 }
 
-async fn log(mut writer: Writer, group: Group) -> Result<(Writer, Lsn)> {
+async fn log(mut writer: Writer, group: Group, receipts: &Receipts) -> Result<(Writer, Lsn)> {
     writer.append(group.digests, group.tail).await?;
     failpoint::reach("ship-before-confirm").await;
+    receipts.note(&group.ended);
     Ok((writer, group.confirms))
 }

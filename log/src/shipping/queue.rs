@@ -21,6 +21,8 @@ pub struct Diverged;
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Group {
     pub digests: Vec<Bytes>,
+    /// Of the commits and prepares among them.
+    pub ended: Vec<Mark>,
     pub tail: Option<Mark>,
     pub confirms: Lsn,
 }
@@ -28,7 +30,8 @@ pub struct Group {
 pub struct Queue {
     /// The log's tail, until the server has sent it again.
     awaited: Option<Mark>,
-    digests: VecDeque<(Bytes, Option<Mark>)>,
+    /// Each with whether it commits or prepares its transaction.
+    digests: VecDeque<(Bytes, Option<Mark>, bool)>,
     bytes: usize,
     /// Everything before this is queued, or has been.
     received: Lsn,
@@ -72,7 +75,7 @@ impl Queue {
     fn enqueue(&mut self, digest: &Digest<impl Freeze>) {
         let frozen = digest.freeze();
         self.bytes += frozen.len();
-        self.digests.push_back((frozen, digest.mark));
+        self.digests.push_back((frozen, digest.mark, matches!(digest.ending, Ending::Commit | Ending::Prepare(_))));
         self.received = digest.mark.map_or(self.received, |mark| mark.end.max(self.received));
     }
 
@@ -80,10 +83,11 @@ impl Queue {
     pub fn next_group(&mut self) -> Group {
         let (mut group, mut bytes) = (Group::default(), 0);
         while bytes < ROW_BYTES
-            && let Some((frozen, mark)) = self.digests.pop_front()
+            && let Some((frozen, mark, is_end)) = self.digests.pop_front()
         {
             bytes += frozen.len();
             group.digests.push(frozen);
+            group.ended.extend(mark.filter(|_| is_end));
             group.tail = mark.or(group.tail);
         }
         self.bytes -= bytes;
@@ -115,7 +119,10 @@ mod tests {
         queue.push(Digest { part: 2, ..commit(20) }).unwrap();
         queue.push(commit(30)).unwrap();
         let digests = vec![Digest::without_changes(Xid(20), Ending::Abort, None).freeze(), commit(30).freeze()];
-        assert_eq!(queue.next_group(), Group { digests, tail: Some(mark(30)), confirms: Lsn(30) });
+        assert_eq!(
+            queue.next_group(),
+            Group { digests, ended: vec![mark(30)], tail: Some(mark(30)), confirms: Lsn(30) }
+        );
     }
 
     #[test]

@@ -14,7 +14,7 @@ use tokio::sync::watch;
 use tokio::time::Instant;
 use tokio_postgres::{Client, Row};
 
-use super::SLOT;
+use super::{Run, SLOT};
 use crate::digest::Lsn;
 use crate::history::Position;
 
@@ -33,6 +33,7 @@ pub struct Progress {
 #[derive(Clone)]
 pub struct Stream {
     pub shard: Arc<Shard>,
+    pub run: Run,
     progress: watch::Receiver<Progress>,
     /// A connection that every later leader ends before it serves.
     sentinel: Arc<Client>,
@@ -40,8 +41,8 @@ pub struct Stream {
 
 impl Stream {
     /// It ends when `progress` is closed.
-    pub fn new(shard: Arc<Shard>, sentinel: Client, progress: watch::Receiver<Progress>) -> Self {
-        Self { shard, progress, sentinel: Arc::new(sentinel) }
+    pub fn new(shard: Arc<Shard>, run: Run, sentinel: Client, progress: watch::Receiver<Progress>) -> Self {
+        Self { shard, run, progress, sentinel: Arc::new(sentinel) }
     }
 
     pub fn progress(&self) -> Progress {

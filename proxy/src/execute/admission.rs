@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering;
 
 use kintsugi_conf::{Error, Result};
-use kintsugi_planner::{Action, Isolation, Modes, Planned, Query, Strategy};
+use kintsugi_planner::{Action, Command, Isolation, Modes, Planned, Query, Strategy};
 use kintsugi_shards::Claim;
 
 use super::duties::needs_block;
@@ -46,7 +46,9 @@ pub async fn admit(
         let (job, effects) = (Job::new(tx, bound, &dated.planned), &dated.planned.plan.effects);
         let probes = matches!(&dated.planned.plan.action,
                 Action::Query(Query { direct: Some(target), .. }) if target.has_lookups());
-        if probes || needs_block(effects) {
+        // Nothing can be sent between a COPY's data and its own commit.
+        let copies_in = effects.writes && dated.planned.plan.command == Command::Copy;
+        if probes || copies_in || needs_block(effects) {
             tx.open(Block::Implicit);
         }
         tx.ensure_snapshot().await?;

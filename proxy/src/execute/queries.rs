@@ -1,7 +1,7 @@
 //! Runs a query: admits it, does its duties, and gives its rows to a sink, by a relay or in steps.
 
 use kintsugi_conf::{Error, Result};
-use kintsugi_planner::{Action, Command, Plan, Planned, Tag};
+use kintsugi_planner::{Action, Command, Plan, Planned, Tag, parameters};
 use kintsugi_shards::ShardId;
 
 use super::admission::{Admitted, admit};
@@ -109,6 +109,8 @@ pub async fn relay(
         let relay = Box::pin(Relay::start_copy(tx, shard, bound)).await?;
         ask.put_description(sink, None, &[]);
         relay
+    } else if plan.effects.writes && tx.block() == Block::None && !(ask.simple && lacks_values(tx, bound)) {
+        Relay::start_committing(tx, shard, bound, ask).await?
     } else {
         let portal = if ask.max_rows > 0 && tx.block() != Block::None { tx.portal_name() } else { String::new() };
         Relay::start(tx, shard, bound, ask, portal).await?
@@ -117,6 +119,11 @@ pub async fn relay(
         tx.settings.changed_relations();
     }
     finish_relay(tx, sink, relay, plan, duties, ask).await
+}
+
+/// Such a statement is sure to fail, and only a Query message gets it PostgreSQL's error.
+fn lacks_values(tx: &Transaction, bound: &Bound) -> bool {
+    bound.values.is_empty() && parameters(&bound.statement.sql, tx.settings.scope.backslash_escapes).next().is_some()
 }
 
 async fn finish_relay(
@@ -131,10 +138,12 @@ async fn finish_relay(
         tx.wrote(relay.shard);
     }
     tx.count(Way::Relay);
-    let mut ending = relay.answer(tx, sink, ask).await;
+    let ending = relay.answer(tx, sink, ask).await;
     // Outside a block the shard has committed it already.
     if tx.block() == Block::None && (plan.effects.writes || ending.is_ok()) {
-        ending = tx.confirm(relay.shard, ending).await;
+        // CALL and DO may have committed inside. A later transaction's proof covers that, as the log is in order.
+        let wrote = if plan.command == Command::Routine { relay.wrote.or_unknown() } else { relay.wrote };
+        tx.confirm(relay.shard, ending.as_ref().map(|_| wrote).map_err(Error::clone)).await?;
     }
     end_relay(tx, sink, relay, duties, ending?, ask.is_last).await
 }

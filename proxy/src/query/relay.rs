@@ -4,13 +4,13 @@ use std::sync::Arc;
 
 use kintsugi_conf::{Error, Result};
 use kintsugi_shards::wire::{self, Field, Frame};
-use kintsugi_shards::{ShardId, statement_body};
+use kintsugi_shards::{Backend, ShardId, statement_body};
 
 use super::probe::Probe;
 use super::statement::Bound;
 use crate::copy;
 use crate::sink::{DataRow, Sink};
-use crate::transaction::Transaction;
+use crate::transaction::{ASK_FOR_ID, Transaction, Wrote};
 use crate::types::{TypeMap, oid};
 
 /// What the caller wants of one execution. The default is all rows and no description.
@@ -51,6 +51,8 @@ pub struct Relay {
     formats: Vec<u16>,
     /// The shard's type of each binary column, if any of them has OIDs inside.
     nested: Vec<u32>,
+    /// For a statement that commits by itself, once it has been answered.
+    pub wrote: Wrote,
 }
 
 impl Relay {
@@ -62,8 +64,19 @@ impl Relay {
             backend.queue_query(&bound.statement.sql);
         } else {
             relay.bind(tx, bound)?;
-            relay.run(tx, ask)?;
+            relay.queue_execute(tx, ask)?.queue_sync();
         }
+        Ok(relay)
+    }
+
+    /// The same for a write outside a transaction block. The shard is asked for its transaction's id before the Sync that
+    /// commits it, which only the extended protocol allows.
+    pub async fn start_committing(tx: &mut Transaction, shard: ShardId, bound: &Bound, ask: Ask) -> Result<Self> {
+        let relay = Self { wrote: Wrote::Unknown, ..Self::new(tx, shard, bound, String::new()).await? };
+        tx.backend(shard).await?;
+        relay.bind(tx, bound)?;
+        // Not a statement that is kept prepared, which the client's code could replace.
+        relay.queue_execute(tx, ask)?.queue_statement(ASK_FOR_ID, &[]);
         Ok(relay)
     }
 
@@ -85,7 +98,7 @@ impl Relay {
         let portal = tx.portal_name();
         let relay = Self::new(tx, shard, bound, portal).await?;
         if probe.bind_checked(tx, shard, |tx| relay.bind(tx, bound)).await? {
-            relay.run(tx, ask)?;
+            relay.queue_execute(tx, ask)?.queue_sync();
             return Ok(Some(relay));
         }
         relay.close(tx);
@@ -99,7 +112,14 @@ impl Relay {
         if shard != tx.topology().home && is_binary(&bound.formats) && (0..bound.values.len()).any(is_untyped) {
             statement.describe(tx).await?;
         }
-        Ok(Self { shard, portal, types, formats: bound.result_formats.clone(), nested: Vec::new() })
+        Ok(Self {
+            shard,
+            portal,
+            types,
+            formats: bound.result_formats.clone(),
+            nested: Vec::new(),
+            wrote: Wrote::Unasked,
+        })
     }
 
     fn bind(&self, tx: &mut Transaction, bound: &Bound) -> Result<()> {
@@ -128,14 +148,13 @@ impl Relay {
         Ok(())
     }
 
-    fn run(&self, tx: &mut Transaction, ask: Ask) -> Result<()> {
+    fn queue_execute<'t>(&self, tx: &'t mut Transaction, ask: Ask) -> Result<&'t mut Backend> {
         let backend = tx.joined_one(self.shard)?;
         if ask.describe || is_binary(&self.formats) {
             backend.queue_describe(b'P', &self.portal);
         }
         backend.queue_execute(&self.portal, ask.max_rows);
-        backend.queue_sync();
-        Ok(())
+        Ok(backend)
     }
 
     /// Asks a suspended portal for more.
@@ -158,8 +177,12 @@ impl Relay {
         let (mut has_notice, mut has_rows) = (false, false);
         loop {
             while let Some(frame) = tx.joined_one(self.shard)?.buffered()? {
+                let has_ended = matches!(ending, Ok(Ending::Complete(_) | Ending::Suspended));
                 has_rows |= matches!(frame.tag(), b'D' | b'd');
                 match frame.tag() {
+                    // What follows the statement's ending answers the question.
+                    b'D' if has_ended => self.wrote = Wrote::read(&DataRow::of(&frame)?.texts(tx.settings.encoding)?),
+                    b'C' if has_ended => {}
                     b'D' => self.put_row(sink, &frame)?,
                     b'T' => self.put_fields(sink, &frame, ask.describe)?,
                     b'n' if ask.simple || !ask.describe => {}

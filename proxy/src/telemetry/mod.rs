@@ -80,6 +80,7 @@ impl Recorder {
         let both = FanoutBuilder::default().add_recorder(prometheus).add_recorder(tally.clone()).build();
         metrics::set_global_recorder(both).map_err(|error| Error::internal(error.to_string()))?;
         gauge!("kintsugi_build_info", "version" => env!("CARGO_PKG_VERSION")).set(1);
+        counter!("kintsugi_commit_barriers_total").increment(0);
         Ok(Arc::new(Self { handle, tally, history: Mutex::default() }))
     }
 

@@ -1,30 +1,24 @@
 //! Ending a transaction. With several writers this is the session's side of [`Commit::run`](kintsugi_cluster::Commit::run).
-//!
-//! When an outcome is unknown, the transaction's claims outlive the session's interest in it: a move must not
-//! copy a partition while a commit to it may still appear.
 
 use std::sync::atomic::Ordering;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::{BoxFuture, join_all};
-use kintsugi_cluster::{Held, News, Writers, outcome_unknown};
+use kintsugi_cluster::{Held, Logged, News, Writers, Written};
 use kintsugi_conf::{Result, quote};
-use kintsugi_shards::{Backend, Commits, Outcome, Service, Shard, ShardId, Side, control};
+use kintsugi_shards::{Backend, Commits, Outcome, ShardId, Side, control};
 use tokio::task::JoinHandle;
 
 use super::privileged::Caller;
+use super::proof::{ASK_FOR_ID, Wrote};
 use super::{Block, State, Transaction};
 use crate::activity::Phase;
 
-/// A function may have turned the wait off until the end of the transaction.
-const COMMIT: &str = "SET LOCAL synchronous_commit = on; COMMIT";
 /// The body of a Parse message with no declared types.
 const DECIDE: Bytes = Bytes::from_static(b"SELECT kintsugi.decide($1, $2)\0\0\0");
 pub const CHECK_DEFERRED: &str = "SET CONSTRAINTS ALL IMMEDIATE";
-const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 impl Transaction {
     /// Commits whatever is open. After an error nothing has committed, unless its code is `08007`.
@@ -42,32 +36,6 @@ impl Transaction {
     pub async fn rollback(&mut self) {
         self.roll_back_open().await;
         self.end().await;
-    }
-
-    /// Makes sure that what `shard` has just committed is in the log, given the answer to that commit.
-    pub async fn confirm<T>(&mut self, shard: ShardId, answer: Result<T>) -> Result<T> {
-        let backend = self.joined_one(shard)?;
-        let broken = backend.is_broken().then(|| backend.handle().pid);
-        let failure = match answer {
-            Err(error) if broken.is_some() => error,
-            Ok(value) if backend.may_have_skipped_log_wait() => match self.node.cluster.barrier(shard).await {
-                Ok(()) => return Ok(value),
-                Err(error) => error,
-            },
-            known => return known,
-        };
-        let node = self.node.clone();
-        self.linger(async move {
-            // A shard that has been down has evicted it.
-            if let Some((pid, shard)) = broken.zip(node.cluster.shard(shard).ok()) {
-                let _ = shard.unless_down(end_backend(&shard, pid).map(Ok)).await;
-            }
-            let exists = || node.cluster.shard(shard).is_ok_and(|shard| shard.service() != Service::Retired);
-            while exists() && node.cluster.barrier(shard).await.is_err() {
-                tokio::time::sleep(RETRY_PAUSE).await;
-            }
-        });
-        Err(outcome_unknown(failure))
     }
 
     /// Runs `sql`, which fires the deferred triggers, on the home shard, unless the schema has none.
@@ -113,14 +81,15 @@ impl Transaction {
         Ok(())
     }
 
-    async fn commit_on(&mut self, shard: ShardId) -> Result<()> {
+    async fn commit_on(&mut self, shard: ShardId) -> Result<Wrote> {
         if std::mem::take(&mut self.state.may_rewrite) {
             self.node.rewrites.fetch_add(1, Ordering::SeqCst);
             self.node.cluster.tell_others(News::Rewriting).await?;
         }
-        let outcome = self.joined_one(shard)?.batch(COMMIT).await?;
+        let outcome = self.joined_one(shard)?.batch(&format!("{ASK_FOR_ID}; COMMIT")).await?;
         self.notices.extend(outcome.notices);
-        Ok(())
+        let wrote = Wrote::read(&outcome.rows.concat());
+        Ok(if self.state.runs_query_at_commit { wrote.or_unknown() } else { wrote })
     }
 
     /// Ends the transaction where it is still open. A backend that fails to is closed, which rolls it back.
@@ -131,7 +100,10 @@ impl Transaction {
     }
 
     /// Runs `work` apart from the session, with the transaction's claims and fences held until it is done.
-    fn linger<T: Send + 'static>(&mut self, work: impl Future<Output = T> + Send + 'static) -> JoinHandle<T> {
+    pub(super) fn linger<T: Send + 'static>(
+        &mut self,
+        work: impl Future<Output = T> + Send + 'static,
+    ) -> JoinHandle<T> {
         let pass = std::mem::replace(&mut self.pass, self.node.cluster.traffic().pass());
         pass.unpin();
         let reloading = self.has_changed_schema().then(|| self.node.clone());
@@ -158,7 +130,7 @@ impl Transaction {
 
 #[async_trait]
 impl Writers for Transaction {
-    async fn prepare(&mut self, gid: &str, decider: ShardId, others: &[ShardId]) -> Result<()> {
+    async fn prepare(&mut self, gid: &str, decider: ShardId, others: &[ShardId]) -> Result<Vec<Written>> {
         self.activity.set_phase(Phase::Preparing);
         let node = self.node.clone();
         let writers = [others, &[decider]].concat();
@@ -169,7 +141,7 @@ impl Writers for Transaction {
                 self.notices.extend(outcome?.notices);
             }
         }
-        let prepare = format!("SET LOCAL synchronous_commit = on; PREPARE TRANSACTION {}", quote::literal(gid));
+        let prepare = format!("{ASK_FOR_ID}; PREPARE TRANSACTION {}", quote::literal(gid));
         self.joined(others).into_iter().for_each(|backend| backend.queue_query(&prepare));
         let backend = self.joined_one(decider)?;
         let statement = backend.queue_cached(&DECIDE, 0);
@@ -178,16 +150,15 @@ impl Writers for Transaction {
         backend.queue_sync();
         let outcomes = join_all(self.joined(&writers).into_iter().map(Backend::outcome)).await;
         let outcomes: Vec<Outcome> = outcomes.into_iter().collect::<Result<_>>().map_err(Caller::hide)?;
+        let written =
+            |(shard, outcome): (&ShardId, &Outcome)| self.written(*shard, Wrote::read(&outcome.rows.concat()));
+        let prepared = others.iter().zip(&outcomes).map(written).collect();
         self.notices.extend(outcomes.into_iter().flat_map(|outcome| outcome.notices).filter(Caller::may_forward));
-        Ok(())
+        prepared
     }
 
-    async fn make_sure_of_log(&mut self, shard: ShardId) -> Result<()> {
-        if self.joined_one(shard)?.may_have_skipped_log_wait() {
-            self.node.cluster.barrier(shard).await
-        } else {
-            Ok(())
-        }
+    async fn prove(&mut self, shard: ShardId, written: Written) -> Result<Logged> {
+        self.node.cluster.prove(shard, written).await
     }
 
     async fn enter_commit_gate(&mut self) -> Result<Held> {
@@ -200,11 +171,12 @@ impl Writers for Transaction {
         cluster.enter_gate(Side::Commit).await
     }
 
-    async fn decide(&mut self, decider: ShardId) -> Result<()> {
-        self.commit_on(decider).await
+    async fn decide(&mut self, decider: ShardId) -> Result<Written> {
+        let wrote = self.commit_on(decider).await?;
+        self.written(decider, wrote)
     }
 
-    async fn commit_prepared(&mut self, gid: &str, others: &[ShardId]) -> Result<()> {
+    async fn commit_prepared(&mut self, gid: &str, others: &[ShardId], _: &Logged) -> Result<()> {
         self.activity.set_phase(Phase::Decided);
         let (cluster, sql) = (&self.node.cluster, &format!("COMMIT PREPARED {}", quote::literal(gid)));
         let finish = async |shard: &ShardId| {
@@ -224,19 +196,5 @@ impl Writers for Transaction {
 
     fn settle_apart(&mut self, settling: BoxFuture<'static, Result<bool>>) -> BoxFuture<'static, Option<bool>> {
         self.linger(settling).map(|settled| settled.ok()?.ok()).boxed()
-    }
-}
-
-/// Returns when a backend whose connection has broken can commit nothing more. One that waits for the log is left to
-/// finish, as ending it would show its commit early.
-async fn end_backend(shard: &Shard, pid: i32) {
-    let end = "SELECT CASE WHEN wait_event IS DISTINCT FROM 'SyncRep' THEN pg_terminate_backend(pid) END
-        FROM pg_stat_activity WHERE pid = $1 AND backend_type = 'client backend'";
-    let is_gone = async || {
-        let client = shard.control(Commits::Local).await.ok()?;
-        client.query(end, &[&pid]).await.ok().filter(Vec::is_empty)
-    };
-    while is_gone().await.is_none() {
-        tokio::time::sleep(RETRY_PAUSE).await;
     }
 }

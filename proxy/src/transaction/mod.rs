@@ -10,6 +10,7 @@ mod commit;
 mod duty;
 mod kept;
 pub mod privileged;
+mod proof;
 mod serializable;
 pub mod settings;
 mod snapshot;
@@ -26,6 +27,7 @@ use self::catalog::OwnSchema;
 pub use self::commit::CHECK_DEFERRED;
 pub use self::duty::{Duties, Duty, Turn};
 pub use self::kept::Keeping;
+pub use self::proof::{ASK_FOR_ID, Wrote};
 use self::settings::Settings;
 use crate::activity::Activity;
 use crate::node::Node;
@@ -55,6 +57,8 @@ pub struct Transaction {
 struct Participant {
     shard: ShardId,
     backend: Borrowed,
+    /// That of its server, once the backend was ours and before anything was sent.
+    run: u64,
     begun: bool,
     wrote: bool,
     /// Its settings were changed inside the transaction, so a rollback may undo them.
@@ -82,6 +86,8 @@ struct State {
     /// It may have emptied or rewritten a table, which readers with older snapshots must hear of.
     may_rewrite: bool,
     pinned: bool,
+    /// It has a held cursor, whose query may be the first to write, and does so during the commit.
+    runs_query_at_commit: bool,
     /// The shard whose `now()` is the transaction's, and that time once it has been asked for.
     clock: Option<(ShardId, Option<String>)>,
 }
@@ -217,21 +223,20 @@ impl Transaction {
     }
 
     async fn borrow(&mut self, shard: ShardId) -> Result<usize> {
+        let pools = self.node.cluster.shard(shard)?;
         let backend = match self.kept.take_if(|(home, _)| *home == shard) {
             Some((_, backend)) => backend,
-            None => {
-                let pools = self.node.cluster.shard(shard)?;
-                self.activity.unless_interrupted(pools.borrow(&self.activity.role, &self.node.keyring)).await??
-            }
+            None => self.activity.unless_interrupted(pools.borrow(&self.activity.role, &self.node.keyring)).await??,
         };
         // Checked after the wait, as its claims must have been in force ever since it was admitted.
         if self.pass.is_outdated() {
             let message = "the transaction began before another node took the lead";
             return Err(Error::new(sqlstate::SERIALIZATION_FAILURE, message).with_hint("Try it again."));
         }
+        let run = pools.run();
         self.activity.add_backend(shard, backend.handle());
         let (begun, wrote, settings_unsure, begun_under) = Default::default();
-        self.participants.push(Participant { shard, backend, begun, wrote, settings_unsure, begun_under });
+        self.participants.push(Participant { shard, backend, run, begun, wrote, settings_unsure, begun_under });
         Ok(self.participants.len() - 1)
     }
 
@@ -280,6 +285,13 @@ impl Transaction {
     /// The costliest way that a statement took since this was last asked.
     pub fn take_costliest(&mut self) -> Way {
         std::mem::take(&mut self.costliest)
+    }
+
+    /// A held cursor's query runs on the home shard at the commit, whose error the client must hear.
+    pub fn holds_cursor(&mut self) {
+        self.keep_home(Keeping::Always);
+        self.wrote(self.topology.home);
+        self.state.runs_query_at_commit = true;
     }
 
     pub fn may_rewrite(&mut self) {

@@ -1,5 +1,6 @@
 //! A seeded simulation of transactions that span shards, while partitions move. It runs the real two-phase commit,
-//! resolver, collector of decisions, moves, admission and gate. Messages are lost, late and repeated; servers crash and
+//! proof of a commit, resolver, collector of decisions, moves, admission and gate.
+//! Messages are lost, late and repeated; servers crash and
 //! lose their disks; followers freeze and leaders die. PostgreSQL and its supervision are models.
 //!
 //! Time is simulated and one thread runs everything, so a seed always gives the same run.
@@ -42,6 +43,9 @@ enum Sabotage {
     Holds,
     Pins,
     OutlastingSnapshots,
+    Proof,
+    /// A proof may come from a later run of the server.
+    Runs,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -56,6 +60,8 @@ struct History {
     outcomes: BTreeMap<u32, Outcome>,
     /// The transactions that any reader has seen.
     seen: BTreeSet<u32>,
+    /// Those on one shard whose commit did not wait for the log. A reader may see one that is then lost.
+    shown_early: BTreeSet<u32>,
     moves: u32,
     violations: BTreeSet<&'static str>,
 }
@@ -64,7 +70,7 @@ impl History {
     /// What a read that begins now must have.
     fn acknowledged(&self) -> Vec<u32> {
         let told = self.outcomes.iter().filter(|(_, outcome)| **outcome == Outcome::Acknowledged);
-        told.map(|(number, _)| number).chain(&self.seen).copied().collect()
+        told.map(|(number, _)| number).chain(self.seen.difference(&self.shown_early)).copied().collect()
     }
 
     fn check_read(&mut self, rows: &[Row], acknowledged: &[u32]) {
@@ -268,6 +274,8 @@ fn each_safeguard_is_missed_when_it_is_taken_out_and_the_same_seed_shows_it_agai
         (Sabotage::Holds, TORN),
         (Sabotage::Pins, REPEATED),
         (Sabotage::OutlastingSnapshots, TORN),
+        (Sabotage::Proof, MISSED),
+        (Sabotage::Runs, MISSED),
     ] {
         let seed = (0..5000).find(|seed| run(*seed, Some(sabotage)).violations.contains(fault));
         let seed = seed.unwrap_or_else(|| panic!("no seed misses {sabotage:?}"));

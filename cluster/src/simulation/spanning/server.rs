@@ -6,7 +6,9 @@ use std::time::SystemTime;
 
 use async_trait::async_trait;
 use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_log::digest::{Lsn, Mark, Xid};
 use kintsugi_log::history::Position;
+use kintsugi_log::shipping::{Receipts, Run};
 use kintsugi_shards::{Partition, PartitionSet, ShardId};
 
 use super::World;
@@ -70,6 +72,8 @@ pub struct Server {
     pub logged: usize,
     /// The places in the WAL whose sessions wait for the log. Their commits are not visible.
     pub waiting: Vec<usize>,
+    /// The shipper's, once it has logged something in this run. A record's place in the WAL is its transaction's id.
+    pub receipts: Option<Receipts>,
     pub contents: Contents,
     /// When each open transaction began, and the decision that it has inserted.
     pub open: BTreeMap<u32, (SystemTime, Option<String>)>,
@@ -96,6 +100,9 @@ impl Server {
     }
 
     pub fn confirm(&mut self, logged: usize) {
+        let mark = |place: usize| Mark { end: Lsn(place as u64 + 1), xid: Xid(place as u32), time_micros: 0 };
+        let receipts = self.receipts.get_or_insert_with(|| Receipts::new(Run(self.run.into())));
+        receipts.note(&Vec::from_iter((self.logged..logged).map(mark)));
         self.logged = logged;
         for place in self.waiting.extract_if(.., |place| *place < logged) {
             if let record @ Record::Commit(..) = &self.wal[place] {
@@ -110,7 +117,7 @@ impl Server {
             self.wal.truncate(self.logged);
         }
         (self.run, self.phase, self.is_lost) = (self.run + 1, Phase::Down, self.is_lost || loses_disk);
-        (self.waiting, self.open, self.contents) = Default::default();
+        (self.waiting, self.open, self.contents, self.receipts) = Default::default();
         self.wal.iter().for_each(|record| self.contents.apply(record.clone()));
     }
 
@@ -197,6 +204,10 @@ impl Link {
 impl Ledger for Link {
     fn shard(&self) -> ShardId {
         self.shard
+    }
+
+    fn run(&self) -> Run {
+        Run(self.run.into())
     }
 
     async fn barrier(&self) -> Result<Position> {

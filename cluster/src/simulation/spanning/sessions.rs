@@ -10,7 +10,9 @@ use async_trait::async_trait;
 use futures::FutureExt;
 use futures::future::{BoxFuture, join_all};
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_log::history::NodeId;
+use kintsugi_log::digest::{Lsn, Xid};
+use kintsugi_log::history::{NodeId, Position};
+use kintsugi_log::shipping::{Logged, Written};
 use kintsugi_shards::{Claim, Partition, Pass, ShardId, Side};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
@@ -180,7 +182,8 @@ impl Session {
         let decider = others.swap_remove(term.world.below(others.len() as u16).into());
         if others.is_empty() {
             // The claim may end while the commit still waits for the log, as when a client gives up.
-            return self.decide(decider).await.map_err(outcome_unknown);
+            let written = self.decide(decider).await.map_err(outcome_unknown)?;
+            return self.prove(decider, written).await.map(drop);
         }
         let conclude = move |gid: String, others: Vec<ShardId>| {
             let term = term.clone();
@@ -191,24 +194,40 @@ impl Session {
             .await
     }
 
-    /// Ends the transaction on one shard with a record that waits for the log. `record` is given its decision.
+    /// Ends the transaction on one shard with a record, which mostly waits for the log. `record` is given its decision.
     async fn end(
         &self,
         shard: ShardId,
         record: impl Fn(Vec<Row>, Option<String>) -> Record + Clone + Send + Sync + 'static,
-    ) -> Result<()> {
+    ) -> Result<Written> {
         let (Part { link, rows }, number) = (&self.parts[&shard], self.number);
-        let rows = rows.clone();
+        // As after a cancel, or with `synchronous_commit` off.
+        let (rows, skips_wait) = (rows.clone(), link.world.mishap(5));
+        if skips_wait && self.parts.len() == 1 {
+            link.world.history.lock().shown_early.insert(number);
+        }
         let end = move |server: &mut Server| {
-            Some(server.open.remove(&number).map(|(_, gid)| server.commit(record(rows.clone(), gid))))
+            Some(server.open.remove(&number).map(|(_, gid)| {
+                let record = record(rows.clone(), gid);
+                if skips_wait {
+                    server.commit_locally(record)
+                } else {
+                    _ = server.commit(record)
+                }
+                server.wal.len() - 1
+            }))
         };
-        link.logged(link.call(end).await?.ok_or_else(lost)?).await.map(drop)
+        let place = link.call(end).await?.ok_or_else(lost)?;
+        if !skips_wait {
+            link.logged(place + 1).await?;
+        }
+        Ok(Written { run: link.run(), transaction: Some((Xid(place as u32), Lsn(place as u64))) })
     }
 }
 
 #[async_trait]
 impl Writers for Session {
-    async fn prepare(&mut self, gid: &str, decider: ShardId, others: &[ShardId]) -> Result<()> {
+    async fn prepare(&mut self, gid: &str, decider: ShardId, others: &[ShardId]) -> Result<Vec<Written>> {
         let (name, number) = (gid.to_owned(), self.number);
         let insert = move |server: &mut Server| {
             if server.contents.decisions.contains_key(&name) || !server.open.contains_key(&number) {
@@ -226,19 +245,34 @@ impl Writers for Session {
         inserted?.and(prepared.into_iter().collect())
     }
 
-    async fn make_sure_of_log(&mut self, _: ShardId) -> Result<()> {
-        Ok(())
+    async fn prove(&mut self, shard: ShardId, mut written: Written) -> Result<Logged> {
+        let (term, world) = (&self.process.term, &self.process.term.world);
+        if world.lacks(Sabotage::Proof) {
+            return Ok(Logged::by_barrier(Position { segment: 0, counter: 0 }));
+        }
+        if world.mishap(100) {
+            // The session is held up for so long that the shard is lost and rebuilt meanwhile.
+            world.change(shard, |server| server.restart(true));
+            world.pause(1000).await;
+        }
+        world.travel().await;
+        let stream = term.shipping(shard).map_err(outcome_unknown)?;
+        if world.lacks(Sabotage::Runs) {
+            written.run = stream.run();
+        }
+        let receipt = world.server(shard).receipts.as_ref().and_then(|receipts| receipts.find(written));
+        resolver::prove(&stream, written, receipt).await.map_err(outcome_unknown)
     }
 
     async fn enter_commit_gate(&mut self) -> Result<Held> {
         Ok(self.process.enter_gate(Side::Commit).await)
     }
 
-    async fn decide(&mut self, decider: ShardId) -> Result<()> {
+    async fn decide(&mut self, decider: ShardId) -> Result<Written> {
         self.end(decider, |rows, gid| Record::Commit(rows, gid.map(|gid| (gid, true)))).await
     }
 
-    async fn commit_prepared(&mut self, gid: &str, others: &[ShardId]) -> Result<()> {
+    async fn commit_prepared(&mut self, gid: &str, others: &[ShardId], _: &Logged) -> Result<()> {
         for shard in others {
             self.process.term.serving_now(*shard)?.finish(gid, true).await?;
         }

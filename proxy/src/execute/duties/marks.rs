@@ -5,6 +5,7 @@
 use std::collections::BTreeSet;
 
 use async_trait::async_trait;
+use kintsugi_cluster::{Run, Written};
 use kintsugi_conf::{Error, Result, quote, sqlstate};
 use kintsugi_shards::{Commits, ShardId, control};
 
@@ -93,14 +94,17 @@ impl Reading {
 
 /// In a transaction of its own, which holds the mark's row for no longer than its commit.
 async fn raise(tx: &mut Transaction, reading: Reading) -> Result<()> {
-    let shard = tx.node().cluster.shard(reading.sequence.home)?;
+    let cluster = &tx.node().cluster;
+    let shard = cluster.shard(reading.sequence.home)?;
+    let written = Written { run: Run(shard.run()), transaction: None };
     let write = async {
-        let (client, sql) = (shard.control(Commits::AwaitLog).await?, "select kintsugi.raise_mark($1, $2, $3)");
+        let (client, sql) = (shard.control(Commits::Local).await?, "select kintsugi.raise_mark($1, $2, $3)");
         let done = client.execute(sql, &[&reading.sequence.name, &reading.ceiling, &reading.increment]).await;
-        done.map_err(control::error)
+        done.map(|_| drop(client)).map_err(control::error)?;
+        cluster.prove(shard.id, written).await.map(drop)
     };
-    let written = tx.activity.unless_interrupted(tokio::time::timeout(tx.node().limits().commit_timeout, write));
-    written.await?.map_err(|_| {
+    let raised = tx.activity.unless_interrupted(tokio::time::timeout(tx.node().limits().commit_timeout, write));
+    raised.await?.map_err(|_| {
         Error::new(sqlstate::TRANSACTION_RESOLUTION_UNKNOWN, "timed out waiting for the log")
             .with_detail("The transaction was rolled back.")
     })??;
