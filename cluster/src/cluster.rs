@@ -26,6 +26,11 @@ pub struct Cluster {
 impl Cluster {
     /// Creates the cluster or joins the one in the log, and returns when this node can serve.
     pub async fn open(settings: Settings) -> Result<Arc<Self>> {
+        Self::open_unless(settings, std::future::pending()).await
+    }
+
+    /// The same, but it leaves again and fails with `57P01` if `stop` ends first.
+    pub async fn open_unless(settings: Settings, stop: impl Future<Output = ()>) -> Result<Arc<Self>> {
         let lock = directory::lock(&settings.directory)?;
         let (node, ended) = (Arc::new(Node::open(settings).await?), watch::Sender::default());
         let cluster = Arc::new(Self { node: node.clone(), ended: ended.clone() });
@@ -43,6 +48,7 @@ impl Cluster {
             biased;
             error = cluster.halted() => Err(error),
             ready = ready => ready,
+            () = stop => Err(Error::new(sqlstate::ADMIN_SHUTDOWN, "stopped before the node could serve")),
         };
         if opened.is_err() {
             cluster.shutdown().await;

@@ -35,7 +35,13 @@ pub async fn run(settings: Settings, front: Front) -> Result<()> {
     // Bound now, so that a port in use is reported at once, but not listening until there is something to serve.
     let (sql, web) = (bind(front.sql)?, bind(front.http)?);
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    let cluster = Cluster::open(settings).await?;
+    let mut signalled = async || {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    };
+    let cluster = Cluster::open_unless(settings, signalled()).await?;
     let (stopping, sessions) = (CancellationToken::new(), TaskTracker::new());
     let serving = async {
         let node = Node::new(cluster.clone()).await?;
@@ -70,8 +76,7 @@ pub async fn run(settings: Settings, front: Front) -> Result<()> {
     let result = tokio::select! {
         result = serving => result,
         error = cluster.halted() => Err(error),
-        _ = interrupt.recv() => Ok(()),
-        _ = terminate.recv() => Ok(()),
+        () = signalled() => Ok(()),
     };
     stopping.cancel();
     sessions.close();
@@ -79,8 +84,7 @@ pub async fn run(settings: Settings, front: Front) -> Result<()> {
         // A second signal ends the wait for running transactions.
         tokio::select! {
             _ = tokio::time::timeout(cluster.settings().limits.shutdown, sessions.wait()) => {}
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
+            () = signalled() => {}
         }
     }
     cluster.shutdown().await;

@@ -41,3 +41,16 @@ async fn shards_are_adopted_repaired_and_stopped() {
     cluster.restart().await;
     assert_eq!(cluster.read("select sum(n) from acct").await, ["2"], "a shard that is partly deleted is rebuilt");
 }
+
+#[tokio::test]
+async fn a_node_that_cannot_serve_yet_stops_when_it_is_told_to() {
+    let mut cluster = Cluster::prepare(Log::Embedded).await;
+    let held = cluster.hold("shard-caught-up");
+    cluster.launch();
+    held.reached().await;
+    cluster.stop().await;
+    assert!(cluster.output().contains("stopped before the node could serve"), "{}", cluster.output());
+    held.release();
+    cluster.restart().await;
+    assert_eq!(cluster.read("select 1").await, ["1"]);
+}
