@@ -65,6 +65,14 @@ impl Keyspace {
         answer.into_rows_result().expect("rows").single_row::<(i64,)>().expect("one number").0
     }
 
+    /// In the order of the tables' names.
+    pub async fn table_ids(&self) -> Vec<Uuid> {
+        let answer =
+            self.query("SELECT id FROM system_schema.tables WHERE keyspace_name = '@'").await.expect("the ids");
+        let rows = answer.into_rows_result().expect("rows");
+        rows.rows::<(Uuid,)>().expect("uuids").map(|row| row.expect("a uuid").0).collect()
+    }
+
     /// What its tables take on the first server's disk.
     pub async fn disk_bytes(&self) -> u64 {
         let cql = "SELECT sum(mebibytes) FROM system_views.disk_usage WHERE keyspace_name = '@'";

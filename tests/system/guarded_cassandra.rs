@@ -6,7 +6,9 @@ use std::process::Command;
 
 use kintsugi_conf::{Secret, Settings, sqlstate};
 use kintsugi_log::store::{self, SegmentId};
+use kintsugi_shards::tls::{self, Trust};
 use kintsugi_tests::{Ring, eventually};
+use scylla::client::session_builder::SessionBuilder;
 use tempfile::TempDir;
 
 use crate::fixtures::settings;
@@ -21,7 +23,8 @@ impl Server {
         let directory = TempDir::new().unwrap();
         let pem = directory.path().join("server.pem");
         let yaml = format!(
-            "authenticator: PasswordAuthenticator\nclient_encryption_options: {{enabled: true, optional: false, \
+            "authenticator: PasswordAuthenticator\nauthorizer: CassandraAuthorizer\n\
+             client_encryption_options: {{enabled: true, optional: false, \
              keystore: {pem:?}, truststore: {pem:?}, \
              ssl_context_factory: {{class_name: org.apache.cassandra.security.PEMBasedSslContextFactory}}}}"
         );
@@ -78,6 +81,14 @@ async fn the_log_logs_in_over_tls_and_outlives_the_server() {
         let error = store::open(&server.settings(ca, password)).await.err().unwrap();
         assert!(error.code() == sqlstate::CONNECTION_FAILURE && !error.to_string().contains("mistaken"), "{error}");
     }
+
+    let tls = tls::client(Trust::File(right.cassandra.ca.as_deref().unwrap())).unwrap();
+    let admin = SessionBuilder::new().known_node_addr(server.ring.address(0)).user("cassandra", "cassandra");
+    let admin = admin.tls_context(Some(tls)).fetch_schema_metadata(false).build().await.unwrap();
+    admin.query_unpaged("CREATE ROLE humble WITH LOGIN = true AND PASSWORD = 'humble'", ()).await.unwrap();
+    right.cassandra.login = Some(("humble".into(), Secret("humble".into())));
+    let refusal = store::open(&right).await.err().unwrap();
+    assert!(refusal.message().contains("may not read system_views.settings"), "{refusal}");
 
     store.append(segment, 0, "before".into()).await.unwrap();
     assert!(store.compare_and_set("kind", "key", None, "before".into()).await.unwrap());

@@ -153,6 +153,22 @@ async fn cassandra_is_refused_if_unsynced_or_of_another_format() {
 }
 
 #[tokio::test]
+async fn a_keyspace_has_the_same_table_ids_whoever_makes_it_and_must_be_durable() {
+    let place = Place::new(Log::Cassandra).await;
+    let keyspace = place.keyspace();
+    place.open().await.unwrap();
+    let ids = keyspace.table_ids().await;
+    keyspace.execute("DROP KEYSPACE @").await.unwrap();
+    try_join_all([place.open(), place.open(), place.open()]).await.unwrap();
+    assert_eq!((ids.len(), keyspace.table_ids().await), (5, ids));
+
+    keyspace.execute("ALTER KEYSPACE @ WITH durable_writes = false").await.unwrap();
+    let refusal = place.open().await.err().unwrap();
+    assert!(refusal.message().ends_with("has durable_writes = false"), "{refusal}");
+    place.open_through_relay(true).await.unwrap();
+}
+
+#[tokio::test]
 async fn cassandra_settles_a_write_whose_outcome_is_unknown() {
     let place = Place::new(Log::Cassandra).await;
     let (ours, rival) = (place.open_through_relay(false).await.unwrap(), place.open().await.unwrap());

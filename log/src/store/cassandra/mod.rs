@@ -47,12 +47,12 @@ impl Cassandra {
             .serial_consistency(Some(SerialConsistency::Serial))
             .request_timeout(Some(REQUEST_WAIT));
         // As in CQL, a name with no quotes is folded.
-        let keyspace = keyspace.to_ascii_lowercase();
+        let name = keyspace.to_ascii_lowercase();
         let encryption = settings.cassandra.ca.as_deref().map(|ca| tls::client(Trust::File(ca))).transpose()?;
         let mut builder = SessionBuilder::new()
             .known_nodes(hosts)
             .default_execution_profile_handle(profile.build().into_handle())
-            .keyspaces_to_fetch([&keyspace])
+            .keyspaces_to_fetch([&name])
             .fetch_full_schema_metadata(false)
             .keepalive_interval(KEEPALIVE)
             .keepalive_timeout(REQUEST_WAIT)
@@ -67,7 +67,10 @@ impl Cassandra {
         if writes && !settings.accept_unsynced_log {
             schema::require_synced_writes(&session).await?;
         }
-        let keyspace = schema::install(&session, &keyspace, writes.then_some(&settings.cassandra.replication)).await?;
+        let keyspace = schema::install(&session, &name, writes.then_some(&settings.cassandra.replication)).await?;
+        if writes {
+            schema::check_keyspace(&session, &name, settings.accept_unsynced_log).await?;
+        }
         let (redo, registers) =
             tokio::try_join!(Redo::prepare(&session, &keyspace), Registers::prepare(&session, &keyspace))?;
         Ok(Self { session, redo, registers })

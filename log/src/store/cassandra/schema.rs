@@ -3,9 +3,12 @@
 use std::collections::BTreeMap;
 
 use kintsugi_conf::{Error, Result, quote, sqlstate};
+use ring::digest::{SHA256, digest};
 use scylla::client::session::Session;
+use scylla::errors::{DbError, ExecutionError, RequestAttemptError};
 use scylla::policies::load_balancing::{NodeIdentifier, SingleTargetLoadBalancingPolicy};
 use scylla::statement::Statement;
+use uuid::Uuid;
 
 use super::{malformed, retry, rows};
 use crate::store::{no_log, unknown_format};
@@ -49,10 +52,17 @@ pub(super) async fn install(session: &Session, name: &str, copies: Option<&BTree
         .await?;
     }
     for table in TABLES {
-        execute(format!("CREATE TABLE IF NOT EXISTS {keyspace}.{table}")).await?;
+        execute(format!("CREATE TABLE IF NOT EXISTS {keyspace}.{table} WITH ID = {}", table_id(name, table))).await?;
     }
     execute(format!("INSERT INTO {keyspace}.format (version) VALUES ({FORMAT})")).await?;
     Ok(keyspace)
+}
+
+/// Servers that are told at once to make a table would otherwise each draw an id for it, and keep its rows apart.
+fn table_id(keyspace: &str, definition: &str) -> Uuid {
+    let name = definition.split(' ').next().unwrap_or_default();
+    let hash = digest(&SHA256, format!("kintsugi {keyspace}.{name}").as_bytes());
+    Uuid::from_bytes(*hash.as_ref().first_chunk().expect("SHA-256 is longer than a uuid"))
 }
 
 /// The chosen copies; else three in each datacenter, or as many as it has servers.
@@ -75,6 +85,30 @@ fn replication(session: &Session, chosen: &BTreeMap<String, u8>) -> Result<Strin
     Ok(format!("{{'class': 'NetworkTopologyStrategy'{entries}}}"))
 }
 
+/// Refuses a keyspace whose writes skip the commit log, unless that is accepted, and warns of one with too few copies.
+pub(super) async fn check_keyspace(session: &Session, name: &str, accepts_unsynced: bool) -> Result<()> {
+    let question = "SELECT durable_writes, replication FROM system_schema.keyspaces WHERE keyspace_name = ?";
+    let answer = retry(|| session.query_unpaged(question, (name,))).await?;
+    let (is_durable, replication) =
+        rows::<(bool, BTreeMap<String, String>)>(answer)?.pop().ok_or_else(|| malformed("There is no keyspace."))?;
+    if !is_durable && !accepts_unsynced {
+        return Err(Error::new(sqlstate::CONFIG_FILE_ERROR, format!("the keyspace {name} has durable_writes = false"))
+            .with_detail("Its writes skip Cassandra's commit log, so a crash of its servers could lose commits.")
+            .with_hint("Turn durable_writes on with ALTER KEYSPACE, or accept the risk with accept_unsynced_log."));
+    }
+    let copies: usize = replication.values().filter_map(|copies| copies.parse::<usize>().ok()).sum();
+    let servers = session.get_cluster_state().get_nodes_info().len();
+    if copies < servers.min(REPLICAS.into()) {
+        tracing::warn!(
+            keyspace = name,
+            copies,
+            servers,
+            "the log has fewer copies than Cassandra could keep: raise the keyspace's replication, and run a full repair"
+        );
+    }
+    Ok(())
+}
+
 /// Asks each server that is up. By default Cassandra acknowledges a write up to ten seconds before it syncs it.
 pub(super) async fn require_synced_writes(session: &Session) -> Result<()> {
     let hint = "Set commitlog_sync to batch or group in cassandra.yaml, or accept the risk with accept_unsynced_log.";
@@ -84,9 +118,18 @@ pub(super) async fn require_synced_writes(session: &Session) -> Result<()> {
         let mut question = Statement::new("SELECT value FROM system_views.settings WHERE name = 'commitlog_sync'");
         let target = SingleTargetLoadBalancingPolicy::new(NodeIdentifier::Node(server.clone()), None);
         question.set_load_balancing_policy(Some(target));
-        let answer = match retry(|| session.query_unpaged(question.clone(), ())).await {
-            Ok(answer) => answer,
-            Err(error) if server.is_connected() => return Err(error.with_hint(hint)),
+        let ask = async || match session.query_unpaged(question.clone(), ()).await {
+            Err(ExecutionError::LastAttemptError(RequestAttemptError::DbError(DbError::Unauthorized, _))) => Ok(None),
+            answer => answer.map(Some),
+        };
+        let answer = match retry(&ask).await {
+            Ok(Some(answer)) => answer,
+            Ok(None) => {
+                let message = "the node's Cassandra role may not read system_views.settings, to check commitlog_sync";
+                return Err(Error::new(sqlstate::INSUFFICIENT_PRIVILEGE, message)
+                    .with_hint("Grant it SELECT on that table, or do without the check with accept_unsynced_log."));
+            }
+            Err(error) if server.is_connected() => return Err(error),
             Err(_) => {
                 tracing::warn!("the Cassandra server at {address} is down, so its commitlog_sync is not checked");
                 continue;
