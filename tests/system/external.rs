@@ -29,6 +29,8 @@ async fn a_server_is_checked_filled_and_never_wiped() {
     let hint = "On that server, set wal_level = logical; set max_prepared_transactions = 100; \
         set synchronous_standby_names = 'kintsugi'.";
     assert_eq!((error.code(), error.field(b'H')), ("F0000", Some(hint)));
+    server.restart(&format!("{SHARD_SETTINGS} -c max_slot_wal_keep_size=1GB"));
+    assert_eq!(db.error(&add).await.field(b'H'), Some("On that server, set max_slot_wal_keep_size = -1."));
     server.restart(&format!("{SHARD_SETTINGS} -c timezone=Asia/Tokyo"));
     assert!(db.error(&add).await.field(b'D').unwrap().contains("TimeZone 'Asia/Tokyo'"));
     server.restart(SHARD_SETTINGS);
