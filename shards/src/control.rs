@@ -38,8 +38,18 @@ pub async fn connect(endpoint: &Endpoint, commits: Commits) -> Result<Client> {
     }
     config.options(format!("{OPTIONS} -c synchronous_commit={level}"));
     let (client, connection) = config.connect_raw(socket, NoTls).await.map_err(error)?;
+    let later_options = later_options(connection.parameter("server_version"));
     tokio::spawn(connection);
+    if let Some(sql) = later_options {
+        client.batch_execute(sql).await.map_err(error)?;
+    }
     Ok(client)
+}
+
+/// What a connection with [`OPTIONS`] must run first on a server of this version. Older ones would refuse it as an option.
+pub fn later_options(server_version: Option<&str>) -> Option<&'static str> {
+    let major = server_version?.split(|letter: char| !letter.is_ascii_digit()).next()?.parse::<u32>().ok()?;
+    (major >= 17).then_some("SET transaction_timeout = 0")
 }
 
 pub(crate) fn unreachable(cause: impl std::fmt::Display) -> Error {

@@ -294,3 +294,28 @@ async fn joining_and_draining_outlive_the_node(log: Log) {
     }
     assert_logged(&mut cluster, &["notes", "colours"]).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_databases_timeouts_do_not_end_a_move() {
+    let (mut cluster, ..) = with_acct(Log::Embedded).await;
+    let mut db = cluster.connect().await;
+    db.run("insert into acct select generate_series(1, 100)").await;
+    // PostgreSQL 17 adds `transaction_timeout`.
+    let timeouts =
+        "select name from pg_settings where name ~ '^(statement|(idle_in_)?transaction(_session)?)_timeout$'";
+    for name in db.lines(timeouts).await {
+        db.run(&format!("alter database postgres set {name} = '3s'")).await;
+    }
+    assert!(cluster.stop().await.success());
+    cluster.restart().await;
+
+    let (held, mut db) = (cluster.hold("move-snapshot-taken"), cluster.connect().await);
+    db.run(&format!("select set_config(name, '0', false) from ({timeouts}) timeouts")).await;
+    let draining = db.spawn("select kintsugi.drain_shard('s2')");
+    held.reached().await;
+    let outlasts = "select count(*) > 0 from pg_stat_activity where backend_type = 'client backend' and xact_start < now() - interval '4 s'";
+    cluster.wait_on_shard("s2", outlasts, "t").await;
+    held.release();
+    draining.await.unwrap().unwrap();
+    assert_eq!(cluster.read("select count(*) from acct").await, ["100"]);
+}

@@ -77,6 +77,9 @@ impl Shipper {
             ("options", control::OPTIONS),
         ];
         let mut backend = Backend::connect(&endpoint, endpoint.user(), &parameters).await?;
+        if let Some(sql) = control::later_options(backend.parameters.get("server_version").map(String::as_str)) {
+            backend.batch(sql).await?;
+        }
         backend.batch(SMALL_BURSTS).await?;
         backend.queue_query(&format!(
             "START_REPLICATION SLOT {SLOT} LOGICAL 0/0 \
