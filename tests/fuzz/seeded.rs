@@ -2,33 +2,61 @@
 
 use std::panic::catch_unwind;
 
+use kintsugi_fuzz::Reach;
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 
-const ROUNDS: usize = 5000;
 const AWKWARD: &[u8] = b"\0\0\x01\x04\x7f\x80\xff\\'\"$.,;()\r\n\t";
+/// On the tables of the fuzzer's catalog.
+const CASES: [&str; 4] = [
+    include_str!("../system/sql/syntax.sql"),
+    include_str!("../system/sql/reads.sql"),
+    include_str!("../system/sql/writes.sql"),
+    include_str!("../system/sql/plans.txt"),
+];
 
-fn check(target: fn(&[u8]), samples: &[&[u8]]) {
-    let mut random = StdRng::seed_from_u64(std::env::var("KINTSUGI_SEED").map_or(1, |seed| seed.parse().unwrap()));
-    for _ in 0..ROUNDS {
-        let mut input = samples.choose(&mut random).unwrap().to_vec();
+fn knob(variable: &str, usual: u64) -> u64 {
+    std::env::var(variable).map_or(usual, |text| text.parse().unwrap())
+}
+
+/// What the target says of each input.
+fn run<T>(target: fn(&[u8]) -> T, rounds: u64, mut input: impl FnMut(&mut StdRng) -> Vec<u8>) -> Vec<T> {
+    let mut random = StdRng::seed_from_u64(knob("KINTSUGI_SEED", 1));
+    let inputs = (0..knob("KINTSUGI_ROUNDS", rounds)).map(|_| input(&mut random));
+    inputs
+        .map(|input| catch_unwind(|| target(&input)).unwrap_or_else(|_| panic!("on b\"{}\"", input.escape_ascii())))
+        .collect()
+}
+
+fn check<T>(target: fn(&[u8]) -> T, samples: &[&[u8]]) -> Vec<T> {
+    run(target, 5000, |random| {
+        let mut input = samples.choose(random).unwrap().to_vec();
         for _ in 0..random.random_range(0..4) {
             let at = random.random_range(0..=input.len());
             let removed = at..input.len().min(at + random.random_range(0..3));
-            let donor = samples.choose(&mut random).unwrap();
+            let donor = samples.choose(random).unwrap();
             let inserted = match random.random_range(0..5) {
                 0 => Vec::new(),
                 1 => vec![random.random()],
                 2 => donor.iter().copied().skip(random.random_range(0..donor.len())).take(12).collect(),
-                _ => vec![*AWKWARD.choose(&mut random).unwrap()],
+                _ => vec![*AWKWARD.choose(random).unwrap()],
             };
             input.splice(removed, inserted);
         }
         if random.random_bool(0.1) {
             input.truncate(random.random_range(0..=input.len()));
         }
-        assert!(catch_unwind(|| target(&input)).is_ok(), "on b\"{}\"", input.escape_ascii());
+        input
+    })
+}
+
+/// Fails unless one input in so many has come that far.
+#[track_caller]
+fn assert_reach(reached: &[Reach], shares: [(Reach, usize); 3]) {
+    for (wanted, one_in) in shares {
+        let count = reached.iter().filter(|reach| **reach >= wanted).count();
+        assert!(count * one_in > reached.len(), "only {count} of {} inputs reached {wanted:?}", reached.len());
     }
 }
 
@@ -43,17 +71,39 @@ fn frames() {
 }
 
 #[test]
-fn statements() {
+fn statements_with_bytes_changed() {
     let samples = [
-        r#"select 'a''b', E'\'\n', $x$;$x$, U&'\0061', 1.5e3, "q""" /* /* ; */ */ from t where k = $1; -- é"#,
-        "select k, kintsugi.continuation($1) from t join u using (k) where n in (1, -2) order by 1 desc limit 5",
+        r#"select 'a''b', E'\'\n', $x$;$x$, U&'\0061', 1.5e3, "q""" /* /* ; */ */ from loans where n = $1; -- é"#,
+        "select n, kintsugi.continuation($1) from loans join visits using (reader) where n in (1, -2) order by 1 desc limit 5",
         "begin isolation level repeatable read; savepoint a; set local x.y to 'z', 2; rollback to a; commit and chain",
         "declare c no scroll cursor with hold for values (1); fetch backward 2 from c; close all",
-        "prepare p (int) as update t set n = $1; execute p (1); deallocate p; explain (analyze, format json) table t",
-        "copy t (a, b) from stdin with (format csv, null 'N', force_null (b)) where a > 1; copy (select 1) to stdout",
-        "create table t (k int) ; alter table t add n int default 1; create role r password 'x'; lock t; vacuum t",
+        "prepare p (int) as update loans set n = $1; execute p (1); deallocate p; explain (analyze, format json) table books",
+        "copy loans (reader, n) from stdin with (format csv, null 'N', force_null (n)) where n > 1; copy (select 1) to stdout",
+        "create table t (k int) ; alter table books add n int default 1; create role r password 'x'; lock books; vacuum books",
+        "insert into notes (body) values ('a'), (E'\\n') on conflict (id) do update set id = -1 returning *; delete from genres",
     ];
-    check(kintsugi_fuzz::statements, &samples.map(str::as_bytes));
+    let reached = check(kintsugi_fuzz::statements, &samples.map(str::as_bytes));
+    assert_reach(&reached, [(Reach::Plan, 2), (Reach::Steps, 10), (Reach::StepsThatWrite, 20)]);
+}
+
+#[test]
+fn statements_with_words_changed() {
+    let lines =
+        CASES.iter().flat_map(|file| file.lines()).filter(|line| !line.is_empty() && !line.starts_with([' ', '-']));
+    let samples = Vec::from_iter(lines.map(|line| Vec::from_iter(line.split_inclusive([' ', '(', ')', ',']))));
+    let reached = run(kintsugi_fuzz::statements, 8000, |random| {
+        let mut words = samples.choose(random).unwrap().clone();
+        let (at, other) =
+            (random.random_range(0..words.len()), *samples.choose(random).unwrap().choose(random).unwrap());
+        match random.random_range(0..4) {
+            0 => words.truncate(at),
+            1 => drop(words.remove(at)),
+            2 => words[at] = other,
+            _ => words.insert(at, other),
+        }
+        words.concat().into()
+    });
+    assert_reach(&reached, [(Reach::Plan, 5), (Reach::Steps, 10), (Reach::StepsThatWrite, 50)]);
 }
 
 #[test]

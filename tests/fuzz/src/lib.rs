@@ -9,6 +9,7 @@ mod dialect;
 mod field;
 #[path = "../../../proxy/src/paging/key.rs"]
 mod key;
+mod plans;
 #[allow(dead_code)]
 #[path = "../../../proxy/src/paging/scan.rs"]
 mod scan;
@@ -16,16 +17,15 @@ mod scan;
 #[path = "../../../proxy/src/copy/splitter.rs"]
 mod splitter;
 
-use std::sync::LazyLock;
-
 use bytes::BytesMut;
 use kintsugi_conf::{Error, sqlstate};
 use kintsugi_log::digest::{Digest, Outline, RedoRow};
 use kintsugi_log::store::SegmentId;
-use kintsugi_planner::{Catalog, CopyOptions, Planner, Scope, Strategy, literal_value, parameters, split};
+use kintsugi_planner::CopyOptions;
 use kintsugi_shards::wire::{self, Field, Frame, Reader};
 
 use crate::dialect::Dialect;
+pub use crate::plans::{Reach, statements};
 use crate::splitter::Splitter;
 
 const LIMIT_BYTES: usize = 1 << 20;
@@ -57,33 +57,6 @@ pub fn frames(data: &[u8]) {
             let written = Field::describe(&fields, &[]);
             let written = Frame::decode(&mut written.bytes().into(), usize::MAX).unwrap().unwrap();
             assert_eq!(Field::read_all(&written).unwrap().len(), fields.len());
-        }
-    }
-}
-
-/// Any text splits into statements in order, and each gets a plan or an error that is not the planner's own fault.
-pub fn statements(data: &[u8]) {
-    static PLANNER: LazyLock<Planner> = LazyLock::new(|| {
-        let json = std::env::var_os("KINTSUGI_FUZZ_CATALOG").map(|path| std::fs::read_to_string(path).unwrap());
-        Planner::new(json.map_or_else(Catalog::default, |json| Catalog::from_json(&json).unwrap()))
-    });
-    let text = String::from_utf8_lossy(data);
-    for backslash_escapes in [false, true] {
-        let (scope, mut end) = (Scope { search_path: vec!["public".into()], backslash_escapes, ..Scope::default() }, 0);
-        for range in split(&text, backslash_escapes) {
-            assert!(end <= range.start && range.start < range.end);
-            end = range.end;
-            let statement = &text[range];
-            assert!(parameters(statement, backslash_escapes).all(|range| statement[range].starts_with('$')));
-            match PLANNER.plan(statement, &scope, Strategy::Cheapest) {
-                Ok(planned) => {
-                    assert!(planned.literals.is_sorted_by(|one, next| one.end <= next.start));
-                    for range in planned.literals {
-                        literal_value(&statement[range], backslash_escapes);
-                    }
-                }
-                Err(error) => assert_ne!(error.code(), sqlstate::INTERNAL_ERROR, "{error}"),
-            }
         }
     }
 }

@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|data: &[u8]| kintsugi_fuzz::statements(data));
+libfuzzer_sys::fuzz_target!(|data: &[u8]| _ = kintsugi_fuzz::statements(data));

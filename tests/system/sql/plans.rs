@@ -1,17 +1,20 @@
 //! The planner alone, under the catalog of `schema.sql`.
 //!
-//! `plans.txt` holds statements, each followed by its plan or refusal. `KINTSUGI_BLESS=1` writes it anew, for review.
+//! `plans.txt` holds statements, each followed by its plan or refusal. `KINTSUGI_BLESS=1` writes it anew, for review,
+//! and the fuzzer's copy of the catalog too.
 
 use std::fmt::Write;
+use std::fs;
 use std::sync::Arc;
 
+use kintsugi_planner::catalog::Table;
 use kintsugi_planner::{
     Action, Catalog, Part, Planned, Planner, Scope, SideEffect, Strategy, Target, Template, Value, catalog,
 };
 use kintsugi_tests::Oracle;
-use rand::rngs::StdRng;
-use rand::{Rng, SeedableRng};
 
+const PLANS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/system/sql/plans.txt");
+const FUZZERS_CATALOG: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/fuzz/catalog.json");
 const EXTRAS: &str = "
     create table notes (id serial primary key, made timestamptz default now(), body text);
     insert into kintsugi.placements values ('notes'::regclass, 's', 1);
@@ -20,7 +23,7 @@ const EXTRAS: &str = "
         as 'select sum(fee) from loans where reader = who';
     analyze";
 
-async fn planner() -> Planner {
+async fn catalog_json() -> String {
     let mut oracle = Oracle::start().await;
     let db = &mut oracle.db;
     db.run(r#"create schema kintsugi; create table kintsugi.placements (relation oid, kind "char", key_column int2)"#)
@@ -36,7 +39,11 @@ async fn planner() -> Planner {
         db.run(&format!("insert into kintsugi.placements values ('{table}'::regclass, '{kind}', ({key}))")).await;
     }
     db.run(EXTRAS).await;
-    Planner::new(Catalog::from_json(&db.value(catalog::QUERY).await).expect("a catalog"))
+    db.value(catalog::QUERY).await
+}
+
+async fn planner() -> Planner {
+    Planner::new(Catalog::from_json(&catalog_json().await).expect("a catalog"))
 }
 
 fn plan(planner: &Planner, sql: &str) -> kintsugi_conf::Result<Planned> {
@@ -122,12 +129,11 @@ impl Shown<'_> {
     }
 }
 
-#[tokio::test]
-async fn plans_are_those_in_the_file() {
-    let (planner, path) = (planner().await, concat!(env!("CARGO_MANIFEST_DIR"), "/system/sql/plans.txt"));
-    let (expected, mut found) = (std::fs::read_to_string(path).expect("the plans"), String::new());
-    for line in expected.lines().filter(|line| !line.starts_with("    ")) {
-        let lines = match plan(&planner, line) {
+/// What `plans.txt` would be with this planner.
+fn replanned(planner: &Planner) -> String {
+    let mut found = String::new();
+    for line in fs::read_to_string(PLANS).expect("the plans").lines().filter(|line| !line.starts_with("    ")) {
+        let lines = match plan(planner, line) {
             _ if line.is_empty() || line.starts_with("--") => Vec::new(),
             Ok(planned) => Shown(line, &planned).lines(),
             Err(refusal) => vec![format!("refused: {refusal}")],
@@ -135,10 +141,50 @@ async fn plans_are_those_in_the_file() {
         writeln!(found, "{line}").expect("memory");
         lines.iter().for_each(|line| writeln!(found, "    {line}").expect("memory"));
     }
-    if std::env::var_os("KINTSUGI_BLESS").is_some() {
-        return std::fs::write(path, found).expect("a writable file");
+    found
+}
+
+#[track_caller]
+fn assert_same_plans(found: &str, expected: &str) {
+    for (found, expected) in found.split("\n\n").zip(expected.split("\n\n")) {
+        assert_eq!(found, expected, "KINTSUGI_BLESS=1 writes the file anew");
     }
-    expected.split("\n\n").zip(found.split("\n\n")).for_each(|(expected, found)| assert_eq!(found, expected));
+    assert_eq!(found.len(), expected.len());
+}
+
+fn is_blessing() -> bool {
+    std::env::var_os("KINTSUGI_BLESS").is_some()
+}
+
+#[tokio::test]
+async fn plans_are_those_in_the_file() {
+    let found = replanned(&planner().await);
+    if is_blessing() {
+        // By a rename, as the next test may be reading it.
+        let draft = format!("{PLANS}.new");
+        return fs::write(&draft, found).and_then(|()| fs::rename(draft, PLANS)).expect("a writable file");
+    }
+    assert_same_plans(&found, &fs::read_to_string(PLANS).expect("the plans"));
+}
+
+/// Its text depends on PostgreSQL's version, so what counts is that it has the same tables and gives the same plans.
+#[tokio::test]
+async fn the_fuzzers_catalog_is_current() {
+    let live = catalog_json().await;
+    if is_blessing() {
+        let json: serde_json::Value = serde_json::from_str(&live).expect("JSON");
+        fs::write(FUZZERS_CATALOG, format!("{json}\n").replace("},{", "},\n{").replace("],[", "],\n["))
+            .expect("a writable file");
+    }
+    let [stored, live] = [fs::read_to_string(FUZZERS_CATALOG).expect("the catalog"), live].map(|json| {
+        let planner = Planner::new(Catalog::from_json(&json).expect("a catalog of the present shape"));
+        let columns = |table: &Arc<Table>| Vec::from_iter(table.columns.iter().map(|column| column.name.clone()));
+        let mut tables = Vec::from_iter(planner.catalog().tables().map(|table| (table.name.clone(), columns(table))));
+        tables.sort();
+        (tables, replanned(&planner))
+    });
+    assert_eq!(stored.0, live.0, "KINTSUGI_BLESS=1 writes the file anew");
+    assert_same_plans(&stored.1, &live.1);
 }
 
 #[tokio::test]
@@ -153,32 +199,6 @@ async fn statements_share_a_plan_unless_a_literal_shaped_it() {
     assert!(!shares("select n, days from loans order by 1", "select n, days from loans order by 2"));
     assert!(!shares("select set_config('a.b', '', false)", "select set_config('a.c', '', false)"));
     assert!(!shares("select 1 into one", "select 2 into one"));
-}
-
-#[tokio::test]
-async fn no_text_makes_the_planner_panic() {
-    let (planner, mut rng) = (planner().await, StdRng::seed_from_u64(1));
-    let files =
-        [include_str!("syntax.sql"), include_str!("reads.sql"), include_str!("writes.sql"), include_str!("plans.txt")];
-    let lines =
-        files.iter().flat_map(|file| file.lines()).filter(|line| !line.is_empty() && !line.starts_with([' ', '-']));
-    let statements: Vec<Vec<&str>> = lines.map(|line| line.split_inclusive([' ', '(', ')', ',']).collect()).collect();
-    let (rounds, mut planned) = (super::number("KINTSUGI_QUERIES", 400) * 20, 0);
-    for _ in 0..rounds {
-        let mut pick = || statements[rng.random_range(0..statements.len())].clone();
-        let (mut words, other) = (pick(), pick());
-        let at = rng.random_range(0..words.len());
-        match rng.random_range(0..4) {
-            0 => words.truncate(at),
-            1 => drop(words.remove(at)),
-            2 => words[at] = other[rng.random_range(0..other.len())],
-            _ => words.insert(at, other[rng.random_range(0..other.len())]),
-        }
-        let sql = words.concat();
-        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| plan(&planner, &sql)));
-        planned += u64::from(outcome.unwrap_or_else(|_| panic!("planning panicked: {sql}")).is_ok());
-    }
-    assert!(planned > rounds / 5, "only {planned} statements got as far as a plan");
 }
 
 #[tokio::test]
