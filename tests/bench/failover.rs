@@ -3,7 +3,7 @@
 
 use std::time::{Duration, Instant};
 
-use kintsugi_tests::{Cluster, External, Frozen, Log, SHARD_SETTINGS};
+use kintsugi_tests::{Cluster, External, Frozen, Log, SHARD_SETTINGS, knob};
 use nix::sys::signal::{Signal, kill};
 
 const STANDBY_ROWS: u64 = 5_000_000;
@@ -30,7 +30,7 @@ pub async fn run() {
             measure(&format!("{signal} to {role}"), &client, &insert, || kill(victim, signal).expect("a signal")).await;
         }
     }
-    let rows = crate::knob("KINTSUGI_STANDBY_ROWS", STANDBY_ROWS);
+    let rows = knob("KINTSUGI_STANDBY_ROWS", STANDBY_ROWS);
     for (fault, rows) in [(Loss::Killed, 0), (Loss::Killed, rows), (Loss::Frozen, 0), (Loss::FrozenWithLeader, rows)] {
         standby(fault, rows).await;
     }

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use kintsugi_tests::{Cluster, Log, Options};
+use kintsugi_tests::{Cluster, Log, Options, knob};
 
 use crate::peak_mb;
 
@@ -22,7 +22,7 @@ fn disk_bytes(path: &Path) -> u64 {
 }
 
 pub async fn run(log: Log, usual_seconds: u64) {
-    let seconds = crate::knob("KINTSUGI_LEVEL_SECONDS", usual_seconds);
+    let seconds = knob("KINTSUGI_LEVEL_SECONDS", usual_seconds);
     let cluster = Cluster::start(Options { retention_seconds: Some(RETENTION_SECONDS), ..log.into() }).await;
     let mut db = cluster.connect().await;
     db.script("create table hot (id bigint primary key, body text)\nselect kintsugi.shard_table('hot', 'id')").await;

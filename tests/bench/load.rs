@@ -8,13 +8,12 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use kintsugi_shards::local::Programs;
-use kintsugi_tests::{Cluster, External, Log, Options};
+use kintsugi_tests::{Cluster, External, Log, Options, knob};
 use serde_json::json;
 use tokio::process::Command;
 use tokio_postgres::{Client, NoTls};
 use tpchgen::generators::LineItemGenerator;
 
-use crate::knob;
 use crate::pgbench::Spread;
 
 const COLUMNS: &str = "l_orderkey bigint; l_partkey int; l_suppkey int; l_linenumber int; l_quantity numeric(15, 2); \

@@ -10,7 +10,6 @@ mod rates;
 mod recovery;
 mod scans;
 
-use std::str::FromStr;
 use std::time::Duration;
 
 use futures::FutureExt;
@@ -44,11 +43,6 @@ async fn main() {
             part.await;
         }
     }
-}
-
-/// A number from the environment.
-fn knob<T: FromStr>(name: &str, usual: T) -> T {
-    std::env::var(name).map_or(usual, |text| text.parse().unwrap_or_else(|_| panic!("{name} must be a number")))
 }
 
 /// The most memory that this run of the node has had.

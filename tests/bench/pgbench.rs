@@ -6,10 +6,10 @@ use std::process::Command;
 use std::time::Duration;
 
 use kintsugi_shards::local::Programs;
-use kintsugi_tests::{Cluster, Options, output_of};
+use kintsugi_tests::{Cluster, Options, knob, output_of};
 use nix::unistd::Pid;
 
-use crate::{cpu_time, knob};
+use crate::cpu_time;
 
 pub const SCALE: u32 = 10;
 pub const CLIENTS: u32 = 16;

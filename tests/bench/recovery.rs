@@ -5,7 +5,7 @@
 use std::time::{Duration, Instant};
 
 use kintsugi_shards::local::Programs;
-use kintsugi_tests::{Cluster, External, Log, Options};
+use kintsugi_tests::{Cluster, External, Log, Options, knob};
 
 use crate::peak_mb;
 
@@ -16,7 +16,7 @@ const WRITE_SECONDS: f64 = 12.0;
 const BY_HAND: &str = "[archive]\nredo_mb = 1000000";
 
 fn scaled(number: f64) -> u64 {
-    (number * crate::knob("KINTSUGI_SCALE", 1.0)).ceil() as u64
+    (number * knob("KINTSUGI_SCALE", 1.0)).ceil() as u64
 }
 
 async fn one_shard() -> Cluster {

@@ -4,10 +4,10 @@ use std::process::Command;
 use std::time::Instant;
 
 use kintsugi_shards::local::Programs;
-use kintsugi_tests::{Cluster, Db, External, Log, output_of};
+use kintsugi_tests::{Cluster, Db, External, Log, knob, output_of};
 
 use crate::pgbench::Spread;
-use crate::{cpu_time, knob, peak_mb};
+use crate::{cpu_time, peak_mb};
 
 const EXPORT_MILLIONS: u64 = 5;
 const PAGE_ROWS: usize = 100;

@@ -22,6 +22,9 @@ for package in java.base/{java.io,java.nio,java.util,java.lang,java.lang.module,
     modules+=(--add-opens "$package=ALL-UNNAMED")
 done
 
+# In a short life, the optimising compiler and the checking of classes cost more than they give.
+short_lived=(-XX:+UseSerialGC -XX:TieredStopAtLevel=1 -XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote)
+
 # Cassandra 5 runs on Java 11 and 17, and these options are for 17.
 find_java() {
     local java
@@ -77,7 +80,11 @@ start() {
     mkdir -p "$home"
     configure "$number" "$home" "$2"
     if [[ ${KINTSUGI_CASSANDRA_SMALL:-} ]]; then
-        options+=(-Xms128m -Xmx512m -XX:+UseSerialGC -XX:TieredStopAtLevel=1)
+        options+=("${short_lived[@]}" -Xms256m -Xmx768m)
+    fi
+    if [[ ${KINTSUGI_CASSANDRA_ONCE:-} ]]; then
+        # A server that never starts again need not flush a dozen system tables for each table that is made.
+        options+=(-Dcassandra.test.flush_local_schema_changes=false -Dcassandra.unsafesystem=true)
     fi
     if [[ ${jmx_ports[number - 1]:-} ]]; then
         options+=("-Dcassandra.jmx.local.port=${jmx_ports[number - 1]}")

@@ -11,14 +11,11 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 use tokio::net::TcpStream;
-use tokio::sync::{Semaphore, SemaphorePermit};
 use uuid::Uuid;
 
 use crate::oracle::connect_directly;
 use crate::{Db, Failpoint, Keyspace, PATIENCE, binary, clean_up, eventually, free_port, until};
 
-const CLUSTERS: u32 = 3;
-static CLUSTERS_AT_ONCE: Semaphore = Semaphore::const_new(CLUSTERS as usize);
 const QUOTED_LINES: usize = 40;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,9 +56,9 @@ pub struct Cluster {
     keyspace: Option<Keyspace>,
     /// Further flags of `kintsugi dev`, from the next start on.
     pub flags: Vec<String>,
+    /// Further variables for the node, from the next start on.
+    pub environment: Vec<(&'static str, &'static str)>,
     root: TempDir,
-    /// `None` for a further node of a cluster.
-    _turn: Option<SemaphorePermit<'static>>,
 }
 
 impl Cluster {
@@ -75,25 +72,25 @@ impl Cluster {
     /// The same, but no node has run yet.
     pub async fn prepare(options: impl Into<Options>) -> Self {
         let options = options.into();
-        let turn = CLUSTERS_AT_ONCE.acquire().await.expect("a semaphore that is never closed");
         let keyspace = if options.log == Log::Cassandra { Some(Keyspace::new().await) } else { None };
-        Self::unstarted(options, keyspace, Some(turn))
+        Self::unstarted(options, keyspace)
     }
 
-    /// On a keyspace of the test's choosing. It waits for the other tests' clusters to end, and none starts beside it.
-    pub async fn start_alone(options: Options, keyspace: impl Future<Output = Keyspace>) -> Self {
-        let turn = CLUSTERS_AT_ONCE.acquire_many(CLUSTERS).await.expect("a semaphore that is never closed");
-        Self::start_node(options, Some(keyspace.await), Some(turn)).await
+    /// On a keyspace of the test's choosing.
+    pub async fn start_on(options: Options, keyspace: Keyspace) -> Self {
+        let mut cluster = Self::unstarted(options, Some(keyspace));
+        cluster.restart().await;
+        cluster
     }
 
     /// One more node on this one's keyspace, with a directory and a relay of its own.
     pub async fn another_node(&self) -> Self {
-        Self::start_node(Options { shards: 0, ..self.options }, Some(self.keyspace().share().await), None).await
+        Self::start_on(Options { shards: 0, ..self.options }, self.keyspace().share().await).await
     }
 
     /// Runs `kintsugi restore` on this cluster's log and starts the result, or returns what the command printed.
     pub async fn restore(&self, instant: &str) -> Result<Self, String> {
-        let mut restored = Self::unstarted(Options { log: Log::Embedded, ..self.options }, None, None);
+        let mut restored = Self::unstarted(Options { log: Log::Embedded, ..self.options }, None);
         let source = self.keyspace.as_ref().map_or(self.directory(), |keyspace| PathBuf::from(keyspace.url()));
         let mut command = tokio::process::Command::new(binary());
         command.args(["restore", "--at", instant, "--from"]).arg(source).arg("--dir").arg(restored.directory());
@@ -106,17 +103,11 @@ impl Cluster {
         Ok(restored)
     }
 
-    async fn start_node(options: Options, keyspace: Option<Keyspace>, turn: Option<SemaphorePermit<'static>>) -> Self {
-        let mut cluster = Self::unstarted(options, keyspace, turn);
-        cluster.restart().await;
-        cluster
-    }
-
-    fn unstarted(options: Options, keyspace: Option<Keyspace>, turn: Option<SemaphorePermit<'static>>) -> Self {
+    fn unstarted(options: Options, keyspace: Option<Keyspace>) -> Self {
         let root = TempDir::with_prefix("kintsugi-test-").expect("a temporary directory");
         fs::create_dir(root.path().join("failpoints")).expect("a directory for failpoints");
         let (port, http_port) = (free_port(), free_port());
-        Self { options, node: None, port, http_port, keyspace, flags: Vec::new(), root, _turn: turn }
+        Self { options, node: None, port, http_port, keyspace, flags: Vec::new(), environment: Vec::new(), root }
     }
 
     /// Kills the node if it runs, starts another in its place, and waits until that accepts connections.
@@ -134,7 +125,7 @@ impl Cluster {
     /// Replaces the node by `kintsugi serve` on the same directory, log and ports, with these further TOML tables.
     pub async fn serve(&mut self, tables: &str) -> Result<(), ExitStatus> {
         let listen = format!("[listen]\nsql = '127.0.0.1:{}'\nhttp = '127.0.0.1:{}'", self.port, self.http_port);
-        self.serve_file(&format!("directory = 'cluster'\nlog = '{}'\n{listen}\n{tables}", self.log_url()), &[]).await
+        self.serve_file(&format!("directory = 'cluster'\nlog = '{}'\n{listen}\n{tables}", self.log_url())).await
     }
 
     /// The same with no passwords. The node must start.
@@ -143,10 +134,10 @@ impl Cluster {
     }
 
     /// The same with a whole file, which is put beside the directory.
-    pub async fn serve_file(&mut self, text: &str, environment: &[(&str, &str)]) -> Result<(), ExitStatus> {
+    pub async fn serve_file(&mut self, text: &str) -> Result<(), ExitStatus> {
         let file = self.root.path().join("kintsugi.toml");
         fs::write(&file, text).expect("a configuration file");
-        self.spawn(Command::new(binary()).arg("serve").arg("--config").arg(file).envs(environment.iter().copied()));
+        self.spawn(Command::new(binary()).arg("serve").arg("--config").arg(file));
         self.started().await
     }
 
@@ -179,6 +170,7 @@ impl Cluster {
         self.crash();
         let output = File::options().create(true).append(true).open(self.root.path().join("output")).expect("output");
         let failpoints = self.options.has_failpoints.then(|| self.root.path().join("failpoints"));
+        node.envs(self.environment.iter().copied());
         node.envs(failpoints.map(|directory| ("KINTSUGI_FAILPOINTS", directory))).stdin(Stdio::null());
         self.node = Some(node.stdout(output.try_clone().expect("output")).stderr(output).spawn().expect("a node"));
     }

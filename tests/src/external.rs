@@ -7,8 +7,8 @@ use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
-use kintsugi_shards::local::Programs;
-use nix::unistd::{Uid, User};
+use kintsugi_shards::local::{Programs, server_user};
+use nix::unistd::User;
 use tempfile::TempDir;
 use tokio_postgres::{Client, NoTls};
 
@@ -43,7 +43,7 @@ impl External {
 
     fn without_data() -> Self {
         let root = TempDir::with_prefix("kintsugi-external-").expect("a temporary directory");
-        let user = Uid::effective().is_root().then(|| User::from_name("postgres").ok().flatten().expect("postgres"));
+        let user = server_user().expect("a user for the server");
         chown(root.path(), user.as_ref().map(|user| user.uid.as_raw()), None).expect("a directory for the server");
         fs::write(root.path().join("password"), Self::PASSWORD).expect("a password file");
         Self { root, port: free_port(), user }

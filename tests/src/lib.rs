@@ -19,6 +19,7 @@ mod s3;
 pub mod wire;
 pub mod workload;
 
+use std::str::FromStr;
 use std::time::{Duration, Instant};
 
 pub use cluster::{Cluster, Log, Options};
@@ -36,15 +37,18 @@ pub use s3::S3;
 /// How long anything may take before it counts as hung. No test measures speed.
 pub const PATIENCE: Duration = Duration::from_secs(120);
 
-/// Repeats `attempt` until it succeeds.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(5);
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+
+/// Repeats `attempt` until it succeeds, less and less often: an attempt takes time from what it waits for.
 pub async fn eventually<T, E: std::fmt::Debug>(what: &str, mut attempt: impl AsyncFnMut() -> Result<T, E>) -> T {
-    let deadline = Instant::now() + PATIENCE;
+    let began = Instant::now();
     loop {
         match attempt().await {
             Ok(answer) => return answer,
-            Err(last) => assert!(Instant::now() < deadline, "gave up waiting for {what}: {last:?}"),
+            Err(last) => assert!(began.elapsed() < PATIENCE, "gave up waiting for {what}: {last:?}"),
         }
-        tokio::time::sleep(Duration::from_millis(25)).await;
+        tokio::time::sleep((began.elapsed() / 8).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)).await;
     }
 }
 
@@ -53,7 +57,13 @@ pub async fn until(what: &str, mut holds: impl FnMut() -> bool) {
     eventually(what, async || holds().then_some(()).ok_or("not yet")).await;
 }
 
-/// Makes the tests `NAME::embedded` and `NAME::cassandra` of each `async fn NAME(log: Log)`.
+/// The number in an environment variable, such as `KINTSUGI_SEED`.
+pub fn knob<T: FromStr>(variable: &str, usual: T) -> T {
+    std::env::var(variable).map_or(usual, |text| text.parse().unwrap_or_else(|_| panic!("{variable} is no number")))
+}
+
+/// Makes the tests `NAME::embedded` and `NAME::cassandra` of each `async fn NAME(log: Log)`. It is for tests in which
+/// the store matters: they write, read or delete in the log in a way of their own.
 #[macro_export]
 macro_rules! on_both_logs {
     ($($name:ident),+ $(,)?) => {$(

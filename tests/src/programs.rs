@@ -1,13 +1,14 @@
 //! Programs that tests run, the node among them, and ports for them.
 
 use std::env;
+use std::net::{TcpListener, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
-use std::sync::atomic::{AtomicU32, Ordering};
-use std::sync::{LazyLock, OnceLock};
+use std::sync::OnceLock;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use parking_lot::Mutex;
 
 /// A process that ends when this is dropped.
 pub struct Running {
@@ -72,7 +73,11 @@ pub fn binary() -> &'static Path {
 
 /// Below the range from which outgoing connections get theirs, so that it is still free after a restart.
 pub fn free_port() -> u16 {
-    static NEXT: LazyLock<AtomicU32> = LazyLock::new(|| AtomicU32::new(rand::random::<u16>().into()));
-    let candidates = (0..1000).map(|_| 12_000 + (NEXT.fetch_add(1, Ordering::Relaxed) % 20_000) as u16);
-    candidates.into_iter().find(|port| std::net::TcpListener::bind(("127.0.0.1", *port)).is_ok()).expect("a free port")
+    // Whoever has the UDP port has the TCP port too, so that no test in any process takes that of a stopped server.
+    static RESERVED: Mutex<Vec<UdpSocket>> = Mutex::new(Vec::new());
+    let reserve = |port| {
+        RESERVED.lock().push(UdpSocket::bind(("127.0.0.1", port)).ok()?);
+        TcpListener::bind(("127.0.0.1", port)).ok().map(|_| port)
+    };
+    (0..1000).map(|_| rand::random_range(12_000..32_000)).find_map(reserve).expect("a free port")
 }

@@ -1,22 +1,14 @@
 //! A transaction that spans shards commits on all of them or on none, and nobody sees part of it.
 
-use std::time::Duration;
-
 use futures::future::try_join_all;
 use kintsugi_conf::sqlstate;
-use kintsugi_tests::{Cluster, Log, Options, on_both_logs};
+use kintsugi_tests::{Cluster, Log, Options, on_both_logs, until};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 use crate::fixtures::{ACCT, Progress, assert_logged, nothing_stays_prepared, with_acct};
 
-on_both_logs!(
-    a_dead_coordinator_leaves_all_or_nothing,
-    a_live_coordinator_tells_the_true_outcome,
-    a_decision_survives_the_drain_of_its_shard,
-    a_late_failure_commits_nothing,
-    no_reader_sees_part_of_a_transfer,
-);
+on_both_logs!(a_dead_coordinator_leaves_all_or_nothing);
 
 fn pair(one: i64, two: i64, name: &str) -> String {
     format!(
@@ -28,6 +20,25 @@ async fn with_pair(log: Log) -> (Cluster, i64, i64) {
     let (cluster, one, two) = with_acct(log).await;
     cluster.connect().await.run(&format!("insert into acct values ({one}, 'start', 0), ({two}, 'start', 0)")).await;
     (cluster, one, two)
+}
+
+/// The shard that has prepared the transaction at a failpoint, and the one that decides it.
+async fn roles(cluster: &Cluster) -> [&'static str; 2] {
+    let prepared = async |shard| cluster.shard(shard).await.lines("select gid from pg_prepared_xacts").await.len();
+    match (prepared("s1").await, prepared("s2").await) {
+        (1, 0) => ["s1", "s2"],
+        (0, 1) => ["s2", "s1"],
+        counts => panic!("the shards have prepared {counts:?} transactions"),
+    }
+}
+
+/// Waits until the resolver has seen a shard's one prepared transaction and has left it alone: it has rolled back a later
+/// one, which has no coordinator.
+async fn patrolled(cluster: &Cluster, participant: &str) {
+    let (mut db, prepared) = (cluster.shard(participant).await, "select gid from pg_prepared_xacts");
+    let gid = db.value(prepared).await;
+    db.run(&format!("begin; prepare transaction '{gid}000'")).await;
+    cluster.wait_on_shard(participant, prepared, &gid).await;
 }
 
 async fn a_dead_coordinator_leaves_all_or_nothing(log: Log) {
@@ -56,20 +67,32 @@ async fn a_dead_coordinator_leaves_all_or_nothing(log: Log) {
 }
 
 /// A shard that comes back has its prepared transactions resolved, while their coordinator is still at work.
-async fn a_live_coordinator_tells_the_true_outcome(log: Log) {
-    let (mut cluster, one, two) = with_pair(log).await;
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_live_coordinator_tells_the_true_outcome() {
+    let (mut cluster, one, two) = with_pair(Log::Embedded).await;
     let mut before = "start".to_owned();
     for window in ["commit-prepared", "commit-decided"] {
         for (shard, is_lost) in [("", false), ("s1", false), ("s2", false), ("s1", true), ("s2", true)] {
             let (name, held) = (format!("{window} {shard} {is_lost}"), cluster.hold(window));
             let committing = cluster.connect().await.spawn(&pair(one, two, &name));
             held.reached().await;
+            let [participant, decider] = roles(&cluster).await;
+            let servings = || cluster.output().matches("a shard is serving").count();
+            let served = servings();
             match shard {
                 "" => {}
                 _ if is_lost => cluster.lose_shard(shard).await,
                 _ => cluster.crash_shard(shard),
             }
-            tokio::time::sleep(Duration::from_secs(2)).await;
+            if shard.is_empty() {
+                patrolled(&cluster, participant).await;
+            } else if shard == participant && window == "commit-prepared" {
+                // The resolver's abort has met the decider's row.
+                cluster.wait_on_shard(decider, "select count(*) > 0 from pg_locks where not granted", "t").await;
+            } else {
+                until("the shard to come back", || servings() > served).await;
+            }
+            assert!(!committing.is_finished(), "{name}");
             held.release();
             let told = committing.await.unwrap();
             let found = cluster.read("select grp from acct").await;
@@ -89,15 +112,17 @@ async fn a_live_coordinator_tells_the_true_outcome(log: Log) {
     assert_logged(&mut cluster, &["acct"]).await;
 }
 
-async fn a_decision_survives_the_drain_of_its_shard(log: Log) {
-    let (mut cluster, one, two) = with_pair(log).await;
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_decision_survives_the_drain_of_its_shard() {
+    let (mut cluster, one, two) = with_pair(Log::Embedded).await;
     let (held, admin) = (cluster.hold("commit-decided"), cluster.connect().await);
     let committing = cluster.connect().await.spawn(&pair(one, two, "decided"));
     held.reached().await;
-    let is_s1_in_doubt = cluster.shard("s1").await.value("select count(*) from pg_prepared_xacts").await == "1";
-    let decider = if is_s1_in_doubt { "s2" } else { "s1" };
+    let ([_, decider], announced) = (roles(&cluster).await, cluster.hold("move-announced"));
     let draining = admin.spawn(&format!("select kintsugi.drain_shard('{decider}')"));
-    tokio::time::sleep(Duration::from_secs(2)).await;
+    announced.reached().await;
+    announced.release();
+    assert!(!committing.is_finished() && !draining.is_finished());
     cluster.crash();
     held.release();
     committing.await.unwrap().unwrap_err();
@@ -110,8 +135,9 @@ async fn a_decision_survives_the_drain_of_its_shard(log: Log) {
     assert_eq!(cluster.read("select grp from acct").await, ["decided"; 2]);
 }
 
-async fn a_late_failure_commits_nothing(log: Log) {
-    let (mut cluster, one, two) = with_pair(log).await;
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_late_failure_commits_nothing() {
+    let (mut cluster, one, two) = with_pair(Log::Embedded).await;
     let mut db = cluster.connect().await;
     db.run("create table late (k bigint, unique (k) deferrable initially deferred)").await;
     db.run("select kintsugi.shard_table('late', 'k')").await;
@@ -135,8 +161,9 @@ async fn a_late_failure_commits_nothing(log: Log) {
     assert_eq!(cluster.read("select count(*) from late").await, ["0"]);
 }
 
-async fn no_reader_sees_part_of_a_transfer(log: Log) {
-    let cluster = Cluster::start(Options { shards: 3, ..log.into() }).await;
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn no_reader_sees_part_of_a_transfer() {
+    let cluster = Cluster::start(Options { shards: 3, ..Log::Embedded.into() }).await;
     let mut db = cluster.connect().await;
     db.script(ACCT).await;
     db.run("insert into acct select g, '', 0 from generate_series(0, 49) g").await;

@@ -2,15 +2,13 @@
 
 use bytes::Bytes;
 use kintsugi_tests::wire::{self, Frame};
-use kintsugi_tests::{Answer, Cluster, Db, Log, Oracle, on_both_logs};
+use kintsugi_tests::{Answer, Cluster, Db, Log, Oracle};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 
 use crate::fixtures::{assert_contents, contents, with_acct};
 use crate::upheaval::{UPHEAVALS, agreed, assert_refused};
-
-on_both_logs!(omitted_columns_get_one_value);
 
 const OPTIONS: [&str; 9] = [
     "",
@@ -22,6 +20,17 @@ const OPTIONS: [&str; 9] = [
     "with (format csv, force_not_null (k)) where v <> 'a'",
     "with (encoding 'WIN1252')",
     "binary",
+];
+
+const BAD_FOR_OUTPUT: [(&str, &str); 8] = [
+    (OPTIONS[4], "0A000"),
+    (OPTIONS[5], "0A000"),
+    ("with (format csv, force_quote (missing))", "42703"),
+    ("with (delimiter 'a')", "0A000"),
+    ("with (delimiter '||')", "0A000"),
+    ("with (format binary, null '')", "42601"),
+    ("with (quote '|')", "0A000"),
+    ("with (colour 'red')", "42601"),
 ];
 
 /// Sends `data` in pieces of `piece` bytes.
@@ -80,23 +89,24 @@ async fn every_format_goes_in_and_comes_out() {
         assert_rows_are_home(&cluster, table).await;
     }
     for source in ["(select * from words order by k, v)", "(select v from id order by 1)"] {
-        for options in
-            OPTIONS.into_iter().filter(|options| !options.contains("WIN") && !options.contains("where")).chain([
-                "csv force quote *",
-                "with (format csv, force_quote (v), escape '\\')",
-                "with (format csv, force_quote (missing))",
-                "with (delimiter 'a')",
-                "with (delimiter '||')",
-                "with (format binary, null '')",
-                "with (quote '|')",
-                "with (colour 'red')",
-            ])
+        let sound = OPTIONS
+            .into_iter()
+            .filter(|options| !["WIN", "where", "force", "match"].iter().any(|word| options.contains(word)));
+        let sound = sound.chain([
+            "csv force quote *",
+            "with (format csv, force_quote (v), escape '\\')",
+            "with (format csv, header, quote '''', escape '\\', delimiter ';', null 'N')",
+        ]);
+        for (options, error) in
+            sound.map(|options| (options, None)).chain(BAD_FOR_OUTPUT.map(|(options, code)| (options, Some(code))))
         {
             let sql = format!("copy {source} to stdout {options}");
             let (found, expected) = (copy_out(&mut db, &sql).await, copy_out(&mut oracle.db, &sql).await);
             // PostgreSQL 18 changed the SQLSTATE of some bad options from 0A000 to 22023.
             let same = |answer: Result<_, String>| answer.map_err(|code| code.replace("22023", "0A000"));
-            assert_eq!(same(found), same(expected), "{sql}");
+            let (found, expected) = (same(found), same(expected));
+            assert_eq!(expected.as_ref().err().map(String::as_str), error, "{sql}");
+            assert_eq!(found, expected, "{sql}");
         }
     }
 }
@@ -180,8 +190,9 @@ async fn a_bad_row_gives_one_error_and_no_rows() {
     assert_eq!(cluster.read("select count(*) from acct").await, ["99"]);
 }
 
-async fn omitted_columns_get_one_value(log: Log) {
-    let mut cluster = Cluster::start(log).await;
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn omitted_columns_get_one_value() {
+    let mut cluster = Cluster::start(Log::Embedded).await;
     let setup = "
         create table keyed (k bigint generated always as identity, at timestamptz default now(), v int)
         select kintsugi.shard_table('keyed', 'k')

@@ -144,9 +144,7 @@ async fn an_adopted_database_can_be_rebuilt_and_left() {
         do $$ begin execute format('alter database %I set work_mem = 7000', current_database()); end $$;
         update notes set body = 'newer than the view'; delete from visits where day = 3";
     server.connect().await.batch_execute(&format!("{};{roles}", shop_lines(false).join(";"))).await.unwrap();
-    let mut cluster = Cluster::start(Log::Embedded).await;
-    cluster.stop().await;
-    std::fs::remove_dir_all(cluster.directory()).unwrap();
+    let mut cluster = Cluster::prepare(Log::Embedded).await;
     let shards = format!("[shards]\nlocal = 1\n[[shards.external]]\nname = 'old'\nurl = '{}'", server.url());
     cluster.serve_trusting(&shards).await;
 

@@ -71,9 +71,7 @@ async fn a_database_with_tables_becomes_the_home_shard() {
     let server = External::start(SHARD_SETTINGS);
     let theirs = "create table notes (id serial primary key, body text); insert into notes (body) values ('old')";
     server.connect().await.batch_execute(theirs).await.unwrap();
-    let mut cluster = Cluster::start(Log::Embedded).await;
-    cluster.stop().await;
-    std::fs::remove_dir_all(cluster.directory()).unwrap();
+    let mut cluster = Cluster::prepare(Log::Embedded).await;
     let shards = format!("[shards]\nlocal = 1\n[[shards.external]]\nname = 'old'\nurl = '{}'", server.url());
     cluster.serve_trusting(&shards).await;
 

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use kintsugi_tests::history::{ACCOUNTS, Event, History, Item, Outcome, Stored, Transfer};
 use kintsugi_tests::workload::{self, Work, Workload};
-use kintsugi_tests::{Cluster, Log, Options, Ring};
+use kintsugi_tests::{Cluster, Log, Options, Ring, knob};
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
@@ -71,13 +71,10 @@ impl Run {
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn no_fault_breaks_a_promise() {
-    let number = |name, default| std::env::var(name).map_or(default, |value: String| value.parse().unwrap());
-    let (mut random, ring) = (StdRng::seed_from_u64(number("KINTSUGI_SEED", 1)), Ring::new(3, ""));
-    let keyspace = async {
-        ring.up().await;
-        ring.keyspace().await
-    };
-    let first = Cluster::start_alone(Options { partitions: Some(16), ..Log::Cassandra.into() }, keyspace).await;
+    let (mut random, ring) = (StdRng::seed_from_u64(knob("KINTSUGI_SEED", 1)), Ring::new(3, ""));
+    ring.up().await;
+    let options = Options { partitions: Some(16), ..Log::Cassandra.into() };
+    let first = Cluster::start_on(options, ring.keyspace().await).await;
     ring.is_whole().await;
     let replication = "SELECT keyspace_name FROM system_schema.keyspaces \
         WHERE keyspace_name = 'log' AND replication CONTAINS '3' ALLOW FILTERING";
@@ -88,7 +85,7 @@ async fn no_fault_breaks_a_promise() {
     let (shards, logs) = (Shards::add(&nodes).await, Logs::of(&ring, &nodes));
 
     let workload = Workload::start(&nodes.0.each_ref().map(Cluster::port), &WORKS, PAUSE_MILLIS, &mut random);
-    let run = Run { workload, began: Instant::now(), faults: Cell::new(0), wanted: number("KINTSUGI_FAULTS", 0) };
+    let run = Run { workload, began: Instant::now(), faults: Cell::new(0), wanted: knob("KINTSUGI_FAULTS", 0) };
     let node_harms = [&HARMS[..], &[Harm::Stop]].concat();
     tokio::join!(
         run.lane("a node", &node_harms, random.random(), async |fault| nodes.suffer(fault).await),

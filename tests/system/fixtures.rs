@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::time::Duration;
 
 use kintsugi_conf::Settings;
 use kintsugi_tests::{Cluster, Options, until};
@@ -31,6 +32,7 @@ pub async fn contents(cluster: &Cluster, tables: &[&str]) -> Vec<Vec<String>> {
 }
 
 pub async fn assert_contents(cluster: &Cluster, tables: &[&str], expected: &[Vec<String>]) {
+    assert_eq!(tables.len(), expected.len());
     for ((table, found), expected) in tables.iter().zip(contents(cluster, tables).await).zip(expected) {
         let first = found.iter().zip(expected).find(|(found, expected)| found != expected);
         let first = first.map(|(found, expected)| format!("{found:.200} should be {expected:.200}"));
@@ -41,6 +43,7 @@ pub async fn assert_contents(cluster: &Cluster, tables: &[&str], expected: &[Vec
 /// Checks that the log alone gives the tables back as they are now.
 pub async fn assert_logged(cluster: &mut Cluster, tables: &[&str]) {
     let before = contents(cluster, tables).await;
+    assert!(before.iter().all(|rows| !rows.is_empty()), "an empty table would come back from any log");
     cluster.rebuild().await;
     assert_contents(cluster, tables, &before).await;
 }
@@ -82,6 +85,8 @@ pub async fn transfers(node: &Cluster, round: i64, progress: &Progress) -> Vec<J
                 assert_eq!(db.value("select count(*) % 2 from acct").await, "0");
                 rows += 2;
                 progress.advance();
+                // Their tests spend many seconds waiting for a node to be missed.
+                tokio::time::sleep(Duration::from_millis(20)).await;
             }
             rows
         }));

@@ -17,8 +17,11 @@ async fn the_archive_runs_the_readmes_session() {
     assert!(completions.contains("--http-port") && home.join("LICENSE").exists());
 
     let (port, http_port) = (free_port(), free_port().to_string());
+    // With PostgreSQL's own initdb, where other tests may have copies of a template.
+    let postgres = Programs::find(None).unwrap().path("postgres").canonicalize().unwrap();
     let dev = || {
         let mut node = Command::new(home.join("bin/kintsugi"));
+        node.env("PG_BIN", postgres.parent().unwrap());
         node.current_dir(home).args(["dev", "--port", &port.to_string(), "--http-port", &http_port]);
         node
     };

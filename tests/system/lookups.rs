@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use kintsugi_tests::{Answer, Cluster, Db, Log, Oracle, on_both_logs, wire};
+use kintsugi_tests::{Answer, Cluster, Db, Log, Oracle, wire};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
@@ -160,10 +160,9 @@ async fn every_write_keeps_a_lookup_as_postgresql_keeps_a_unique_constraint() {
     assert_eq!(cluster.shard("s2").await.value(left).await, "0");
 }
 
-on_both_logs!(a_value_has_one_row_through_races_moves_and_a_rebuild);
-
-async fn a_value_has_one_row_through_races_moves_and_a_rebuild(log: Log) {
-    let mut cluster = Cluster::start(log).await;
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_value_has_one_row_through_races_moves_and_a_rebuild() {
+    let mut cluster = Cluster::start(Log::Embedded).await;
     let mut db = cluster.connect().await;
     db.script(
         "create role ann login

@@ -1,11 +1,9 @@
 //! A materialized view keeps the rows of its last refresh, whatever it reads and whatever becomes of its shard.
 
-use kintsugi_tests::{Cluster, Log, Oracle, on_both_logs};
+use kintsugi_tests::{Cluster, Log, Oracle};
 
 use crate::fixtures::{assert_contents, contents};
 use crate::upheaval::{UPHEAVALS, assert_refused};
-
-on_both_logs!(rows_stay_as_they_were_refreshed);
 
 const TABLES: &str = "
     create table sales (k int primary key, grp varchar(5), amount numeric(8, 2), body text)
@@ -32,8 +30,9 @@ const VIEWS: [&str; 12] = [
     "refresh materialized view concurrently wide",
 ];
 
-async fn rows_stay_as_they_were_refreshed(log: Log) {
-    let (mut cluster, mut oracle) = tokio::join!(Cluster::start(log), Oracle::start());
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn rows_stay_as_they_were_refreshed() {
+    let (mut cluster, mut oracle) = tokio::join!(Cluster::start(Log::Embedded), Oracle::start());
     let mut db = cluster.connect().await;
     oracle.script(&mut db, TABLES).await;
     for sql in VIEWS {

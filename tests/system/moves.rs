@@ -11,12 +11,9 @@ use crate::fixtures::{ACCT, Progress, assert_logged, with_acct};
 
 on_both_logs!(
     numbered_inserts_land_once,
-    every_kind_of_table_moves,
-    keyless_statements_ignore_strays,
     a_move_outlives_the_node,
     a_move_outlives_its_source,
-    a_move_outlives_its_target,
-    joining_and_draining_outlive_the_node,
+    a_move_outlives_its_target
 );
 
 /// The failpoints of a batch, in order, and whether writes are held there.
@@ -100,9 +97,10 @@ async fn agree(oracle: &mut Oracle, db: &mut Db, tables: &[&str]) {
     }
 }
 
-async fn every_kind_of_table_moves(log: Log) {
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn every_kind_of_table_moves() {
     const TABLES: [&str; 6] = ["(select n, twice from made) m", "keyless", "empty", "colours", "child", "notes"];
-    let (mut cluster, mut oracle) = tokio::join!(Cluster::start(small(log)), Oracle::start());
+    let (mut cluster, mut oracle) = tokio::join!(Cluster::start(small(Log::Embedded)), Oracle::start());
     let mut db = cluster.connect().await;
     let schema = "
         create table made (id int generated always as identity primary key, n int, twice int generated always as (n * 2) stored)
@@ -140,9 +138,10 @@ async fn every_kind_of_table_moves(log: Log) {
     oracle.compare(&mut db, "select count(distinct id) from made").await;
 }
 
-async fn keyless_statements_ignore_strays(log: Log) {
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn keyless_statements_ignore_strays() {
     const TABLES: [&str; 3] = ["acct", "groups", "scratch"];
-    let (mut cluster, mut oracle) = tokio::join!(Cluster::start(small(log)), Oracle::start());
+    let (mut cluster, mut oracle) = tokio::join!(Cluster::start(small(Log::Embedded)), Oracle::start());
     let mut db = cluster.connect().await;
     let setup = "
         create table groups (name text primary key)
@@ -175,7 +174,7 @@ async fn keyless_statements_ignore_strays(log: Log) {
             ] {
                 oracle.compare(&mut db, sql).await;
             }
-            // These may wait for the batch. They commute, so their order does not matter.
+            // These wait for the batch. They commute, so their order does not matter.
             let mut waiting = Vec::new();
             for sql in [
                 format!("update groups set name = 'renamed {round}' where name = 'g{round}'"),
@@ -186,7 +185,9 @@ async fn keyless_statements_ignore_strays(log: Log) {
                 oracle.db.run(&sql).await;
                 waiting.push(cluster.connect().await.spawn(&sql));
             }
+            // No view shows a statement that has yet to be admitted.
             tokio::time::sleep(Duration::from_millis(300)).await;
+            assert!(!waiting.iter().any(JoinHandle::is_finished), "a statement did not wait for the batch");
             held.release();
             for statement in waiting.into_iter().chain([moving]) {
                 statement.await.unwrap().unwrap();
@@ -258,8 +259,9 @@ async fn kill_at_each_step(log: Log, victim: Victim) {
 }
 
 /// Each round adds a shard and drains the home shard, which by then has nothing but the home role.
-async fn joining_and_draining_outlive_the_node(log: Log) {
-    let mut cluster = Cluster::start(Options { shards: 1, ..small(log) }).await;
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn joining_and_draining_outlive_the_node() {
+    let mut cluster = Cluster::start(Options { shards: 1, ..small(Log::Embedded) }).await;
     let setup = "
         create table notes (id serial primary key)
         create table colours (id serial primary key)

@@ -1,11 +1,9 @@
 //! Continuation keys and cursors while partitions move, return and move again.
 
-use kintsugi_tests::{Cluster, Log, Options, on_both_logs};
+use kintsugi_tests::{Cluster, Log, Options};
 use tokio_postgres::error::SqlState;
 
 use crate::fixtures::Progress;
-
-on_both_logs!(each_row_comes_once_through_moves_and_a_crash);
 
 const ROWS: i64 = 6000;
 const PAGE: i64 = 60;
@@ -54,8 +52,9 @@ async fn bystander(port: u16, progress: Progress) {
     }
 }
 
-async fn each_row_comes_once_through_moves_and_a_crash(log: Log) {
-    let mut cluster = Cluster::start(Options { shards: 3, ..log.into() }).await;
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn each_row_comes_once_through_moves_and_a_crash() {
+    let mut cluster = Cluster::start(Options { shards: 3, ..Log::Embedded.into() }).await;
     let mut db = cluster.connect().await;
     db.run("create table feed (id bigint primary key, score int not null, body text)").await;
     db.script("select kintsugi.shard_table('feed', 'id') \n create index on feed (score)").await;

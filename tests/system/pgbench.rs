@@ -1,8 +1,6 @@
 //! pgbench, unchanged, on sharded tables.
 
-use kintsugi_tests::{Cluster, Log, on_both_logs};
-
-on_both_logs!(tpc_b_balances_agree);
+use kintsugi_tests::{Cluster, Log};
 
 const TOTALS: [&str; 4] = [
     "select sum(abalance) from pgbench_accounts",
@@ -11,8 +9,9 @@ const TOTALS: [&str; 4] = [
     "select sum(delta) from pgbench_history",
 ];
 
-async fn tpc_b_balances_agree(log: Log) {
-    let mut cluster = Cluster::start(log).await;
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn tpc_b_balances_agree() {
+    let mut cluster = Cluster::start(Log::Embedded).await;
     cluster.run_client("pgbench", &["-i", "-I", "dtp"]).await;
     let mut db = cluster.connect().await;
     for (table, key) in [("accounts", "aid"), ("branches", "bid"), ("tellers", "tid"), ("history", "aid")] {

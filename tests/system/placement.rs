@@ -1,11 +1,9 @@
 //! Placing tables, the constraints that are then refused, and triggers that must not strand a row.
 
-use kintsugi_tests::{Cluster, Log, Oracle, on_both_logs};
+use kintsugi_tests::{Cluster, Log, Oracle};
 
 use crate::fixtures::with_acct;
 use crate::upheaval::{UPHEAVALS, agreed, assert_refused, on_each_shard};
-
-on_both_logs!(filled_tables_are_placed, triggers_fire_once_and_strand_nothing);
 
 const FILLED: &str = "
     create table kinds (id int primary key, f float8, twice int generated always as (id * 2) stored)
@@ -38,8 +36,9 @@ async fn assert_no_strays(cluster: &Cluster, table: &str, key: &str) {
     assert_eq!(agreed(cluster, &sql).await, ["t|0"], "{table}");
 }
 
-async fn filled_tables_are_placed(log: Log) {
-    let (mut cluster, mut oracle) = tokio::join!(Cluster::start(log), Oracle::start());
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn filled_tables_are_placed() {
+    let (mut cluster, mut oracle) = tokio::join!(Cluster::start(Log::Embedded), Oracle::start());
     oracle.script(&mut cluster.connect().await, FILLED).await;
     oracle.db.run("reset all").await;
     for (round, upheaval) in UPHEAVALS.into_iter().enumerate() {
@@ -193,8 +192,9 @@ const TRIGGERS: &str = "
     insert into acct select g, 'new', 1 from generate_series(1001, 1060) g
 ";
 
-async fn triggers_fire_once_and_strand_nothing(log: Log) {
-    let ((mut cluster, ..), mut oracle) = tokio::join!(with_acct(log), Oracle::start());
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn triggers_fire_once_and_strand_nothing() {
+    let ((mut cluster, ..), mut oracle) = tokio::join!(with_acct(Log::Embedded), Oracle::start());
     oracle.db.run("create table acct (k bigint primary key, grp text, n int)").await;
     oracle.script(&mut cluster.connect().await, &TRIGGERS.replace("\n        ", " ")).await;
     for upheaval in UPHEAVALS {

@@ -9,12 +9,7 @@ use kintsugi_tests::{Cluster, Log, Options, Oracle, on_both_logs, until};
 
 use crate::fixtures::{assert_contents, assert_logged, contents, settings, with_acct};
 
-on_both_logs!(
-    awkward_rows_survive_moves_and_rebuilds,
-    a_stale_shard_is_rebuilt,
-    a_damaged_row_stops_replay,
-    a_rebuild_outlives_the_node
-);
+on_both_logs!(awkward_rows_survive_moves_and_rebuilds, a_damaged_row_stops_replay);
 
 const AWKWARD_TABLES: [&str; 5] = ["large", "twins", "varied", "ranks", "plain"];
 const AWKWARD: &str = r#"
@@ -88,8 +83,9 @@ fn copy_directory(from: &Path, to: &Path) {
     assert!(Command::new("cp").arg("-a").args([from, to]).status().unwrap().success());
 }
 
-async fn a_stale_shard_is_rebuilt(log: Log) {
-    let (mut cluster, one, two) = with_acct(log).await;
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_stale_shard_is_rebuilt() {
+    let (mut cluster, one, two) = with_acct(Log::Embedded).await;
     cluster.connect().await.run(&format!("insert into acct values ({one}, '', 0), ({two}, '', 0)")).await;
     let (server, old) = (cluster.server("s2"), cluster.directory().with_file_name("old"));
     assert!(cluster.stop().await.success());
@@ -123,8 +119,9 @@ async fn a_stale_shard_is_rebuilt(log: Log) {
     assert_logged(&mut cluster, &["acct"]).await;
 }
 
-async fn a_rebuild_outlives_the_node(log: Log) {
-    let (mut cluster, one, two) = with_acct(log).await;
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_rebuild_outlives_the_node() {
+    let (mut cluster, one, two) = with_acct(Log::Embedded).await;
     cluster.connect().await.run(&format!("insert into acct values ({one}, '', 0), ({two}, '', 0)")).await;
     for window in ["rebuild-replayed", "rebuild-slot-created", "shard-caught-up"] {
         let held = cluster.hold(window);

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use chrono::{DateTime, SecondsFormat, Utc};
 use futures::future::join_all;
-use kintsugi_tests::{Cluster, Log, Options, on_both_logs};
+use kintsugi_tests::{Cluster, Log, Options, knob, on_both_logs};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
@@ -30,10 +30,6 @@ type Span = (SystemTime, SystemTime);
 
 fn text(instant: SystemTime) -> String {
     DateTime::<Utc>::from(instant).to_rfc3339_opts(SecondsFormat::Micros, true)
-}
-
-fn knob(name: &str, usual: u64) -> u64 {
-    std::env::var(name).map_or(usual, |value| value.parse().unwrap())
 }
 
 /// Each writer has accounts of its own, so that none waits for another.

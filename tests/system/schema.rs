@@ -1,11 +1,9 @@
 //! Schema changes reach every shard and the log, or none, and come back the same on a rebuilt or new shard.
 
-use kintsugi_tests::{Cluster, Log, Oracle, on_both_logs};
+use kintsugi_tests::{Cluster, Log, Oracle};
 
 use crate::fixtures::{assert_contents, assert_logged, contents, with_acct};
 use crate::upheaval::{UPHEAVALS, agreed, assert_refused};
-
-on_both_logs!(the_schema_is_the_same_everywhere, rewritten_tables_keep_their_values, roles_come_back);
 
 /// Everything about the users' objects that does not depend on an OID.
 const DESCRIPTION: &str = "
@@ -79,8 +77,9 @@ const TABLES: [&str; 11] = [
     "doomed",
 ];
 
-async fn the_schema_is_the_same_everywhere(log: Log) {
-    let (mut cluster, mut oracle) = tokio::join!(Cluster::start(log), Oracle::start());
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn the_schema_is_the_same_everywhere() {
+    let (mut cluster, mut oracle) = tokio::join!(Cluster::start(Log::Embedded), Oracle::start());
     oracle.script(&mut cluster.connect().await, CHANGES).await;
     for (round, upheaval) in UPHEAVALS.into_iter().enumerate() {
         let mut db = upheaval.strike(&mut cluster).await;
@@ -120,9 +119,10 @@ const REWRITES: &str = "
     update s set n = n + 1 where k % 3 = 0
 ";
 
-async fn rewritten_tables_keep_their_values(log: Log) {
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn rewritten_tables_keep_their_values() {
     let tables = ["s", "r", "elder", "child", "late"];
-    let mut cluster = Cluster::start(log).await;
+    let mut cluster = Cluster::start(Log::Embedded).await;
     let mut db = cluster.connect().await;
     db.script(REWRITES).await;
     let spread =
@@ -137,8 +137,9 @@ async fn rewritten_tables_keep_their_values(log: Log) {
     }
 }
 
-async fn roles_come_back(log: Log) {
-    let mut cluster = Cluster::start(log).await;
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn roles_come_back() {
+    let mut cluster = Cluster::start(Log::Embedded).await;
     let roles = "
         create role readers
         create role ann login password 'first secret' in role readers

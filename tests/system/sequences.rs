@@ -1,10 +1,8 @@
 //! No value of a sequence that has committed is given out again.
 
-use kintsugi_tests::{Cluster, Db, Log, Oracle, on_both_logs};
+use kintsugi_tests::{Cluster, Db, Log, Oracle};
 
 use crate::upheaval::{UPHEAVALS, Upheaval, assert_refused};
-
-on_both_logs!(no_value_is_given_twice);
 
 const SETUP: &str = "
     create table keyed (id bigserial primary key, note text)
@@ -51,8 +49,9 @@ async fn draw(db: &mut Db) -> i64 {
     db.value("select max(id) from keyed").await.parse().unwrap()
 }
 
-async fn no_value_is_given_twice(log: Log) {
-    let mut cluster = Cluster::start(log).await;
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn no_value_is_given_twice() {
+    let mut cluster = Cluster::start(Log::Embedded).await;
     cluster.connect().await.script(SETUP).await;
     cluster.rebuild().await;
     let mut last = draw(&mut cluster.connect().await).await;

@@ -28,7 +28,8 @@ async fn the_example_starts_and_checks_the_clusters_own_passwords() {
         .replace("\"data\"", "\"cluster\"")
         .replace("5433", &cluster.port().to_string())
         .replace("8433", &cluster.http_port().to_string());
-    cluster.serve_file(&example, &[("KINTSUGI_PASSWORD", "first secret")]).await.unwrap();
+    cluster.environment.push(("KINTSUGI_PASSWORD", "first secret"));
+    cluster.serve_file(&example).await.unwrap();
     let admin = "user=postgres password='first secret'";
     let setup = format!(
         "insert into acct values ({one}), ({two}); create role ann login password 'ann''s ü'; grant select on acct to ann;

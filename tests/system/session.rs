@@ -18,7 +18,7 @@ const ROWS: &str = "
 
 async fn with_oracle() -> (Cluster, Oracle) {
     let (cluster, mut oracle) =
-        (Cluster::start(Options { shards: 3, ..Log::Embedded.into() }).await, Oracle::start().await);
+        tokio::join!(Cluster::start(Options { shards: 3, ..Log::Embedded.into() }), Oracle::start());
     oracle.script(&mut cluster.connect().await, &format!("{ACCT}{ROWS}")).await;
     (cluster, oracle)
 }
@@ -135,7 +135,8 @@ async fn errors_point_into_the_clients_own_text() {
     for sql in
         ["select 'é'; select nosuch from acct", "select 'é', n from acct where k = 2 and nosuch", "select 1; selec"]
     {
-        assert_eq!(db.error(sql).await.field(b'P'), oracle.db.error(sql).await.field(b'P'), "{sql}");
+        let expected = oracle.db.error(sql).await;
+        assert_eq!(db.error(sql).await.field(b'P'), Some(expected.field(b'P').expect("a position")), "{sql}");
     }
 }
 
@@ -144,14 +145,14 @@ async fn a_prepared_statement_follows_schema_changes() {
     let (cluster, mut oracle) = with_oracle().await;
     let mut db = cluster.connect().await;
     let mut outcomes = Vec::new();
-    for db in [&mut db, &mut oracle.db] {
+    for (db, placing) in [(&mut db, "select kintsugi.shard_table('note', 'id')"), (&mut oracle.db, "")] {
         let parse = [
             wire::parse("star", "select * from note where id = $1"),
             wire::parse("one", "select body from note where id = $1"),
         ];
         db.exchange(&[&parse[..], &[wire::sync()]].concat()).await.unwrap();
         db.script("insert into note (body) select 'b' || g from generate_series(1, 9) g").await;
-        db.answer("select kintsugi.shard_table('note', 'id')").await;
+        db.script(placing).await;
         db.run("alter table note add column extra int").await;
         for (name, id) in [("one", "1"), ("one", "2"), ("one", "3"), ("star", "1")] {
             let frames = db.exchange(&[wire::bind("", name, &[id]), wire::execute("", 0), wire::sync()]).await.unwrap();
@@ -160,6 +161,7 @@ async fn a_prepared_statement_follows_schema_changes() {
         }
     }
     assert_eq!(outcomes[..4], outcomes[4..]);
+    assert_eq!(outcomes[2].0, ["b3"]);
     assert_eq!(outcomes[3].1.as_deref(), Some("0A000"));
 }
 

@@ -7,13 +7,7 @@ use kintsugi_tests::{Cluster, Log, Options, Stall, eventually, on_both_logs};
 
 use crate::fixtures::{assert_logged, commit_waits, nothing_stays_prepared, waiting_backends, with_acct};
 
-on_both_logs!(
-    a_resent_commit_is_logged_once,
-    a_transaction_outlives_its_owner,
-    a_cancelled_commit_is_not_acknowledged_early,
-    a_restarted_shard_hides_what_is_not_logged,
-    work_with_no_rows_does_not_stall,
-);
+on_both_logs!(a_resent_commit_is_logged_once, a_transaction_outlives_its_owner);
 
 /// Long enough for an answer that must not come to have come. A slow machine only weakens the check.
 const A_WHILE: Duration = Duration::from_secs(1);
@@ -65,30 +59,26 @@ async fn a_transaction_outlives_its_owner(log: Log) {
     assert_eq!(found, ["first to commit, then changed|1", "first to write|1", &kept]);
 }
 
-async fn a_cancelled_commit_is_not_acknowledged_early(log: Log) {
-    let (mut cluster, ..) = with_acct(log).await;
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_cancelled_commit_is_not_acknowledged_early() {
+    let (mut cluster, ..) = with_acct(Log::Embedded).await;
     let keys = cluster.keys_on::<4>("s2").await;
     for (key, how) in keys.into_iter().zip(["cancel request", "pg_cancel_backend", "timeout", "synchronous_commit"]) {
         let mut db = cluster.connect().await;
         match how {
             "timeout" => drop(db.run("set statement_timeout = '2s'").await),
-            "synchronous_commit" => drop(db.answer("set synchronous_commit = off").await),
+            "synchronous_commit" => drop(db.run("set synchronous_commit = off").await),
             _ => {}
         }
         let (held, cancel_key) = (cluster.hold("ship-before-append"), db.cancel_key());
         let inserting = db.spawn(&format!("insert into acct values ({key}, '{how}', 0)"));
         held.reached().await;
-        if how == "cancel request" || how == "pg_cancel_backend" {
-            commit_waits(&cluster, "s2", "acct").await;
-            if how == "cancel request" {
-                cancel_key.cancel(cluster.port()).await;
-            } else {
-                cluster
-                    .shard("s2")
-                    .await
-                    .run(&format!("select pg_cancel_backend(pid) {}", waiting_backends("acct")))
-                    .await;
-            }
+        commit_waits(&cluster, "s2", "acct").await;
+        if how == "cancel request" {
+            cancel_key.cancel(cluster.port()).await;
+        } else if how == "pg_cancel_backend" {
+            let cancel = format!("select distinct pg_cancel_backend(pid) {}", waiting_backends("acct"));
+            assert_eq!(cluster.shard("s2").await.value(&cancel).await, "t");
         }
         tokio::time::sleep(if how == "timeout" { A_WHILE * 3 } else { A_WHILE }).await;
         let was_early = inserting.is_finished();
@@ -102,8 +92,9 @@ async fn a_cancelled_commit_is_not_acknowledged_early(log: Log) {
     assert_logged(&mut cluster, &["acct"]).await;
 }
 
-async fn a_restarted_shard_hides_what_is_not_logged(log: Log) {
-    let (mut cluster, _, two) = with_acct(log).await;
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_restarted_shard_hides_what_is_not_logged() {
+    let (mut cluster, _, two) = with_acct(Log::Embedded).await;
     let (writer, mut reader) = (cluster.connect().await, cluster.connect().await);
     let held = cluster.hold("ship-before-append");
     let inserting = writer.spawn(&format!("insert into acct values ({two}, 'unlogged', 0)"));
@@ -117,15 +108,18 @@ async fn a_restarted_shard_hides_what_is_not_logged(log: Log) {
             tokio::time::sleep(A_WHILE / 20).await;
         }
     });
-    tokio::time::sleep(A_WHILE * 3).await;
+    // The server is back, and shows the commit to anyone whom the node lets in.
+    cluster.wait_on_shard("s2", "select grp from acct", "unlogged").await;
+    tokio::time::sleep(A_WHILE).await;
     assert!(!reading.is_finished(), "a reader saw a commit that is not in the log");
     held.release();
     cluster.wait_for("select grp from acct", &["unlogged"]).await;
     assert_logged(&mut cluster, &["acct"]).await;
 }
 
-async fn work_with_no_rows_does_not_stall(log: Log) {
-    let (cluster, _, two) = with_acct(log).await;
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn work_with_no_rows_does_not_stall() {
+    let (cluster, _, two) = with_acct(Log::Embedded).await;
     let mut db = cluster.connect().await;
     db.run(&format!("insert into acct values ({two}, 'locked', 0)")).await;
     db.script(

@@ -1,7 +1,7 @@
 //! Crashes and lost disks under writes.
 
 use kintsugi_tests::workload::{self, Work, Workload};
-use kintsugi_tests::{Cluster, Log, Options, on_both_logs};
+use kintsugi_tests::{Cluster, Log, Options, knob, on_both_logs};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use rand::seq::{IndexedRandom, SliceRandom};
@@ -41,7 +41,7 @@ enum Fault {
 }
 
 async fn no_fault_loses_an_acknowledged_transfer(log: Log) {
-    let mut random = StdRng::seed_from_u64(std::env::var("KINTSUGI_SEED").map_or(1, |seed| seed.parse().unwrap()));
+    let mut random = StdRng::seed_from_u64(knob("KINTSUGI_SEED", 1));
     let mut cluster = Cluster::start(Options { shards: 3, ..log.into() }).await;
     cluster.connect().await.script(&[workload::TABLES, SETUP].concat()).await;
     let quiet = contents(&cluster, &QUIET_TABLES).await;

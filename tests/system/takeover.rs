@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use kintsugi_tests::{Cluster, External, Frozen, Log, SHARD_SETTINGS, eventually};
+use kintsugi_tests::{Cluster, External, Frozen, Log, SHARD_SETTINGS, eventually, until};
 use tokio::net::TcpSocket;
 
 const STATE: &str = "select state, rebuilds from kintsugi.shards where name = 'far'";
@@ -16,6 +16,7 @@ fn external(url: &str) -> String {
 async fn on_external(log: Log) -> (Cluster, External, External) {
     let (primary, standby) = (External::start(SHARD_SETTINGS), External::start(SHARD_SETTINGS));
     let mut cluster = Cluster::prepare(log).await;
+    cluster.environment.push(("KINTSUGI_LOG", "warn,kintsugi=debug"));
     cluster.serve(&external(&primary.url())).await.unwrap();
     cluster.connect().await.script("create table note (word text) \n insert into note values ('old')").await;
     (cluster, primary, standby)
@@ -97,9 +98,11 @@ async fn nodes_that_missed_a_takeover_read_nothing_from_the_old_primary() {
     let update = async || successor.connect_as("postgres").await?.try_run("update note set word = 'new'").await;
     eventually("the standby to take over", update).await;
     let reads: Vec<_> = readers.into_iter().map(|reader| reader.spawn(READ)).collect();
+    let doubts = || leader.output().matches("cannot tell whether this node still leads").count();
+    let earlier_doubts = doubts();
     drop(frozen);
     // The old leader still has the primary and no log, and asks the servers whether it may go on.
-    tokio::time::sleep(Duration::from_millis(1500)).await;
+    until("the old leader to ask, and to ask again", || doubts() >= earlier_doubts + 2).await;
     nodes.iter().for_each(|node| node.keyspace().relay.mend());
     for read in reads {
         assert!(read.await.unwrap().ok().is_none_or(|answer| answer.lines() == ["new"]));

@@ -14,9 +14,7 @@ fn released(file: &str) -> PathBuf {
 }
 
 async fn open(release: u32) -> Cluster {
-    let mut cluster = Cluster::start(Log::Embedded).await;
-    cluster.stop().await;
-    fs::remove_dir_all(cluster.directory()).unwrap();
+    let mut cluster = Cluster::prepare(Log::Embedded).await;
     fs::create_dir(cluster.directory()).unwrap();
     let packed = released(&format!("{release}/directory.tar.gz"));
     output_of(Command::new("tar").arg("-xzf").arg(packed).arg("-C").arg(cluster.directory()));

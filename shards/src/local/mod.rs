@@ -24,7 +24,7 @@ use parking_lot::Mutex;
 use uuid::Uuid;
 
 use self::process::{Directory, PID_FILE, Postmaster};
-pub use self::programs::Programs;
+pub use self::programs::{Programs, server_user};
 use crate::Endpoint;
 
 /// What the node relies on. These go on the command line, where `ALTER SYSTEM` cannot undo them.
@@ -206,7 +206,7 @@ impl LocalServer {
         let programs = Programs::find(None)?;
         let fresh = self.scratch().map_err(&failed)?.join(Uuid::new_v4().to_string());
         DirBuilder::new().mode(0o700).create(&fresh).map_err(&failed)?;
-        if let Some(user) = programs::server_user()? {
+        if let Some(user) = server_user()? {
             chown(&fresh, Some(user.uid.as_raw()), Some(user.gid.as_raw())).map_err(&failed)?;
         }
         let mut initdb = programs.command("initdb", &fresh, File::open(&fresh)?)?;

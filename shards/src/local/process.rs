@@ -85,7 +85,7 @@ impl Directory {
         let mut pids = Vec::from_iter(self.processes());
         // In a container root may not look into other users' processes, except in their guise.
         #[cfg(target_os = "linux")]
-        if let (true, Ok(Some(user))) = (pids.is_empty(), super::programs::server_user()) {
+        if let (true, Ok(Some(user))) = (pids.is_empty(), super::server_user()) {
             use nix::unistd::{setfsgid, setfsuid};
             let (group, root) = (setfsgid(user.gid), setfsuid(user.uid));
             pids.extend(self.processes());

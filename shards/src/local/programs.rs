@@ -66,7 +66,7 @@ impl Programs {
 }
 
 /// Who runs the servers, if not this process's own user: PostgreSQL refuses to run as root.
-pub(super) fn server_user() -> Result<Option<User>> {
+pub fn server_user() -> Result<Option<User>> {
     if !Uid::effective().is_root() {
         return Ok(None);
     }
