@@ -1,4 +1,5 @@
 -- Each paragraph is one session, and each line one Query message. The node must answer as PostgreSQL does.
+-- A line that PostgreSQL rejects ends with its SQLSTATE.
 
 set timezone = 'Asia/Tokyo'
 select distinct current_setting('timezone') from acct
@@ -14,9 +15,9 @@ rollback
 select distinct current_setting('timezone') from acct
 begin; set local timezone = 'America/Lima'; select count(*) from acct; commit
 select distinct current_setting('timezone') from acct
-set timezone = 'Europe/Oslo'; select 1 / 0
+set timezone = 'Europe/Oslo'; select 1 / 0 -- @error 22012
 select distinct current_setting('timezone') from acct
-set timezone = 'Mars'
+set timezone = 'Mars' -- @error 22023
 reset all
 select distinct current_setting('timezone') from acct
 
@@ -33,10 +34,10 @@ select distinct current_setting('work_mem') from acct
 
 set role clerk
 select distinct current_user, session_user from acct
-delete from acct
-select * from tag
+delete from acct -- @error 42501
+select * from tag -- @error 42501
 begin; reset role; select count(*) from tag; rollback
-select count(*) from tag
+select count(*) from tag -- @error 42501
 reset role
 set session authorization clerk
 select distinct current_user, session_user from acct
@@ -65,14 +66,14 @@ select count(*) from acct
 begin; create temp table acct (k int) on commit drop; select count(*) from acct; commit
 select count(*) from acct
 
-select lastval()
+select lastval() -- @error 55000
 insert into tag (name) values ('a'), ('b')
 select lastval(), currval('tag_uses_seq')
 select name from tag where uses = currval('tag_uses_seq')
 insert into note (body) values ('x') returning id
 select lastval()
 discard all
-select lastval()
+select lastval() -- @error 55000
 
 set standard_conforming_strings = off
 insert into tag (name) values ('it\'s; fine')
@@ -81,6 +82,6 @@ reset standard_conforming_strings
 select name from tag where name = 'it''s; fine'
 
 set statement_timeout = '50ms'
-select pg_sleep(10) from acct
+select pg_sleep(10) from acct -- @error 57014
 reset statement_timeout
 select pg_try_advisory_lock(1), pg_advisory_unlock(1), pg_advisory_unlock(1)

@@ -3,6 +3,7 @@
 //! Whatever a test starts ends when its handle is dropped, also on a panic. Every wait has a limit, and a helper
 //! that cannot do its job panics with the reason.
 
+mod case;
 mod cluster;
 mod db;
 mod external;
@@ -22,6 +23,7 @@ pub mod workload;
 use std::str::FromStr;
 use std::time::{Duration, Instant};
 
+pub use case::Case;
 pub use cluster::{Cluster, Log, Options};
 pub use db::{Answer, Db, Row};
 pub use external::{External, SHARD_SETTINGS};

@@ -4,7 +4,7 @@ use kintsugi_conf::Result;
 use kintsugi_shards::local::{LocalServer, Stop};
 use tempfile::TempDir;
 
-use crate::{Answer, Db, clean_up};
+use crate::{Answer, Case, Db, clean_up};
 
 pub struct Oracle {
     /// The session that [`Oracle::compare`] uses.
@@ -49,10 +49,12 @@ impl Oracle {
         }
     }
 
-    /// Runs `sql` on both, and panics unless they agree. Returns the answer from `db`.
-    pub async fn compare(&mut self, db: &mut Db, sql: &str) -> Answer {
+    /// Runs a [`Case`] on both, and panics unless they agree with it and with each other. Returns the answer from `db`.
+    pub async fn compare(&mut self, db: &mut Db, case: &str) -> Answer {
+        let case = Case::new(case);
+        let sql = &case.sql;
         let (expected, found) = tokio::join!(self.db.answer(sql), db.answer(sql));
-        if let Some(difference) = Self::difference(sql, &expected, &found) {
+        if let Some(difference) = case.slip(&expected).or_else(|| Self::difference(sql, &expected, &found)) {
             panic!("{sql}\n{difference}");
         }
         found

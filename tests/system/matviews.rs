@@ -25,9 +25,9 @@ const VIEWS: [&str; 12] = [
     "create materialized view later as select count(*) from sales with no data",
     "create materialized view fragile as select 1 / (count(*) - 1990) from sales",
     "delete from sales where k <= 10",
-    "refresh materialized view fragile",
-    "refresh materialized view missing",
-    "refresh materialized view concurrently wide",
+    "refresh materialized view fragile -- @error 22012",
+    "refresh materialized view missing -- @error 42P01",
+    "refresh materialized view concurrently wide -- @error 55000",
 ];
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -48,7 +48,7 @@ async fn rows_stay_as_they_were_refreshed() {
 
     for upheaval in UPHEAVALS {
         let mut db = upheaval.strike(&mut cluster).await;
-        for view in ["totals", "wide", "noted", "local_notes", "later", "fragile"] {
+        for view in ["totals", "wide", "noted", "local_notes", "later -- @error 55000", "fragile"] {
             oracle.compare(&mut db, &format!("select * from {view}")).await;
         }
         assert_contents(&cluster, &["lucky"], &lucky).await;

@@ -44,7 +44,7 @@ async fn filled_tables_are_placed() {
     for (round, upheaval) in UPHEAVALS.into_iter().enumerate() {
         let mut db = upheaval.strike(&mut cluster).await;
         oracle.compare(&mut db, &format!("delete from kinds where id = {round} + 1")).await;
-        oracle.compare(&mut db, "insert into owners values (999, 1)").await;
+        oracle.compare(&mut db, "insert into owners values (999, 1) -- @error 23503").await;
         assert_eq!(agreed(&cluster, "select * from kinds").await, oracle.db.sorted_lines("select * from kinds").await);
         for (table, key) in KEYS {
             oracle.compare(&mut db, &format!("select * from {table}")).await;

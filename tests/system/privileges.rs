@@ -1,6 +1,6 @@
 //! A role can do and see through the node exactly what it could on one server.
 
-use kintsugi_tests::{Cluster, Db, Log, Oracle, wire};
+use kintsugi_tests::{Case, Cluster, Db, Log, Oracle, wire};
 
 const SETUP: &str = "
     create role ann login
@@ -31,66 +31,64 @@ const SETUP: &str = "
 
 /// Each must give the same rows or the same error. They cover routes, scatters, combines and exchanges.
 const ATTEMPTS: &str = "
-    select * from secret where k = 1
-    select count(*) from secret
-    select * from secret where false
-    select o.k from open o join secret s on s.v = o.v
-    select k from open where k + 1 in (select k from secret)
+    select * from secret where k = 1 -- @error 42501
+    select count(*) from secret -- @error 42501
+    select * from secret where false -- @error 42501
+    select o.k from open o join secret s on s.v = o.v -- @error 42501
+    select k from open where k + 1 in (select k from secret) -- @error 42501
     select k, v from open order by v limit 3
-    select * from open
-    select k from open order by hidden limit 1
+    select * from open -- @error 42501
+    select k from open order by hidden limit 1 -- @error 42501
     select a.k, b.v from open a join open b on a.k = b.k + 1
-    select a.k from open a join open b on a.hidden = b.v
+    select a.k from open a join open b on a.hidden = b.v -- @error 42501
     select count(*), sum(v) from guarded
     select g.k, o.v from guarded g join open o on o.k = g.v + 1
     select g.k, s.id from guarded g full join shared s on s.id = g.k + 2
     select k from guarded where 1 / (v - 1) > -1
     select * from window_on
     select count(*), max(length) from window_on w join open o on o.k = w.k + 1
-    select * from as_caller
-    select * from closed
-    select count(*) from closed a join closed b on a.k = b.k + 1
+    select * from as_caller -- @error 42501
+    select * from closed -- @error 42501
+    select count(*) from closed a join closed b on a.k = b.k + 1 -- @error 42501
     select count(*) from unfiltered
     select k from barrier where 1 / (k - 7) < 1
-    select sum(locked(k)) from open
-    select nextval('counter') from open
-    select k from secret for update
-    explain select * from secret
-    insert into secret values (100, 'x'), (101, 'y')
+    select sum(locked(k)) from open -- @error 42501
+    select nextval('counter') from open -- @error 42501
+    select k from secret for update -- @error 42501
+    explain select * from secret -- @error 42501
+    insert into secret values (100, 'x'), (101, 'y') -- @error 42501
     insert into open (k, v) values (100, 'x'), (101, 'y')
-    insert into open (k, hidden) values (102, 'x'), (103, 'y')
-    insert into open (k, v) select k + 200, v from secret
-    insert into guarded values (100, 'bob', 0), (101, 'ann', 0)
-    insert into guarded values (1, 'ann', 0), (3, 'ann', 0) on conflict (k) do update set v = 0
-    insert into shared (id, owner) values (100, 'bob')
+    insert into open (k, hidden) values (102, 'x'), (103, 'y') -- @error 42501
+    insert into open (k, v) select k + 200, v from secret -- @error 42501
+    insert into guarded values (100, 'bob', 0), (101, 'ann', 0) -- @error 42501
+    insert into guarded values (1, 'ann', 0), (3, 'ann', 0) on conflict (k) do update set v = 0 -- @error 42501
+    insert into shared (id, owner) values (100, 'bob') -- @error 42501
     insert into shared (id, owner) values (100, 'ann')
     update open set v = 'new' where k < 9
-    update open set k = k + 1000
-    update open set v = hidden
+    update open set k = k + 1000 -- @error 42501
+    update open set v = hidden -- @error 42501
     update guarded set v = v + 1
-    update guarded set owner = 'bob'
-    update guarded g set v = length(s.v) from secret s where s.k = g.k + 1
+    update guarded set owner = 'bob' -- @error 42501
+    update guarded g set v = length(s.v) from secret s where s.k = g.k + 1 -- @error 42501
     update shared set owner = owner || ''
     delete from guarded where k < 9 returning k
     delete from shared where id < 9
-    delete from open
-    truncate open
-    begin; lock secret; commit
+    delete from open -- @error 42501
+    truncate open -- @error 42501
+    begin; lock secret; commit -- @error 42501
     rollback
-    create table mine as select k from open
-    create temp table mine as select * from secret
+    create table mine as select k from open -- @error 42501
+    create temp table mine as select * from secret -- @error 42501
     create temp table mine as select * from guarded
     select * from mine
-    copy secret to stdout
-    copy open to stdout
-    copy secret from stdin
-    copy open from stdin
-    copy guarded from stdin
-    copy (select k from open) to '/dev/null'
-    set role postgres
-    set session authorization postgres
-    set session_replication_role = replica
-    set row_security = off; select count(*) from guarded
+    copy secret to stdout -- @error 42501
+    copy open to stdout -- @error 42501
+    copy secret from stdin -- @error 42501
+    copy open from stdin -- @error 42501
+    copy guarded from stdin -- @error 0A000
+    copy (select k from open) to '/dev/null' -- @error 42501
+    set session_replication_role = replica -- @error 42501
+    set row_security = off; select count(*) from guarded -- @error 42501
 ";
 
 async fn start() -> (Cluster, Oracle, Db) {
@@ -105,26 +103,26 @@ async fn privileges_and_row_security_hold_on_every_route() {
     let (cluster, mut oracle, mut ann) = start().await;
     oracle.db.run("set session authorization ann").await;
     let mut differences = Vec::new();
-    for sql in ATTEMPTS.lines().map(str::trim).filter(|sql| !sql.is_empty()) {
+    for case in ATTEMPTS.lines().map(str::trim).filter(|line| !line.is_empty()).map(Case::new) {
+        let sql = &case.sql;
         let found = ann.answer(sql).await;
-        if sql.starts_with("set session auth") || sql.starts_with("set role") {
-            // The oracle's session logged in as a superuser.
-            assert_eq!(found.code(), Some("42501"), "{sql}");
-            continue;
-        }
         let expected = oracle.db.answer(sql).await;
         let both_refuse = expected.error.is_some() && found.code() == Some("0A000");
-        let difference = Oracle::difference(sql, &expected, &found).filter(|_| !both_refuse);
+        let difference = case.slip(&expected).or(Oracle::difference(sql, &expected, &found).filter(|_| !both_refuse));
         differences.extend(difference.map(|difference| format!("{sql}: {difference}")));
     }
     assert!(differences.is_empty(), "{differences:#?}");
+    // The oracle's session logged in as a superuser, so it could do these.
+    for sql in ["set role postgres", "set session authorization postgres"] {
+        assert_eq!(ann.error(sql).await.code(), "42501", "{sql}");
+    }
 
     let page = |table: &str| format!("select k, kintsugi.continuation(null) from {table} order by k limit 99");
     assert_eq!(ann.error(&page("secret")).await.code(), "42501");
     ann.run("reset all").await;
     assert_eq!(ann.lines(&page("guarded")).await.len(), ann.lines("select k from guarded").await.len());
-    let copied = ann.exchange(&[wire::query("copy guarded to stdout")]).await.unwrap();
-    assert!(!copied.iter().any(|frame| frame.body.windows(3).any(|word| word == b"bob")));
+    let copied = ann.lines("copy guarded to stdout").await;
+    assert!(!copied.is_empty() && !copied.concat().contains("bob"), "{copied:?}");
 
     oracle.db.run("reset session authorization").await;
     let mut db = cluster.connect().await;

@@ -26,8 +26,8 @@ impl Twins {
         Self { db, oracle, cluster }
     }
 
-    /// Compares the replies through the first with the tag `last`, and returns their tags.
-    async fn through(&mut self, last: u8, frames: &[Frame]) -> String {
+    /// Compares the replies through the first with the tag `last`, and returns their tags. PostgreSQL must have this error.
+    async fn compare(&mut self, last: u8, error: Option<&str>, frames: &[Frame]) -> String {
         let mut replies = Vec::new();
         for db in [&mut self.oracle.db, &mut self.db] {
             db.send(frames).await.unwrap();
@@ -45,8 +45,17 @@ impl Twins {
                 answer.error,
             ));
         }
+        assert_eq!(replies[0].0.1.as_deref(), error, "from PostgreSQL, in reply to {frames:?}: {:?}", replies[0].1);
         assert_eq!(replies[1].0, replies[0].0, "in reply to {frames:?}: {:?}", replies[1].1);
         replies.remove(0).0.0
+    }
+
+    async fn through(&mut self, last: u8, frames: &[Frame]) -> String {
+        self.compare(last, None, frames).await
+    }
+
+    async fn fail(&mut self, code: &str, frames: &[Frame]) -> String {
+        self.compare(b'Z', Some(code), frames).await
     }
 
     async fn same(&mut self, frames: &[Frame]) -> String {
@@ -68,12 +77,16 @@ fn run(sql: &str) -> Vec<Frame> {
 #[tokio::test]
 async fn statements_belong_to_their_client() {
     let mut twins = Twins::start().await;
-    for wrong in ["selec 1", "select absent from acct", "select * from acct where k = 'x'", "create table t (a absent)"]
-    {
-        twins.same(&[run(wrong), vec![sync()]].concat()).await;
+    for (wrong, code) in [
+        ("selec 1", "42601"),
+        ("select absent from acct", "42703"),
+        ("select * from acct where k = 'x'", "22P02"),
+        ("create table t (a absent)", "42704"),
+    ] {
+        twins.fail(code, &[run(wrong), vec![sync()]].concat()).await;
     }
     let bad_value = [parse("", "select n from acct where n = $1"), bind("", "", &["x"]), execute("", 0), sync()];
-    assert_eq!(twins.same(&bad_value).await, "1EZ");
+    assert_eq!(twins.fail("22P02", &bad_value).await, "1EZ");
     let mut other = twins.cluster.connect().await;
     twins
         .same(&[
@@ -92,13 +105,13 @@ async fn statements_belong_to_their_client() {
         assert_eq!(twins.same(&ours).await, "2DC2DCZ");
     }
 
-    assert_eq!(twins.same(&[parse("named", "select 1"), sync()]).await, "EZ");
+    assert_eq!(twins.fail("42P05", &[parse("named", "select 1"), sync()]).await, "EZ");
     let fresh =
         [parse("fresh", "select grp from acct where k = $1"), bind("", "fresh", &["3"]), execute("", 0), sync()];
     assert_eq!(twins.same(&[&run("deallocate all")[..], &fresh].concat()).await, "12C12DCZ");
-    assert_eq!(twins.same(&[bind("", "named", &["1"]), execute("", 0), sync()]).await, "EZ");
+    assert_eq!(twins.fail("26000", &[bind("", "named", &["1"]), execute("", 0), sync()]).await, "EZ");
     twins.same(&[bind("", "fresh", &["4"]), execute("", 0), close(b'S', "fresh"), close(b'S', "none"), sync()]).await;
-    assert_eq!(twins.same(&[describe(b'S', "fresh"), sync()]).await, "EZ");
+    assert_eq!(twins.fail("26000", &[describe(b'S', "fresh"), sync()]).await, "EZ");
 }
 
 #[tokio::test]
@@ -115,26 +128,26 @@ async fn replies_come_at_a_flush_and_errors_skip_to_the_sync() {
     // A batch is one transaction, on however many shards.
     let writes = (1..=8).flat_map(|key| run(&format!("update acct set n = 0 where k = {key}")));
     let failing = [Vec::from_iter(writes), run("insert into acct values (9)"), run("select 1"), vec![sync()]];
-    twins.same(&failing.concat()).await;
+    twins.fail("23505", &failing.concat()).await;
     twins.same(&[query("select sum(n) from acct")]).await;
 
-    let oddities = [
-        [run(""), vec![sync()]].concat(),
-        vec![query(" ; ")],
-        vec![parse("", "select 1; select 2"), sync()],
-        vec![parse("", "selec 1"), bind("", "", &[]), execute("", 0), sync()],
-        vec![parse("", "select * from nowhere"), sync()],
-        vec![parse("", "select n from acct where k = $1"), bind("", "", &[]), execute("", 0), sync()],
-        vec![parse("", "select n from acct where k = $1"), bind("", "", &["ten"]), execute("", 0), sync()],
-        vec![execute("nowhere", 0), sync()],
-        vec![query("update acct set n = -1; select 1 / 0; update acct set n = -2")],
-        vec![query("begin; select 1 / 0")],
-        [run("select sum(n) from acct"), vec![sync()]].concat(),
-        vec![query("commit; select sum(n) from acct")],
+    twins.same(&[run(""), vec![sync()]].concat()).await;
+    twins.same(&[query(" ; ")]).await;
+    let faults = [
+        ("42601", vec![parse("", "select 1; select 2"), sync()]),
+        ("42601", vec![parse("", "selec 1"), bind("", "", &[]), execute("", 0), sync()]),
+        ("42P01", vec![parse("", "select * from nowhere"), sync()]),
+        ("08P01", vec![parse("", "select n from acct where k = $1"), bind("", "", &[]), execute("", 0), sync()]),
+        ("22P02", vec![parse("", "select n from acct where k = $1"), bind("", "", &["ten"]), execute("", 0), sync()]),
+        ("34000", vec![execute("nowhere", 0), sync()]),
+        ("22012", vec![query("update acct set n = -1; select 1 / 0; update acct set n = -2")]),
+        ("22012", vec![query("begin; select 1 / 0")]),
+        ("25P02", [run("select sum(n) from acct"), vec![sync()]].concat()),
     ];
-    for frames in oddities {
-        twins.same(&frames).await;
+    for (code, frames) in faults {
+        twins.fail(code, &frames).await;
     }
+    twins.same(&[query("commit; select sum(n) from acct")]).await;
     twins.assert_pool_is_idle().await;
 }
 
@@ -150,7 +163,7 @@ async fn a_portal_suspends_and_resumes() {
         twins.same(&[query("select count(*) from acct")]).await;
         twins.same(&[execute("kept", 100), sync()]).await;
         twins.same(&[query("commit")]).await;
-        assert_eq!(twins.same(&[execute("kept", 1), sync()]).await, "EZ");
+        assert_eq!(twins.fail("34000", &[execute("kept", 1), sync()]).await, "EZ");
     }
     twins.assert_pool_is_idle().await;
 }
@@ -194,7 +207,7 @@ async fn copy_keeps_in_step() {
         assert_eq!(twins.same(&data).await, "CZ");
 
         twins.through(b'G', &[query(&copy)]).await;
-        assert_eq!(twins.same(&[copy_data("34\td\t4\n"), copy_fail("changed my mind")]).await, "EZ");
+        assert_eq!(twins.fail("57014", &[copy_data("34\td\t4\n"), copy_fail("changed my mind")]).await, "EZ");
         twins.same(&[query(&format!("copy (select * from {table} order by k) to stdout"))]).await;
 
         let flood = format!("35\tbad\tnumber\n{}", format!("36\t{}\t1\n", "x".repeat(1000)).repeat(50_000));

@@ -79,7 +79,7 @@ async fn altered_sequences_answer_as_on_one_server() {
     for sql in [
         "select setval('s', 500)",
         "alter sequence s as smallint minvalue 100 start 100",
-        "alter sequence s maxvalue 400",
+        "alter sequence s maxvalue 400 -- @error 22023",
         "select nextval('s')",
         "alter sequence s maxvalue 400 restart 390",
         "select nextval('s')",

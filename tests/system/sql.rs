@@ -6,7 +6,8 @@
 //! | Directive | Meaning |
 //! | --- | --- |
 //! | `@shard TABLE COLUMN`, `@reference TABLE` | Place a table |
-//! | `@may-refuse` | `0A000` passes, and ends the case. A different answer still fails |
+//! | `@error SQLSTATE` | PostgreSQL rejects the next statement. It must accept every other |
+//! | `@may-refuse` | `0A000` passes, and ends the case on the cluster. A different answer still fails |
 //!
 //! `KINTSUGI_QUERIES` sets how many queries are generated, and `KINTSUGI_SEED` the first one's seed.
 
@@ -16,10 +17,6 @@ mod plans;
 use kintsugi_tests::*;
 
 const STRATEGIES: [&str; 2] = ["cheapest", "gather"];
-
-fn number(variable: &str, default: u64) -> u64 {
-    std::env::var(variable).map_or(default, |text| text.parse().expect("a number"))
-}
 
 async fn library(shards: usize) -> (Cluster, Oracle) {
     let (cluster, oracle) = tokio::join!(Cluster::start(Options { shards, ..Log::Embedded.into() }), Oracle::start());
@@ -42,21 +39,27 @@ async fn place(db: &mut Db, statement: &str) {
         match directive.split(' ').collect::<Vec<_>>()[..] {
             ["shard", table, column] => db.run(&format!("select kintsugi.shard_table('{table}', '{column}')")).await,
             ["reference", table] => db.run(&format!("select kintsugi.reference_table('{table}')")).await,
-            _ => continue,
+            ["error", _] | ["may-refuse"] => continue,
+            _ => panic!("unknown directive: {directive}"),
         };
     }
 }
 
 /// The first statement of a case whose answers differ, and how.
 async fn difference(case: &str, db: &mut Db, plain: &mut Db) -> Option<String> {
-    for statement in statements(case) {
-        place(db, statement).await;
-        let (expected, found) = tokio::join!(plain.answer(statement), db.answer(statement));
-        if found.code() == Some("0A000") && case.contains("@may-refuse") {
-            return None;
+    let mut is_refused = false;
+    for text in statements(case) {
+        let statement = Case::new(text);
+        let expected = plain.answer(&statement.sql).await;
+        let mut difference = statement.slip(&expected);
+        if !is_refused {
+            place(db, text).await;
+            let found = db.answer(&statement.sql).await;
+            is_refused = found.code() == Some("0A000") && case.contains("-- @may-refuse\n");
+            difference = difference.or(Oracle::difference(&statement.sql, &expected, &found).filter(|_| !is_refused));
         }
-        if let Some(difference) = Oracle::difference(statement, &expected, &found) {
-            return Some(format!("{}\n    {difference}", statement.trim()));
+        if let Some(difference) = difference {
+            return Some(format!("{}\n    {difference}", statement.sql.trim()));
         }
     }
     None
@@ -94,7 +97,7 @@ async fn writes_give_postgres_answers() {
 
 #[tokio::test]
 async fn generated_queries_give_postgres_answers() {
-    let (first, count) = (number("KINTSUGI_SEED", 0), number("KINTSUGI_QUERIES", 400));
+    let (first, count) = (knob("KINTSUGI_SEED", 0), knob("KINTSUGI_QUERIES", 400));
     let (cluster, oracle) = library(3).await;
     let mut plain = oracle.connect().await;
     let mut sessions = [connect(&cluster, STRATEGIES[0]).await, connect(&cluster, STRATEGIES[1]).await];

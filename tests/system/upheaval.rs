@@ -47,7 +47,8 @@ pub async fn agreed(cluster: &Cluster, sql: &str) -> Vec<String> {
 
 /// Each line is a statement that must be refused, ` => `, and words that the message or the hint must have.
 pub async fn assert_refused(db: &mut Db, lines: &str) {
-    for (sql, words) in lines.lines().filter_map(|line| line.trim().split_once(" => ")) {
+    for line in lines.trim().split('\n') {
+        let (sql, words) = line.trim().rsplit_once(" => ").unwrap_or_else(|| panic!("no ` => WORDS` in {line:?}"));
         let error = db.error(sql).await;
         assert_eq!(error.code(), "0A000", "{sql}: {error}");
         assert!(error.field(b'H').is_some() && error.to_string().contains(words), "{sql}: {error}");

@@ -48,6 +48,7 @@ select b.*, count(l.n) from books b left join loans l on l.book = b.id group by 
 
 select days / 5 * 5, count(*) from loans group by days / 5 * 5 order by days / 5 * 5;
 select days / 7 * 7, count(*) from loans group by days / 7 * 7 order by days / 7 * 7;
+-- @error 42803
 select days / 5 * 5, count(*) from loans group by days / 7 * 7 order by days / 5 * 5;
 
 select n, days from loans order by 1 desc, 2 limit 3;
@@ -93,6 +94,7 @@ select n from loans order by due::date, n limit 9223372036854775807 offset 198;
 
 select n from loans order by n limit (select value from rules where name = 'min') offset 1.6;
 
+-- @error 2201W
 select n from loans order by n limit -1;
 
 select n from loans order by n limit 0;
@@ -167,7 +169,7 @@ select * from readers where id = -(-7) or id = cast('9' as smallint) or id = any
 
 select * from branches where name = 'north   ' or name = 'west'::char(8) or name in ('East');
 
-select id from readers where id = 5 = false and id < 8;
+select id from readers where (id = 5) = false and id < 8;
 
 select id from readers where not id = 5 and id between 4 and 6;
 
@@ -268,6 +270,7 @@ alter table readers enable row level security;
 set local role analyst;
 select called, total, name from happy join fees on reader = who left join named on id = loans order by total, who limit 5;
 select count(*) from happy a, happy b where a.who = b.who + 4;
+-- @error 42501
 select * from hidden;
 rollback;
 

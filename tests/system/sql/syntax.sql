@@ -78,18 +78,23 @@ select count(*) from loans tablesample bernoulli (100) repeatable (1), books tab
 
 select count(*) > 0, current_user, current_schema, collation for (min(title)) from books;
 
-select case when days > 3 and fee > 2 then 1 end, case days when 1 then n else days end, cast(n as text), n::text collate "C" from loans order by n limit 4;
+select case when days > 3 and fee > 2 then 1 end, case days when 1 then n else days end, cast(n as text), n::text collate "C" from loans order by loans.n limit 4;
 
 select array(select n from loans order by fee desc nulls last, n limit 3), array[[1, 2], [3, max(n)]] from loans;
 
 select count(*) filter (where fee > 10), rank(5) within group (order by days), count(all book) from loans;
 
+-- @error 42601
 select n from loans order by;
 
+-- @error 42601
 select n frm loans;
 
+-- @error 42703
 select nosuch from loans order by n limit 1;
 
+-- @error 42P10
 select n from loans order by 7;
 
+-- @error 42803
 select n, count(*) from loans;

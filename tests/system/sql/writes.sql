@@ -7,16 +7,18 @@ rollback;
 
 begin;
 insert into readers values (101, 'a', 'sad', null, '2020-02-02', 1, '{}', '{a}', row(1, 'x'), 'n'), ('102', 'b', default, 1, null, '2', null, array['b'], '(2,y)', default) returning *;
-insert into readers (id, name, at, mood, joined) select n + 200, n, row(n, 'z'), 'fine', '2021-01-01' from loans where n < 4 returning *;
+insert into readers (id, name, at, mood, joined) select n + 200, n, row(n, 'z')::spot, 'fine', '2021-01-01' from loans where n < 4 returning *;
 rollback;
 
 begin;
+-- @error 22001
 insert into readers (id, name, nick) values (101, 'a', 'too long a nick'), (102, 'b', 'b');
 rollback;
 
 begin;
 insert into branches (name) values ('central     '), ('harbour') returning name, opened = current_date;
 select floors from branches where name = 'central ';
+-- @error 22001
 insert into branches (name) values ('far too long'), ('x');
 rollback;
 
@@ -37,12 +39,14 @@ rollback;
 
 begin;
 insert into books values (51, 't', 1, 10, 1, '1 day', 'ab', default), (52, 't', 1, 20, 1, null, null, default) returning twice, code;
+-- @error 428C9
 insert into books (id, twice) values (53, 1), (54, 2);
 rollback;
 
 begin;
 insert into books as b (id, pages) values (1, 5), (2, 6), (99, 7) on conflict (id) do update set pages = b.pages + excluded.pages + (select max(days) from loans) where b.id > 1 returning id, pages;
 insert into books (id) select book from loans where book > 38 group by 1 on conflict on constraint books_pkey do nothing;
+-- @error 21000
 insert into books (id) values (1), (1) on conflict (id) do update set pages = 0;
 rollback;
 
@@ -62,12 +66,16 @@ update notes set serial = default where id < 4;
 update notes set made = default;
 select count(distinct serial), max(serial), count(distinct made), min(made) = now(), lastval() from notes;
 savepoint before;
+-- @error 428C9
 insert into notes (id) values (70), (71);
 rollback to before;
+-- @error 428C9
 insert into notes (id, serial) values (1001, 1);
 rollback to before;
+-- @error 428C9
 insert into notes (id, serial) values (1002, 1);
 rollback to before;
+-- @error 428C9
 insert into notes (id, serial) values (1003, 1);
 rollback;
 
@@ -102,10 +110,12 @@ rollback;
 begin;
 update readers set id = id + 100 where id > 50 returning id;
 select name from readers where id = 155;
+-- @error 23503
 update readers set id = id + 100 where id < 9;
 rollback;
 
 begin;
+-- @error 23505
 update books set id = 2 where id = 1;
 rollback;
 
@@ -159,6 +169,7 @@ table genres;
 rollback;
 
 begin;
+-- @error 21000
 merge into readers r using loans l on r.id = l.reader when matched then update set score = 1;
 rollback;
 
