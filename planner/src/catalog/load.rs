@@ -17,6 +17,7 @@ struct Rows {
     has_collations: bool,
     #[serde(default)]
     has_deferrable: bool,
+    has_deferred_code: bool,
     tables: Vec<TableRow>,
     constraints: Vec<ConstraintRow>,
     inheritance: Vec<(u32, u32)>,
@@ -133,6 +134,7 @@ impl Catalog {
             routines: draft.routines,
             has_collations: rows.has_collations,
             has_deferrable: rows.has_deferrable,
+            has_deferred_code: rows.has_deferred_code,
             has_lookups: !rows.lookups.is_empty(),
             ..Self::default()
         };

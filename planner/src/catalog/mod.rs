@@ -29,6 +29,8 @@ pub struct Catalog {
     pub(crate) has_collations: bool,
     /// Some constraint or trigger can wait until the commit.
     pub has_deferrable: bool,
+    /// Some of those are a user's triggers.
+    pub has_deferred_code: bool,
     /// Whether any trigger may draw from a sequence.
     pub(crate) has_drawing_triggers: bool,
     pub(crate) has_lookups: bool,

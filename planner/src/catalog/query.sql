@@ -56,6 +56,8 @@ SELECT (ARRAY[
   )
   SELECT json_build_object(
     'has_deferrable', EXISTS (SELECT FROM pg_catalog.pg_trigger WHERE tgdeferrable AND tgname <> 'kintsugi_lookups_kept'),
+    'has_deferred_code', EXISTS (
+      SELECT FROM pg_catalog.pg_trigger WHERE tgdeferrable AND NOT tgisinternal AND tgname <> 'kintsugi_lookups_kept'),
     'has_collations', EXISTS (SELECT FROM pg_catalog.pg_type WHERE oid >= 16384 AND typcollation NOT IN (0, 100))
       OR EXISTS (SELECT FROM pg_catalog.pg_attribute a JOIN relations r ON r.oid = a.attrelid
                  WHERE r.nspname <> 'kintsugi' AND a.attcollation NOT IN (0, 100)),

@@ -218,8 +218,10 @@ pub(crate) fn judge_tokens(tokens: &[Token], names: &impl Names) -> Traits {
         let Some(name) = token.name() else { continue };
         let before = at.wrapping_sub(1);
         let begins = at == 0 || is(before, &[";", "begin", "then", "else", "loop", "atomic"]);
+        // A held cursor's query runs when its caller has long returned.
+        let holds_cursor = token.is("cursor") && is(at + 1, &["with"]) && is(at + 2, &["hold"]);
         // The catalog does not hold a session's temporary functions.
-        if token.is("execute") || (name == "pg_temp" && is(at + 3, &["("])) {
+        if token.is("execute") || holds_cursor || (name == "pg_temp" && is(at + 3, &["("])) {
             traits.set(Flags::DYNAMIC | Flags::WRITES | Flags::SEQUENCE);
         } else if token.is_any(&CLOCK_KEYWORDS) {
             traits.set(Flags::CLOCK);

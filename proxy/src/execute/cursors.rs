@@ -20,7 +20,7 @@ use crate::query::route::{Need, Route};
 use crate::query::statement::{Bound, Description, Job};
 use crate::query::steps::Run;
 use crate::sink::{Sink, discard};
-use crate::transaction::{Block, Transaction};
+use crate::transaction::{Block, Keeping, Transaction};
 
 pub struct Cursor {
     place: Place,
@@ -91,7 +91,10 @@ pub async fn declare(
         _ => Place::Node(Box::new(queries::answer(tx, sink, &inner, &planned).await?)),
     };
     if hold {
-        tx.holds_cursor();
+        tx.keep_home(Keeping::Always);
+        // Its query runs at the commit, whose error the client must hear.
+        tx.wrote(tx.topology().home);
+        tx.may_hold_cursor();
     }
     let cursor = Cursor { place, description, binary, hold, committed: false, depth: tx.depth() };
     portals.cursors.insert(name.clone(), cursor);

@@ -16,7 +16,7 @@ use crate::query::statement::{Bound, Job};
 use crate::query::steps::Run;
 use crate::sink::Sink;
 use crate::telemetry::Way;
-use crate::transaction::{Block, Duties, Transaction};
+use crate::transaction::{Block, Duties, Transaction, Wrote};
 
 /// A query with rows still to send.
 pub enum Open {
@@ -109,7 +109,8 @@ pub async fn relay(
         let relay = Box::pin(Relay::start_copy(tx, shard, bound)).await?;
         ask.put_description(sink, None, &[]);
         relay
-    } else if plan.effects.writes && tx.block() == Block::None && !(ask.simple && lacks_values(tx, bound)) {
+    } else if plan.effects.writes && tx.block() == Block::None && !(ask.simple && needs_query_message(tx, bound, plan))
+    {
         Relay::start_committing(tx, shard, bound, ask).await?
     } else {
         let portal = if ask.max_rows > 0 && tx.block() != Block::None { tx.portal_name() } else { String::new() };
@@ -121,9 +122,12 @@ pub async fn relay(
     finish_relay(tx, sink, relay, plan, duties, ask).await
 }
 
-/// Such a statement is sure to fail, and only a Query message gets it PostgreSQL's error.
-fn lacks_values(tx: &Transaction, bound: &Bound) -> bool {
-    bound.values.is_empty() && parameters(&bound.statement.sql, tx.settings.scope.backslash_escapes).next().is_some()
+/// Whether the client would notice if its Query message went to the shard by the extended protocol: from the order of a
+/// routine's messages, from `current_query()` in a deferred trigger, or from the error for a parameter with no value.
+fn needs_query_message(tx: &Transaction, bound: &Bound, plan: &Plan) -> bool {
+    let has_parameters = || parameters(&bound.statement.sql, tx.settings.scope.backslash_escapes).next().is_some();
+    let runs_late_code = plan.command == Command::Routine || tx.schema().planner.catalog().has_deferred_code;
+    bound.values.is_empty() && (runs_late_code || has_parameters())
 }
 
 async fn finish_relay(
@@ -141,8 +145,12 @@ async fn finish_relay(
     let ending = relay.answer(tx, sink, ask).await;
     // Outside a block the shard has committed it already.
     if tx.block() == Block::None && (plan.effects.writes || ending.is_ok()) {
-        // CALL and DO may have committed inside. A later transaction's proof covers that, as the log is in order.
-        let wrote = if plan.command == Command::Routine { relay.wrote.or_unknown() } else { relay.wrote };
+        let wrote = match relay.wrote {
+            // It may have committed inside. A later transaction's proof would cover that, as the log is in order.
+            Wrote::Nothing | Wrote::Unasked if plan.command == Command::Routine => Wrote::Unknown,
+            Wrote::Unasked if plan.effects.writes => Wrote::Unknown,
+            known => known,
+        };
         tx.confirm(relay.shard, ending.as_ref().map(|_| wrote).map_err(Error::clone)).await?;
     }
     end_relay(tx, sink, relay, duties, ending?, ask.is_last).await

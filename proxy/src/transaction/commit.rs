@@ -12,7 +12,7 @@ use kintsugi_shards::{Backend, Commits, Outcome, ShardId, Side, control};
 use tokio::task::JoinHandle;
 
 use super::privileged::Caller;
-use super::proof::{ASK_FOR_ID, Wrote};
+use super::proof::Wrote;
 use super::{Block, State, Transaction};
 use crate::activity::Phase;
 
@@ -86,10 +86,11 @@ impl Transaction {
             self.node.rewrites.fetch_add(1, Ordering::SeqCst);
             self.node.cluster.tell_others(News::Rewriting).await?;
         }
-        let outcome = self.joined_one(shard)?.batch(&format!("{ASK_FOR_ID}; COMMIT")).await?;
+        let commit = self.with_question("COMMIT");
+        let outcome = self.joined_one(shard)?.batch(&commit).await?;
+        let wrote = Wrote::of(&outcome);
         self.notices.extend(outcome.notices);
-        let wrote = Wrote::read(&outcome.rows.concat());
-        Ok(if self.state.runs_query_at_commit { wrote.or_unknown() } else { wrote })
+        Ok(wrote)
     }
 
     /// Ends the transaction where it is still open. A backend that fails to is closed, which rolls it back.
@@ -141,7 +142,7 @@ impl Writers for Transaction {
                 self.notices.extend(outcome?.notices);
             }
         }
-        let prepare = format!("{ASK_FOR_ID}; PREPARE TRANSACTION {}", quote::literal(gid));
+        let prepare = self.with_question(&format!("PREPARE TRANSACTION {}", quote::literal(gid)));
         self.joined(others).into_iter().for_each(|backend| backend.queue_query(&prepare));
         let backend = self.joined_one(decider)?;
         let statement = backend.queue_cached(&DECIDE, 0);
@@ -150,8 +151,7 @@ impl Writers for Transaction {
         backend.queue_sync();
         let outcomes = join_all(self.joined(&writers).into_iter().map(Backend::outcome)).await;
         let outcomes: Vec<Outcome> = outcomes.into_iter().collect::<Result<_>>().map_err(Caller::hide)?;
-        let written =
-            |(shard, outcome): (&ShardId, &Outcome)| self.written(*shard, Wrote::read(&outcome.rows.concat()));
+        let written = |(shard, outcome): (&ShardId, &Outcome)| self.written(*shard, Wrote::of(outcome));
         let prepared = others.iter().zip(&outcomes).map(written).collect();
         self.notices.extend(outcomes.into_iter().flat_map(|outcome| outcome.notices).filter(Caller::may_forward));
         prepared

@@ -86,8 +86,7 @@ struct State {
     /// It may have emptied or rewritten a table, which readers with older snapshots must hear of.
     may_rewrite: bool,
     pinned: bool,
-    /// It has a held cursor, whose query may be the first to write, and does so during the commit.
-    runs_query_at_commit: bool,
+    may_hold_cursor: bool,
     /// The shard whose `now()` is the transaction's, and that time once it has been asked for.
     clock: Option<(ShardId, Option<String>)>,
 }
@@ -285,13 +284,6 @@ impl Transaction {
     /// The costliest way that a statement took since this was last asked.
     pub fn take_costliest(&mut self) -> Way {
         std::mem::take(&mut self.costliest)
-    }
-
-    /// A held cursor's query runs on the home shard at the commit, whose error the client must hear.
-    pub fn holds_cursor(&mut self) {
-        self.keep_home(Keeping::Always);
-        self.wrote(self.topology.home);
-        self.state.runs_query_at_commit = true;
     }
 
     pub fn may_rewrite(&mut self) {

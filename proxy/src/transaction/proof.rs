@@ -9,14 +9,18 @@ use std::time::Duration;
 use futures::FutureExt;
 use kintsugi_cluster::{Lsn, Run, Written, Xid, outcome_unknown};
 use kintsugi_conf::{Error, Result};
-use kintsugi_shards::{Commits, Service, Shard, ShardId};
+use kintsugi_shards::{Commits, Outcome, Service, Shard, ShardId};
 
 use super::Transaction;
 
-/// The last statement before a commit. It also turns the wait for the log on again, in case some code turned it off.
-/// That is no guarantee, but spares a barrier and keeps the commit invisible until it is logged.
-pub const ASK_FOR_ID: &str = "SELECT pg_catalog.pg_current_xact_id_if_assigned(), pg_catalog.pg_current_wal_insert_lsn(), \
-    pg_catalog.set_config('synchronous_commit', 'on', true)";
+/// The last statement before a commit.
+pub const ASK_FOR_ID: &str =
+    "SELECT pg_catalog.pg_current_xact_id_if_assigned(), pg_catalog.pg_current_wal_insert_lsn()";
+/// In case some code turned the wait off. That is no guarantee, but keeps the commit invisible until it is logged.
+const WAIT_FOR_LOG: &str = "SET LOCAL synchronous_commit = on";
+/// A held cursor's query runs during the commit, and may be the first to write.
+const ASSIGN_ID_FOR_CURSORS: &str =
+    "SELECT pg_catalog.pg_current_xact_id() FROM pg_catalog.pg_cursors WHERE is_holdable LIMIT 1";
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 /// What a commit on one shard leaves to be proved.
@@ -42,19 +46,30 @@ impl Wrote {
             Some(Self::Transaction(Xid(xid.parse::<u64>().ok()? as u32), Lsn(position)))
         };
         match row {
-            [None, Some(_), _] => Self::Nothing,
-            [Some(xid), Some(position), _] => transaction(xid, position).unwrap_or(Self::Unknown),
+            [None, Some(_)] => Self::Nothing,
+            [Some(xid), Some(position)] => transaction(xid, position).unwrap_or(Self::Unknown),
             _ => Self::Unknown,
         }
     }
 
-    /// For a commit before or during which code may write without the question seeing it.
-    pub fn or_unknown(self) -> Self {
-        if matches!(self, Self::Nothing) { Self::Unknown } else { self }
+    /// From the answer to [`Transaction::with_question`].
+    pub(super) fn of(outcome: &Outcome) -> Self {
+        outcome.rows.last().map_or(Self::Unknown, |row| Self::read(row))
     }
 }
 
 impl Transaction {
+    /// Code that the planner cannot see into may declare a held cursor too.
+    pub fn may_hold_cursor(&mut self) {
+        self.state.may_hold_cursor = true;
+    }
+
+    /// `ending`, which is COMMIT or PREPARE TRANSACTION, after the question for the transaction's id.
+    pub(super) fn with_question(&self, ending: &str) -> String {
+        let first = if self.state.may_hold_cursor { ASSIGN_ID_FOR_CURSORS } else { "" };
+        format!("{WAIT_FOR_LOG}; {first}; {ASK_FOR_ID}; {ending}")
+    }
+
     /// What the cluster is to prove of a shard that has joined.
     pub(super) fn written(&self, shard: ShardId, wrote: Wrote) -> Result<Written> {
         let participant = self.participants.iter().find(|participant| participant.shard == shard);
@@ -70,8 +85,7 @@ impl Transaction {
         let failure = match answer {
             Err(error) if broken.is_some() => error,
             Err(error) => return Err(error),
-            Ok(Wrote::Nothing) => return Ok(()),
-            Ok(Wrote::Unasked) if !backend.may_have_skipped_log_wait() => return Ok(()),
+            Ok(Wrote::Nothing | Wrote::Unasked) if !backend.may_have_skipped_log_wait() => return Ok(()),
             Ok(wrote) => match self.node.cluster.prove(shard, self.written(shard, wrote)?).await {
                 Ok(_) => return Ok(()),
                 Err(error) => error,

@@ -17,6 +17,7 @@ impl Watch {
     /// Before each time that such code runs on `shard`: a cursor or a portal runs it at every fetch.
     pub async fn begin(tx: &mut Transaction, shard: ShardId) -> Result<()> {
         tx.duties().add::<Self>();
+        tx.may_hold_cursor();
         tx.backend(shard).await?.batch(BEGIN).await.map(drop)
     }
 
