@@ -142,6 +142,7 @@ fn parse(text: &str, base: &Path, environment: &dyn Fn(&str) -> Option<String>) 
         preferred_shards: file.shards.prefer,
         partitions: within("shards.partitions", file.shards.partitions.map(u32::from), 1024, 16_384)? as u16,
         accept_unsynced_log: file.cassandra.accept_unsynced_log,
+        accept_loss: None,
         cassandra: Cassandra {
             login: file.cassandra.user.zip(password),
             ca: file.cassandra.ca.map(|path| base.join(path)),
