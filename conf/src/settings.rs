@@ -26,6 +26,8 @@ pub struct Settings {
     pub partitions: u16,
     /// Accept a Cassandra server that acknowledges writes before it has synced them.
     pub accept_unsynced_log: bool,
+    /// The loss of commits that an operator has accepted, by the name that the node gave it.
+    pub accept_loss: Option<String>,
     pub cassandra: Cassandra,
     /// Where this node listens for other nodes, and what they dial. Port 0 takes any that is free.
     pub peer_address: SocketAddr,
@@ -45,6 +47,7 @@ impl Settings {
             preferred_shards: Vec::new(),
             partitions: 1024,
             accept_unsynced_log: false,
+            accept_loss: None,
             cassandra,
             peer_address: (Ipv4Addr::LOCALHOST, 0).into(),
             archive: Archiving { s3: S3::from_environment(), ..Archiving::default() },

@@ -62,6 +62,9 @@ struct Arguments {
     /// How to write the log lines on standard error
     #[arg(long, global = true, value_enum, default_value_t, value_name = "FORMAT")]
     log_format: logs::Format,
+    /// Serve although commits are lost; LOSS is the name that the node gave when it refused to
+    #[arg(long, global = true, value_name = "LOSS")]
+    accept_loss: Option<String>,
 }
 
 #[derive(clap::Subcommand)]
@@ -84,9 +87,9 @@ enum Command {
 }
 
 fn main() -> ExitCode {
-    let Arguments { command, log_format } = Arguments::parse();
+    let Arguments { command, log_format, accept_loss } = Arguments::parse();
     logs::start(log_format);
-    match run(command) {
+    match run(command, accept_loss) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if log_format == logs::Format::Json => {
             tracing::error!(code = error.code(), "{error}");
@@ -103,7 +106,7 @@ fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
     tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(STACK_BYTES).build()
 }
 
-fn run(command: Command) -> kintsugi_conf::Result<()> {
+fn run(command: Command, accept_loss: Option<String>) -> kintsugi_conf::Result<()> {
     let runtime = runtime()?;
     let (settings, front) = match command {
         Command::Status(options) => return runtime.block_on(status::run(options)),
@@ -117,5 +120,5 @@ fn run(command: Command) -> kintsugi_conf::Result<()> {
             return Ok(std::io::stdout().write_all(&script)?);
         }
     };
-    runtime.block_on(server::run(settings, front))
+    runtime.block_on(server::run(kintsugi_conf::Settings { accept_loss, ..settings }, front))
 }

@@ -1,0 +1,1 @@
+//! The node's catalog after schema changes.

@@ -1,0 +1,1 @@
+//! Generated histories, after each of which every shard is lost.

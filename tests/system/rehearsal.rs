@@ -1,0 +1,1 @@
+//! Proof that a shard can be recovered, before it has to be.

@@ -1,0 +1,1 @@
+//! The schema as state, and schema changes that replay without evaluating anything.

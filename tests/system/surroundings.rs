@@ -1,0 +1,1 @@
+//! What the node assumes of Cassandra, certificates and object stores.

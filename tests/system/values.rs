@@ -1,0 +1,1 @@
+//! Every value that commits is shipped and read back.
