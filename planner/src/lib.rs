@@ -37,7 +37,7 @@ use std::sync::Arc;
 
 use kintsugi_conf::Result;
 
-pub use catalog::Catalog;
+pub use catalog::{Catalog, Touched};
 pub use command::{Command, is_dated};
 pub use effects::{Effects, SideEffect};
 pub use kintsugi_conf::KeyKind;

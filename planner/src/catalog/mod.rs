@@ -4,6 +4,7 @@
 //! temporary or does not exist, and in each case the home shard deals with it.
 
 mod load;
+mod touched;
 mod traits;
 pub(crate) mod types;
 
@@ -14,6 +15,7 @@ use kintsugi_conf::quote;
 use serde::Deserialize;
 
 use crate::plan::{KeyKind, Scope};
+pub use touched::Touched;
 pub(crate) use traits::{ANY_SETTING, CLOCK_KEYWORDS, COMPUTED_SETTING, Flags, Traits};
 
 /// Gives the one text value that [`Catalog::from_json`] reads. Any role may run it, under any settings.

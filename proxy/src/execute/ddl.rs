@@ -1,7 +1,7 @@
 //! Schema changes as statements: their admission, and the rows that CREATE TABLE AS puts into its new table.
 
 use kintsugi_conf::Result;
-use kintsugi_planner::SchemaChange;
+use kintsugi_planner::{SchemaChange, Touched};
 use kintsugi_shards::wire;
 
 use super::duties::RolesChanged;
@@ -21,7 +21,7 @@ pub async fn run(executor: &mut Executor, sink: &mut dyn Sink, bound: &Bound, ch
         None => None,
     };
     let changed = schema::change(tx, sink, change).await?;
-    tx.changed_schema(changed.temporary).await?;
+    tx.changed_schema(changed.temporary, Touched::Everything).await?;
     if changed.tag.ends_with("ROLE") || changed.tag == "ALTER DATABASE" || change.is_code {
         tx.duties().add::<RolesChanged>();
     }

@@ -4,7 +4,7 @@
 //! client's own REFRESH reads from that cursor.
 
 use kintsugi_conf::{Error, Result};
-use kintsugi_planner::{Action, Query, SchemaChange, Target};
+use kintsugi_planner::{Action, Query, SchemaChange, Target, Touched};
 
 use super::{Executor, planning, queries};
 use crate::query::relay::Ask;
@@ -27,7 +27,7 @@ pub async fn populate(
     if created.skipped {
         return Ok(created.tag);
     }
-    executor.tx.changed_schema(false).await?;
+    executor.tx.changed_schema(false, Touched::Everything).await?;
     executor.run_boxed(sink, &Bound::plain(fill), Ask::default()).await?;
     let (encoding, mut count) = (executor.tx.settings.encoding, None);
     let counting = Bound::plain(&format!("SELECT pg_catalog.count(*) FROM {view}"));

@@ -7,7 +7,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures::future::join;
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_planner::catalog;
+use kintsugi_planner::{Touched, catalog};
 use kintsugi_shards::{Commits, ShardId, control};
 
 use super::privileged::Caller;
@@ -79,7 +79,7 @@ impl Transaction {
     }
 
     /// After a schema change: later statements are planned by the catalog as this transaction sees it.
-    pub async fn changed_schema(&mut self, temporary: bool) -> Result<()> {
+    pub async fn changed_schema(&mut self, temporary: bool, _: Touched) -> Result<()> {
         self.settings.changed_relations();
         if temporary {
             self.keep_home(Keeping::Always);

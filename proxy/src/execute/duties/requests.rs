@@ -7,6 +7,7 @@
 use async_trait::async_trait;
 use kintsugi_cluster::{Progress, Request};
 use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_planner::Touched;
 use serde::Deserialize;
 
 use crate::schema;
@@ -90,7 +91,7 @@ async fn carry_out(tx: &mut Transaction, sink: &mut dyn Sink, is_last: bool) -> 
         }
     }
     if has_changed_schema {
-        tx.changed_schema(false).await?;
+        tx.changed_schema(false, Touched::Everything).await?;
     }
     if tasks.is_empty() { Ok(()) } else { run_tasks(tx, sink, tasks, is_last).await }
 }

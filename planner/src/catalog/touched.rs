@@ -1,0 +1,44 @@
+//! What a schema change may have altered, and so how much of the catalog is read again.
+
+/// The OIDs are the home shard's. It does no harm to list too much, or an OID twice.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Touched {
+    /// After a rename or SET SCHEMA, or an ALTER or DROP of anything that `others` stands for, or of a schema.
+    Everything,
+    Objects {
+        /// Those that were made, altered or dropped, also by a cascade or through inheritance, or whose trigger, rule,
+        /// policy, constraint, default, index, statistics object or placement was.
+        relations: Vec<u32>,
+        /// The routines that were made, altered or dropped.
+        functions: Vec<u32>,
+        /// A type, domain, cast, operator, operator class, collation or extension was made.
+        others: bool,
+    },
+}
+
+impl Default for Touched {
+    /// Nothing, as after a COMMENT or a GRANT.
+    fn default() -> Self {
+        Self::relations(Vec::new())
+    }
+}
+
+impl Touched {
+    pub fn relations(relations: Vec<u32>) -> Self {
+        Self::Objects { relations, functions: Vec::new(), others: false }
+    }
+
+    pub fn add(&mut self, more: &Self) {
+        match (&mut *self, more) {
+            (
+                Self::Objects { relations, functions, others },
+                Self::Objects { relations: r, functions: f, others: o },
+            ) => {
+                relations.extend(r);
+                functions.extend(f);
+                *others |= o;
+            }
+            _ => *self = Self::Everything,
+        }
+    }
+}
