@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 
+use scylla::client::session::Session;
 use scylla::client::session_builder::SessionBuilder;
 use uuid::Uuid;
 
@@ -59,6 +60,14 @@ impl Keyspace {
         self.query(cql).await.map(drop)
     }
 
+    /// The same for each line.
+    pub async fn script(&self, lines: &str) {
+        let session = self.session().await.expect("a session");
+        for line in lines.lines() {
+            session.query_unpaged(line.replace('@', &self.name), ()).await.expect("a line of CQL");
+        }
+    }
+
     /// The rows of one of its tables.
     pub async fn count(&self, table: &str) -> i64 {
         let answer = self.query(&format!("SELECT count(*) FROM @.{table}")).await.expect("a count");
@@ -81,9 +90,12 @@ impl Keyspace {
     }
 
     async fn query(&self, cql: &str) -> Result<scylla::response::query_result::QueryResult, String> {
+        self.session().await?.query_unpaged(cql.replace('@', &self.name), ()).await.map_err(|error| error.to_string())
+    }
+
+    async fn session(&self) -> Result<Session, String> {
         let builder = SessionBuilder::new().known_nodes_addr(&self.servers).fetch_schema_metadata(false);
-        let session = builder.build().await.map_err(|error| error.to_string())?;
-        session.query_unpaged(cql.replace('@', &self.name), ()).await.map_err(|error| error.to_string())
+        builder.build().await.map_err(|error| error.to_string())
     }
 }
 

@@ -4,20 +4,49 @@ use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
+use kintsugi_shards::local::Programs;
 use kintsugi_shards::schema;
-use kintsugi_tests::{Cluster, External, Log, SHARD_SETTINGS, checkout, output_of, until};
+use kintsugi_tests::{Cluster, External, Log, Options, SHARD_SETTINGS, checkout, on_both_logs, output_of, until};
 
 use crate::upheaval::agreed;
+
+on_both_logs!(the_third_releases_images_and_redo_open);
 
 fn released(file: &str) -> PathBuf {
     checkout().join("tests/released").join(file)
 }
 
-async fn open(release: u32) -> Cluster {
-    let mut cluster = Cluster::prepare(Log::Embedded).await;
+fn unzipped(file: &str) -> String {
+    output_of(Command::new("gzip").arg("-dc").arg(released(file)))
+}
+
+fn unpack(file: &str, cluster: &Cluster) {
     fs::create_dir(cluster.directory()).unwrap();
-    let packed = released(&format!("{release}/directory.tar.gz"));
-    output_of(Command::new("tar").arg("-xzf").arg(packed).arg("-C").arg(cluster.directory()));
+    output_of(Command::new("tar").arg("-xf").arg(released(file)).arg("-C").arg(cluster.directory()));
+}
+
+async fn open(release: u32) -> Cluster {
+    open_with(release, Log::Embedded.into()).await
+}
+
+async fn open_with(release: u32, options: Options) -> Cluster {
+    let mut cluster = Cluster::prepare(options).await;
+    match options.log {
+        Log::Embedded => unpack(&format!("{release}/directory.tar.gz"), &cluster),
+        Log::Cassandra => cluster.keyspace().script(&unzipped(&format!("{release}/keyspace.cql.gz"))).await,
+    }
+    cluster.restart().await;
+    cluster
+}
+
+/// With its shards, which the release that made them could not have rebuilt.
+pub async fn open_unreplayable() -> Cluster {
+    let mut cluster = Cluster::prepare(Log::Embedded).await;
+    unpack("3/unreplayable/directory.tar.xz", &cluster);
+    if Programs::find(Some(15)).is_err() {
+        let programs = output_of(Command::new(checkout().join("tests/conda")).args(["postgresql", "15"]));
+        cluster.environment.push(("PG_BIN", programs.leak().trim()));
+    }
     cluster.restart().await;
     cluster
 }
@@ -69,6 +98,62 @@ async fn the_second_releases_images_lookups_and_datasets_open() {
     assert_eq!(db.lines("select * from kintsugi.verify()").await, [""; 0]);
 }
 
+async fn the_third_releases_images_and_redo_open(log: Log) {
+    // However old the images are by now, the redo before them stays, and so `kintsugi.verify()` replays all of it.
+    let mut cluster = open_with(3, Options { retention_seconds: Some(u32::MAX), ..log.into() }).await;
+    if log == Log::Embedded {
+        let key = fs::read_to_string(released("3/key")).unwrap();
+        let page =
+            format!("select id, kintsugi.continuation('{}') as key from shop.orders order by id limit 2", key.trim());
+        assert_eq!(cluster.connect().await.run(&page).await.rows[0][0].as_deref(), Some("2"));
+    }
+    assert_third_release_is_whole(&cluster).await;
+    assert_eq!(cluster.read("select * from kintsugi.verify()").await, [""; 0]);
+
+    // Old and new redo in one chain, and then new images.
+    let later = "alter table shop.notes add seen bool default true
+        select kintsugi.add_shard('s3')
+        select kintsugi.rebalance()";
+    for step in [later, "select kintsugi.archive()"] {
+        cluster.connect().await.script(step).await;
+        cluster.rebuild().await;
+        assert_third_release_is_whole(&cluster).await;
+        assert_eq!(cluster.read("select seen from shop.notes").await, ["t", "t"]);
+    }
+}
+
+async fn assert_third_release_is_whole(cluster: &Cluster) {
+    let mut ann = cluster.connect_as("ann").await.unwrap();
+    let facts = [
+        ("select count(*), sum(total) from shop.orders join shop.regions r on r.id = region", "91|5095"),
+        ("select count(*) from shop.orders where status = 'paid' and channel = 'web'", "50"),
+        ("select id, status from shop.orders where code = 'late'", "101|lost"),
+        ("select string_agg(name, ',' order by id) from shop.regions", "north,south,east"),
+        ("select array_agg(sum order by region) from shop.totals", "{3550,2500}"),
+        ("select count(*), sum(id) from shop.diary_2026 where mood = 'open'", "20|210"),
+        ("select count(*) from shop.diary_2025", "0"),
+        ("select nextval('shop.orders_id_seq') > 101", "t"),
+        ("select obj_description('shop.orders'::regclass), current_setting('work_mem')", "kept|7MB"),
+        ("select has_table_privilege('bob', 'shop.notes', 'select'), to_regclass('shop.by_body')", "t|shop.by_body"),
+    ];
+    for (question, answer) in facts {
+        assert_eq!(ann.lines(question).await, [answer], "{question}");
+    }
+    assert_eq!(ann.error("insert into shop.orders (code) values ('c7')").await.code(), "23505");
+    assert_eq!(ann.error("insert into shop.orders (total) values (-1)").await.code(), "23514");
+    let placed = "select name, placement, key_column from kintsugi.tables where placement <> 'plain'";
+    assert_eq!(cluster.read(placed).await, ["diary_2026|sharded|id", "orders|sharded|id", "regions|reference|NULL"]);
+    let password = "select rolpassword ^@ 'SCRAM' from pg_authid where rolname = 'ann'";
+    assert_eq!(agreed(cluster, password).await, ["t"]);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn the_third_releases_shards_open() {
+    let cluster = open_unreplayable().await;
+    assert_eq!(cluster.read("select tenant, count(*) from events group by 1").await, ["acme|100", "zenith|20"]);
+    assert_eq!(cluster.read("select rebuilds from kintsugi.shards").await, ["0", "0"]);
+}
+
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn an_upgraded_shard_is_like_a_new_one() {
     for release in 1..schema::VERSION {
@@ -94,7 +179,7 @@ async fn upgrade_from(release: i32) {
     for client in [&old, &new, &doubting] {
         client.batch_execute(quiet).await.unwrap();
     }
-    let scripts = output_of(Command::new("gzip").arg("-dc").arg(released(&format!("{release}/scripts.sql.gz"))));
+    let scripts = unzipped(&format!("{release}/scripts.sql.gz"));
     old.batch_execute(&scripts.replace(":partitions", "1024")).await.unwrap();
     old.execute("insert into kintsugi.installation values ($1, 1024)", &[&release]).await.unwrap();
     let used = "select kintsugi.set_ownership('{7}');
