@@ -2,7 +2,7 @@
 //!
 //! Tables are named and values are text, so that a digest means the same on a server with other OIDs or another
 //! major version. The layout is a stored format (`docs/formats.md`): add variants at the end, and raise
-//! [`FORMAT`] for any other change.
+//! the format's number for any other change.
 
 use std::sync::Arc;
 
@@ -14,7 +14,9 @@ use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::store::SegmentId;
 
-const FORMAT: u8 = 1;
+const ROW_FORMAT: u8 = 1;
+/// Format 1 ends before the database and the origins.
+const DIGEST_FORMAT: u8 = 2;
 /// A format byte and a CRC-32C.
 const HEADER_BYTES: usize = 5;
 /// Room that is set aside so that a large buffer need not grow: for a length, and for a usual ending with its mark.
@@ -28,6 +30,49 @@ pub struct Lsn(pub u64);
 /// A server's number for a transaction or a subtransaction.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Xid(pub u32);
+
+/// The cluster's own number for a database. Unlike a name or an OID, it is the same on every server, for ever.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct DatabaseId(pub u32);
+
+impl DatabaseId {
+    /// The one that the cluster was created with.
+    pub const FIRST: Self = Self(0);
+}
+
+/// Why a change was made. Replay applies them all; one server in the cluster's place would have only a client's.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Origin {
+    #[default]
+    Client,
+    /// It carries rows from one shard to another, or deletes them where they were.
+    Move,
+    /// It repeats, in a reference table, what a client did on the home shard.
+    Copy,
+    /// A row of one of our own tables, or an order for replay.
+    Own,
+    /// In format 1, or where the shipper could not learn whether a table is a copy.
+    Unknown,
+}
+
+/// The origins of a digest's changes, as the index of each change whose origin is not that of the one before.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Origins(Vec<(usize, Origin)>);
+
+impl Origins {
+    /// Call it for each change in order. It stores nothing while all are a client's.
+    pub fn note(&mut self, change: usize, origin: Origin) {
+        if self.0.last().map(|last| last.1).unwrap_or_default() != origin {
+            self.0.push((change, origin));
+        }
+    }
+
+    /// Of the change with this index.
+    pub fn of(&self, change: usize) -> Origin {
+        let begun = &self.0[..self.0.partition_point(|(first, _)| *first <= change)];
+        begun.last().map(|last| last.1).unwrap_or_default()
+    }
+}
 
 /// Identifies one commit, prepare or rollback record in a server's WAL.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -122,6 +167,10 @@ impl FrozenChanges {
         self.bytes.reserve(bytes);
     }
 
+    pub fn len(&self) -> usize {
+        self.count
+    }
+
     pub fn is_empty(&self) -> bool {
         self.count == 0
     }
@@ -171,28 +220,41 @@ pub struct Digest<C = Changes> {
     pub ending: Ending,
     /// The WAL record that `ending` stands for, if there is one.
     pub mark: Option<Mark>,
+    /// Of its tables. [`Digest::thaw`] reads the last two fields itself, if the format has them.
+    #[serde(skip)]
+    pub database: DatabaseId,
+    #[serde(skip)]
+    pub origins: Origins,
 }
 
 impl Digest {
     pub fn without_changes(xid: Xid, ending: Ending, mark: Option<Mark>) -> Self {
-        Self { xid, part: 0, tables: Vec::new(), changes: Vec::new(), aborted: Vec::new(), ending, mark }
+        let (tables, changes, aborted, database, origins) = Default::default();
+        Self { xid, part: 0, tables, changes, aborted, ending, mark, database, origins }
     }
 }
 
 impl<C: Freeze> Digest<C> {
     pub fn freeze(&self) -> Bytes {
-        let Self { xid, part, tables, changes, aborted, ending, mark } = self;
-        wrap(0, |out| {
+        let Self { xid, part, tables, changes, aborted, ending, mark, database, origins } = self;
+        wrap(DIGEST_FORMAT, 0, |out| {
             put(out, &(xid, part, tables));
             changes.put(out);
-            put(out, &(aborted, ending, mark));
+            put(out, &(aborted, ending, mark, database, origins));
         })
     }
 }
 
 impl<C: DeserializeOwned> Digest<C> {
     pub fn thaw(frozen: &[u8]) -> Result<Self> {
-        unwrap(frozen, 0, "a digest")
+        unwrap(frozen, DIGEST_FORMAT, 0, "a digest", |format, body| {
+            let (digest, rest) = postcard::take_from_bytes::<Self>(body)?;
+            let (database, origins) = match format {
+                1 => (DatabaseId::FIRST, Origins(vec![(0, Origin::Unknown)])),
+                _ => postcard::from_bytes(rest)?,
+            };
+            Ok(Self { database, origins, ..digest })
+        })
     }
 }
 
@@ -207,7 +269,7 @@ pub struct RedoRow {
 impl RedoRow {
     /// The checksum covers the row's address, so that a row in the wrong place fails it too.
     pub fn encode(&self, segment: SegmentId, counter: u64) -> Bytes {
-        wrap(address_checksum(segment, counter), |out| {
+        wrap(ROW_FORMAT, address_checksum(segment, counter), |out| {
             out.reserve_exact(
                 self.digests.iter().map(|digest| digest.len() + LENGTH_BYTES).sum::<usize>() + ENDING_BYTES,
             );
@@ -216,7 +278,8 @@ impl RedoRow {
     }
 
     pub fn decode(stored: &[u8], segment: SegmentId, counter: u64) -> Result<Self> {
-        unwrap(stored, address_checksum(segment, counter), &format!("redo row {counter} of segment {segment}"))
+        let name = format!("redo row {counter} of segment {segment}");
+        unwrap(stored, ROW_FORMAT, address_checksum(segment, counter), &name, |_, body| postcard::from_bytes(body))
     }
 }
 
@@ -254,26 +317,38 @@ impl Flavor for Appending<'_> {
     }
 }
 
-fn wrap(seed: u32, fill: impl FnOnce(&mut Vec<u8>)) -> Bytes {
-    let mut stored = vec![FORMAT; HEADER_BYTES];
+fn wrap(format: u8, seed: u32, fill: impl FnOnce(&mut Vec<u8>)) -> Bytes {
+    let mut stored = vec![format; HEADER_BYTES];
     fill(&mut stored);
-    let checksum = crc32c::crc32c_append(seed, &stored[HEADER_BYTES..]);
+    let checksum = checksum_of(format, seed, &stored[HEADER_BYTES..]);
     stored[1..HEADER_BYTES].copy_from_slice(&checksum.to_be_bytes());
     stored.into()
 }
 
-fn unwrap<T: DeserializeOwned>(stored: &[u8], seed: u32, name: &str) -> Result<T> {
+/// From format 2 on it covers the format too, so that damage cannot turn one into another.
+fn checksum_of(format: u8, seed: u32, body: &[u8]) -> u32 {
+    crc32c::crc32c_append(if format == 1 { seed } else { crc32c::crc32c_append(seed, &[format]) }, body)
+}
+
+/// `read` is given the format, which is `latest` at most, and the body.
+fn unwrap<T>(
+    stored: &[u8],
+    latest: u8,
+    seed: u32,
+    name: &str,
+    read: impl FnOnce(u8, &[u8]) -> postcard::Result<T>,
+) -> Result<T> {
     let damaged = |how: &str| Error::new(sqlstate::DATA_CORRUPTED, format!("{name} {how}"));
     let ([format, checksum @ ..], body) =
         stored.split_first_chunk::<HEADER_BYTES>().ok_or_else(|| damaged("is cut short"))?;
-    if *format != FORMAT {
+    if !(1..=latest).contains(format) {
         return Err(damaged(&format!("has the unknown format {format}"))
             .with_hint("Run the version of Kintsugi that wrote it, or a newer one."));
     }
-    if crc32c::crc32c_append(seed, body) != u32::from_be_bytes(*checksum) {
+    if checksum_of(*format, seed, body) != u32::from_be_bytes(*checksum) {
         return Err(damaged("fails its checksum"));
     }
-    postcard::from_bytes(body).map_err(|error| damaged(&format!("cannot be read: {error}")))
+    read(*format, body).map_err(|error| damaged(&format!("cannot be read: {error}")))
 }
 
 #[cfg(test)]
@@ -288,22 +363,31 @@ mod tests {
             tables: vec![table.into()],
             changes: vec![(Xid(9), update), (Xid(10), Change::Run("x".into()))],
             aborted: vec![Xid(10)],
+            database: DatabaseId(7),
+            origins: Origins(vec![(1, Origin::Own)]),
             ..Digest::without_changes(Xid(9), Ending::Prepare("g".into()), Some(mark))
         }
     }
 
     #[test]
-    fn format_one_stays_readable() {
+    fn both_formats_stay_readable() {
         let body = b"\x09\0\x01\x01s\x01t\x01\x01k\x01\x01\0\x02\x09\x01\0\x01\x01\0\x01\x02\x017\x0a\x04\x01x\
                      \x01\x0a\x03\x01g\x01\xac\x02\x09\x02";
         let frozen = [&[1], &crc32c::crc32c(body).to_be_bytes()[..], body].concat();
+        let (database, origins) = (DatabaseId::FIRST, Origins(vec![(0, Origin::Unknown)]));
+        assert_eq!(Digest::thaw(&frozen), Ok(Digest { database, origins, ..sample() }));
+
+        let body = [&body[..], b"\x07\x01\x01\x03"].concat();
+        let frozen = [&[2], &crc32c::crc32c(&[&[2], &body[..]].concat()).to_be_bytes()[..], &body].concat();
         assert_eq!(Digest::thaw(&frozen), Ok(sample()));
         assert_eq!(sample().freeze(), frozen);
+        assert_eq!([0, 1, 2].map(|change| sample().origins.of(change)), [Origin::Client, Origin::Own, Origin::Own]);
+        assert!(<Digest>::thaw(&[&[1], &frozen[1..]].concat()).is_err());
 
-        let Digest { xid, part, tables, changes: whole, aborted, ending, mark } = sample();
+        let Digest { xid, part, tables, changes: whole, aborted, ending, mark, database, origins } = sample();
         let mut changes = FrozenChanges::default();
         whole.into_iter().for_each(|(by, change)| changes.push(by, change));
-        assert_eq!(Digest { xid, part, tables, changes, aborted, ending, mark }.freeze(), frozen);
+        assert_eq!(Digest { xid, part, tables, changes, aborted, ending, mark, database, origins }.freeze(), frozen);
     }
 
     #[test]

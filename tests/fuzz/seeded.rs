@@ -120,7 +120,7 @@ fn copy_rows() {
 fn digests() {
     let prepared = b"\x09\0\x01\x01s\x01t\x01\x01k\x01\x01\0\x02\x09\x01\0\x01\x01\0\x01\x02\x017\x0a\x04\x01x\
                      \x01\x0a\x03\x01g\x01\xac\x02\x09\x02";
-    check(kintsugi_fuzz::digests, &[prepared, b"\x01\0\0\0\0\x02\0"]);
+    check(kintsugi_fuzz::digests, &[prepared, b"\x01\0\0\0\0\x02\0", b"\x01\0\0\0\0\x02\0\x07\x01\x01\x03"]);
 }
 
 #[test]

@@ -28,6 +28,7 @@ mod lookups;
 mod matviews;
 mod moves;
 mod nodes;
+mod origins;
 mod owners;
 mod paging;
 mod pgbench;

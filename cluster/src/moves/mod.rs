@@ -89,7 +89,8 @@ impl Batch {
     fn claim(&self) -> Claim {
         match &self.cargo {
             Cargo::Partitions(partitions) => Claim { partitions: partitions.clone(), ..Claim::default() },
-            Cargo::Home => Claim { home: true, ..Claim::default() },
+            // The log tells the first copy of a reference table from the others by which shard has the home role.
+            Cargo::Home => Claim { home: true, reference: true, ..Claim::default() },
             Cargo::Reference => Claim { reference: true, ..Claim::default() },
         }
     }

@@ -77,7 +77,7 @@ async fn delete_gently(stream: &Stream, client: &Client, table: &schema::Table, 
     let run = async |sql: &str| client.batch_execute(sql).await.map_err(control::error);
     let size = format!("select pg_relation_size({name}) / current_setting('block_size')::int");
     let pages: i64 = client.query_one(&size, &[]).await.map_err(control::error)?.get(0);
-    run("begin; select kintsugi.order_replay('mute')").await?;
+    run("begin; select kintsugi.order_replay('move'), kintsugi.order_replay('mute')").await?;
     // Each statement on a table with its owning role's code changes the catalog, so that one takes no strides.
     let last = if table.runs_owners_code { 0 } else { pages - pages % STRIDE_PAGES };
     for first in (0..last).step_by(STRIDE_PAGES as usize) {

@@ -4,6 +4,7 @@
 //! confirmed only when everything before it is in the log. This module is the thin layer of sockets and clocks;
 //! [`staging`] and [`queue`] make the decisions.
 
+mod copies;
 mod queue;
 mod receipts;
 mod rows;
@@ -23,6 +24,7 @@ use kintsugi_shards::{Backend, Commits, Endpoint, control};
 use tokio::sync::watch;
 use tokio::time::{Instant, MissedTickBehavior};
 
+use self::copies::Copies;
 pub use self::queue::{Diverged, Group, Queue};
 pub use self::receipts::{Logged, Receipts, Run, Written};
 pub use self::staging::is_shipped;
@@ -161,6 +163,13 @@ impl Shipper {
         let queued = match staged {
             Staged::Reached(position) => self.queue.reach(position),
             Staged::Digest(digest) => self.queue.push(digest),
+            Staged::Unplaced(table) => {
+                match Box::pin(Copies::ask(&self.endpoint, table)).await {
+                    Ok(answer) => self.staging.copies.complete(answer),
+                    Err(error) => tracing::warn!(%error, "could not learn which tables are copies"),
+                }
+                Ok(())
+            }
             Staged::Unchecked { mut last, subtransactions, has_own_changes } => {
                 let aborted = Box::pin(aborted_among(&self.endpoint, &subtransactions)).await?;
                 let is_empty = !has_own_changes && aborted.len() == subtransactions.len();

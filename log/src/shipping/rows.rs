@@ -111,8 +111,9 @@ impl<'a> RowChange<'a> {
         if reader.0.is_empty() { Ok(Some(Self { subtransaction, relation, edit })) } else { Err(malformed()) }
     }
 
-    pub fn inserted(&self) -> Option<&Tuple<'a>> {
-        if let Edit::Insert(new) = &self.edit { Some(new) } else { None }
+    /// The row that it leaves.
+    pub fn written(&self) -> Option<&Tuple<'a>> {
+        if let Edit::Insert(new) | Edit::Update(_, new) = &self.edit { Some(new) } else { None }
     }
 
     pub fn bytes(&self) -> usize {

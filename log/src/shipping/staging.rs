@@ -9,8 +9,9 @@ use std::sync::Arc;
 use kintsugi_conf::{Error, Result};
 use pg_walstream::protocol::{ColumnInfo, LogicalReplicationMessage as Message, LogicalReplicationParser};
 
+use super::copies::Copies;
 use super::rows::{RowChange, Tuple};
-use crate::digest::{Change, Digest, Ending, FrozenChanges, Lsn, Mark, Table, Xid};
+use crate::digest::{Change, DatabaseId, Digest, Ending, FrozenChanges, Lsn, Mark, Origin, Origins, Table, Xid};
 
 pub const PROTOCOL_VERSION: u32 = 3;
 pub const PART_BYTES: usize = 512 << 10;
@@ -18,6 +19,7 @@ pub const PART_BYTES: usize = 512 << 10;
 const CHANGE_BYTES: usize = 8;
 const LOOKUP_ENTRIES: &str = "lookup_entries_";
 const OWN_SCHEMA: &str = "kintsugi";
+const INGEST_SCHEMA: &str = "kintsugi_ingest";
 const SHIPPED_OWN_TABLES: [&str; 2] = ["decisions", "sequence_marks"];
 
 pub enum Staged {
@@ -31,11 +33,15 @@ pub enum Staged {
     },
     /// The WAL up to here holds nothing more for the log.
     Reached(Lsn),
+    /// Changes to the table with this OID follow, and only the server can say whether it is a copy.
+    Unplaced(u32),
 }
 
 enum Relation {
-    Shipped(Arc<Table>),
+    Shipped { table: Arc<Table>, is_own: bool },
     Journal { action: usize, statement: usize },
+    Placements { relation: usize, kind: usize },
+    Installation { is_home: usize },
     Ignored,
 }
 
@@ -49,12 +55,15 @@ struct Transaction {
     aborted: Vec<Xid>,
     /// The subtransaction that muted. Its own row changes stand or fall with that order, so they need no shipping.
     muted_by: Option<Xid>,
+    /// The subtransaction that gave the order `move`, until the order `moved`.
+    moving_by: Option<Xid>,
 }
 
 #[derive(Default)]
 struct StagingTable {
     tables: Vec<Arc<Table>>,
     changes: FrozenChanges,
+    origins: Origins,
     bytes: usize,
 }
 
@@ -74,6 +83,7 @@ impl StagingTable {
         transaction: &mut Transaction,
         by: Xid,
         change: Change<Tuple>,
+        origin: Origin,
         bytes: usize,
     ) -> Option<Staged> {
         transaction.has_own_changes |= by == xid;
@@ -81,6 +91,9 @@ impl StagingTable {
             transaction.subtransactions.insert(by);
         }
         self.bytes += bytes + CHANGE_BYTES;
+        // An order that a subtransaction gave may have been rolled back with it.
+        let is_moving = transaction.moving_by.is_some_and(|mover| mover == xid || mover == by);
+        self.origins.note(self.changes.len(), if is_moving { Origin::Move } else { origin });
         self.changes.push(by, change);
         (self.bytes >= PART_BYTES).then(|| self.freeze_part(xid, transaction))
     }
@@ -92,7 +105,8 @@ impl StagingTable {
     }
 
     fn into_digest(self, xid: Xid, ending: Ending, mark: Option<Mark>) -> Digest<FrozenChanges> {
-        Digest { xid, part: 0, tables: self.tables, changes: self.changes, aborted: Vec::new(), ending, mark }
+        let Self { tables, changes, origins, .. } = self;
+        Digest { xid, part: 0, tables, changes, aborted: Vec::new(), ending, mark, database: DatabaseId::FIRST, origins }
     }
 }
 
@@ -104,13 +118,14 @@ pub struct Staging {
     current: Xid,
     is_streaming: bool,
     open: StagingTable,
+    pub copies: Copies,
 }
 
 impl Staging {
     pub fn new() -> Self {
-        let (relations, running, current, open) = Default::default();
+        let (relations, running, current, open, copies) = Default::default();
         let parser = LogicalReplicationParser::with_protocol_version(PROTOCOL_VERSION);
-        Self { parser, relations, running, current, is_streaming: false, open }
+        Self { parser, relations, running, current, is_streaming: false, open, copies }
     }
 
     /// Whether it is in the middle of a burst of a large transaction.
@@ -162,50 +177,68 @@ impl Staging {
             }
             Message::StreamAbort { xid, subtransaction_xid, .. } => self.abort(Xid(xid), Xid(subtransaction_xid)),
             Message::Relation { relation_id, namespace, relation_name, replica_identity, columns } => {
-                self.relations.insert(relation_id, describe(&namespace, &relation_name, replica_identity, &columns)?);
-                None
+                let relation = describe(&namespace, &relation_name, replica_identity, &columns)?;
+                let is_unplaced = matches!(relation, Relation::Shipped { is_own: false, .. })
+                    && self.copies.origin(relation_id) == Origin::Unknown;
+                self.relations.insert(relation_id, relation);
+                is_unplaced.then_some(Staged::Unplaced(relation_id))
             }
             Message::Type { .. } | Message::Origin { .. } | Message::Message { .. } => None,
-            Message::Truncate { relation_ids, .. } => {
-                let mut tables = Vec::new();
-                for id in relation_ids {
-                    if let Relation::Shipped(table) = known(&self.relations, id)? {
-                        tables.push(self.open.index_of(table));
-                    }
-                }
-                let by = parsed.xid.map_or(self.current, Xid);
-                if tables.is_empty() {
-                    return Ok(None);
-                }
-                let transaction = self.running.entry(self.current).or_default();
-                self.open.stage(self.current, transaction, by, Change::Truncate { tables }, 0)
-            }
+            Message::Truncate { relation_ids, .. } => self.truncate(parsed.xid.map_or(self.current, Xid), &relation_ids)?,
             other => return Err(Error::protocol(format!("unexpected replication message {other:?}"))),
         })
+    }
+
+    /// It is a client's if that goes for any of its tables.
+    fn truncate(&mut self, by: Xid, relations: &[u32]) -> Result<Option<Staged>> {
+        let (mut tables, mut origins) = (Vec::new(), Vec::new());
+        for id in relations {
+            if let Relation::Shipped { table, is_own } = known(&self.relations, *id)? {
+                tables.push(self.open.index_of(table));
+                origins.push(if *is_own { Origin::Own } else { self.copies.origin(*id) });
+            }
+        }
+        let Some(origin) = origins.into_iter().min_by_key(|origin| *origin as u8) else { return Ok(None) };
+        let transaction = self.running.entry(self.current).or_default();
+        Ok(self.open.stage(self.current, transaction, by, Change::Truncate { tables }, origin, 0))
     }
 
     fn take_row(&mut self, row: RowChange) -> Result<Option<Staged>> {
         let (by, bytes) = (row.subtransaction.unwrap_or(self.current), row.bytes());
         let transaction = self.running.entry(self.current).or_default();
-        let change = match (known(&self.relations, row.relation)?, row.inserted()) {
-            (Relation::Shipped(table), _) if transaction.muted_by != Some(by) => {
-                row.into_change(self.open.index_of(table))
+        let (change, origin) = match (known(&self.relations, row.relation)?, row.written()) {
+            (Relation::Shipped { table, is_own }, _) if transaction.muted_by != Some(by) => {
+                let origin = if *is_own { Origin::Own } else { self.copies.origin(row.relation) };
+                (row.into_change(self.open.index_of(table)), origin)
             }
             (Relation::Journal { action, statement }, Some(order)) => match order.text(*action).as_deref() {
-                Some("run") => Change::Run(order.text(*statement).unwrap_or_default()),
+                Some("run") => (Change::Run(order.text(*statement).unwrap_or_default()), Origin::Own),
                 Some("mute") => {
                     transaction.muted_by = Some(by);
-                    Change::Mute
+                    (Change::Mute, Origin::Own)
                 }
                 Some("unmute") => {
                     transaction.muted_by = None;
-                    Change::Unmute
+                    (Change::Unmute, Origin::Own)
+                }
+                Some(action @ ("move" | "moved")) => {
+                    transaction.moving_by = (action == "move").then_some(by);
+                    return Ok(None);
                 }
                 other => return Err(Error::internal(format!("unknown order {other:?} in the journal"))),
             },
+            (Relation::Placements { relation, kind }, Some(placed)) => {
+                let table = placed.text(*relation).and_then(|oid| oid.parse::<u32>().ok());
+                self.copies.is_reference.extend(table.zip(placed.text(*kind).map(|kind| kind == "r")));
+                return Ok(None);
+            }
+            (Relation::Installation { is_home }, Some(installed)) => {
+                self.copies.is_home = Some(installed.text(*is_home).as_deref() != Some("f"));
+                return Ok(None);
+            }
             _ => return Ok(None),
         };
-        Ok(self.open.stage(self.current, transaction, by, change, bytes))
+        Ok(self.open.stage(self.current, transaction, by, change, origin, bytes))
     }
 
     fn finish(&mut self, ending: Ending, mark: Mark) -> Staged {
@@ -248,21 +281,24 @@ pub fn is_shipped(schema: &str, name: &str) -> bool {
 }
 
 fn describe(schema: &str, name: &str, identity: u8, columns: &[ColumnInfo]) -> Result<Relation> {
-    if schema == OWN_SCHEMA && name == "journal" {
-        let find = |name: &str| {
-            let found = columns.iter().position(|column| &*column.name == name);
-            found.ok_or_else(|| Error::internal(format!("the journal has no column {name}")))
-        };
-        return Ok(Relation::Journal { action: find("action")?, statement: find("statement")? });
-    }
     if !is_shipped(schema, name) {
-        return Ok(Relation::Ignored);
+        let find = |column: &str| {
+            let found = columns.iter().position(|it| &*it.name == column);
+            found.ok_or_else(|| Error::internal(format!("kintsugi.{name} has no column {column}")))
+        };
+        return Ok(match name {
+            "journal" => Relation::Journal { action: find("action")?, statement: find("statement")? },
+            "placements" => Relation::Placements { relation: find("relation")?, kind: find("kind")? },
+            "installation" => Relation::Installation { is_home: find("is_home")? },
+            _ => Relation::Ignored,
+        });
     }
     let key: Vec<u16> = (0..).zip(columns).filter(|(_, column)| column.is_key()).map(|(index, _)| index).collect();
-    Ok(Relation::Shipped(Arc::new(Table {
+    let table = Arc::new(Table {
         schema: schema.to_owned(),
         name: name.to_owned(),
         columns: columns.iter().map(|column| column.name.to_string()).collect(),
         key: (identity != b'f' && !key.is_empty()).then_some(key),
-    })))
+    });
+    Ok(Relation::Shipped { table, is_own: [OWN_SCHEMA, INGEST_SCHEMA].contains(&schema) })
 }

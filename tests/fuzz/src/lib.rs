@@ -93,7 +93,8 @@ pub fn copy_rows(data: &[u8]) {
 /// Whatever gets past a checksum is refused as damage, or is a digest that freezes and thaws unchanged.
 pub fn digests(data: &[u8]) {
     let stored = [&[1], &crc32c::crc32c(data).to_be_bytes()[..], data].concat();
-    for stored in [data, &stored] {
+    let second = [&[2], &crc32c::crc32c_append(crc32c::crc32c(&[2]), data).to_be_bytes()[..], data].concat();
+    for stored in [data, &stored, &second] {
         assert_eq!(Outline::thaw(stored).is_ok(), <Digest>::thaw(stored).is_ok());
         match <Digest>::thaw(stored) {
             Ok(digest) => assert_eq!(Digest::thaw(&digest.freeze()), Ok(digest)),
