@@ -61,6 +61,7 @@ pub async fn rows(supervision: &Supervision, moving: &InFlight, view: &str) -> R
         }
         "images" => archive::views::images(&leader.node.archive, &topology).await?,
         "retention" => archive::views::retention(&leader.node.archive, &topology).await?,
+        "rehearsals" => archive::views::rehearsals(&leader.node.archive, &topology).await?,
         "tasks" => leader.node.tasks.rows().await?,
         _ => return Err(Error::new(sqlstate::UNDEFINED_OBJECT, format!("the cluster has no view \"{view}\""))),
     })

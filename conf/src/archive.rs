@@ -14,6 +14,8 @@ pub struct Archiving {
     pub retention: Duration,
     /// A shard gets a new image after this much redo, or half its last image's size if that is more.
     pub redo_bytes: u64,
+    /// How often the cluster runs `kintsugi.verify()` by itself.
+    pub verify_every: Option<Duration>,
     /// For new images. `None` keeps them with the log.
     pub bucket: Option<BucketUrl>,
     pub s3: S3,
@@ -26,6 +28,7 @@ impl Default for Archiving {
         Self {
             retention: Duration::from_secs(86_400),
             redo_bytes: 256 << 20,
+            verify_every: None,
             bucket: None,
             s3: S3::from_variables(&|_| None),
             memory_cache_bytes: 32 << 20,
@@ -35,6 +38,11 @@ impl Default for Archiving {
 }
 
 impl Archiving {
+    /// 0 is never.
+    pub fn period(seconds: u32) -> Option<Duration> {
+        (seconds > 0).then(|| Duration::from_secs(seconds.into()))
+    }
+
     /// Fails if new images could not be stored.
     pub fn checked(self) -> Result<Self> {
         if self.bucket.is_some() && self.s3.keys.is_none() {
@@ -105,6 +113,7 @@ impl FromStr for BucketUrl {
 pub(crate) struct ArchiveKeys {
     retention_seconds: Option<u32>,
     redo_mb: Option<std::num::NonZeroU32>,
+    verify_every_seconds: Option<u32>,
     store: Option<String>,
     memory_cache_mb: Option<u32>,
     disk_cache_mb: Option<u32>,
@@ -137,6 +146,7 @@ impl ArchiveKeys {
         let archiving = Archiving {
             retention: self.retention_seconds.map_or(usual.retention, |seconds| Duration::from_secs(seconds.into())),
             redo_bytes: bytes(self.redo_mb.map(Into::into), usual.redo_bytes),
+            verify_every: self.verify_every_seconds.and_then(Archiving::period),
             bucket: self.store.filter(|store| store != "log").map(|store| store.parse()).transpose()?,
             s3: S3 { endpoint: self.s3.endpoint.or(s3.endpoint), region: self.s3.region.unwrap_or(s3.region), ..s3 },
             memory_cache_bytes: bytes(self.memory_cache_mb, usual.memory_cache_bytes),

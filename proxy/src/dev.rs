@@ -43,6 +43,9 @@ pub struct Options {
     #[arg(long, value_name = "MB", default_value_t = (Archiving::default().redo_bytes >> 20) as u32,
           value_parser = clap::value_parser!(u32).range(1..))]
     archive_redo: u32,
+    /// How often the cluster runs kintsugi.verify() by itself; 0 is never
+    #[arg(long, value_name = "SECONDS", default_value_t = 0)]
+    verify_every: u32,
     /// Keep images in s3://BUCKET[/PREFIX] and not with the log; the AWS_* variables say how to reach it
     #[arg(long, value_name = "URL")]
     archive: Option<BucketUrl>,
@@ -61,6 +64,7 @@ impl Options {
         let archive = Archiving {
             retention: Duration::from_secs(self.retention.into()),
             redo_bytes: u64::from(self.archive_redo) << 20,
+            verify_every: Archiving::period(self.verify_every),
             bucket: self.archive,
             s3: S3::from_environment(),
             ..Archiving::default()

@@ -17,7 +17,12 @@ select * from json_to_recordset(kintsugi.view_rows('retention')) as (
     shard text, retained_since timestamptz, first_segment int, first_redo_row int8, images int,
     archived_at timestamptz, held_by text[]);
 
-grant select on kintsugi.images, kintsugi.retention to public;
+create or replace view kintsugi.rehearsals as
+select * from json_to_recordset(kintsugi.view_rows('rehearsals')) as (
+    shard text, proved_at timestamptz, seconds_since_proved float8, verified_at timestamptz, verify_problem text,
+    loadable_image_at timestamptz, image_problem text);
+
+grant select on kintsugi.images, kintsugi.retention, kintsugi.rehearsals to public;
 
 -- The node fills a view before a statement that names it, and so before a call of the function of the same name.
 create or replace view kintsugi.verify as

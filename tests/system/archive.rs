@@ -9,7 +9,7 @@ use crate::fixtures::{Progress, assert_contents, assert_logged, contents, with_a
 on_both_logs!(images_taken_under_load_replace_the_redo);
 
 pub const ARCHIVE: &str = "select kintsugi.archive()";
-const VERIFY: &str = "select * from kintsugi.verify()";
+pub const VERIFY: &str = "select * from kintsugi.verify()";
 
 const AWKWARD: &str = "
     create role keeper
@@ -116,7 +116,7 @@ async fn images_taken_under_load_replace_the_redo(log: Log) {
 }
 
 /// The log gets neither the rows that this changes nor the statement.
-async fn behind_the_log(mut shard: Db, sql: &str) {
+pub async fn behind_the_log(mut shard: Db, sql: &str) {
     shard.run(&format!("select kintsugi.order_replay('mute'); {sql}")).await;
 }
 

@@ -1,1 +1,80 @@
 //! Proof that a shard can be recovered, before it has to be.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::{PermissionsExt, symlink};
+
+use kintsugi_tests::{Cluster, Log, Options, eventually};
+use tempfile::TempDir;
+
+use crate::archive::{ARCHIVE, VERIFY, behind_the_log};
+use crate::fixtures::{assert_logged, with_acct};
+use crate::http::metric;
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn no_redo_goes_until_the_images_schema_has_loaded() {
+    let mut cluster = Cluster::start(Options { shards: 1, ..Log::Embedded.into() }).await;
+    let mut db = cluster.connect().await;
+    // The schema loads only while this file is there.
+    let folder = TempDir::new().unwrap();
+    fs::set_permissions(&folder, Permissions::from_mode(0o755)).unwrap();
+    let library = db.value("select setting || '/dict_snowball.so' from pg_config where name = 'PKGLIBDIR'").await;
+    let link = folder.path().join("stemmer.so");
+    symlink(&library, &link).unwrap();
+    let function = "create function stem(internal) returns internal language c";
+    db.run(&format!("{function} as '{}', 'dsnowball_init'", link.display())).await;
+    db.run("create table t as select 1 as n").await;
+    fs::remove_file(&link).unwrap();
+
+    cluster.serve_trusting("[archive]\nretention_seconds = 0").await;
+    let mut db = cluster.connect().await;
+    let state = "select (first_segment, first_redo_row) > (0, 0), loadable_image_at is not null, \
+        image_problem like '%stemmer.so%' from kintsugi.retention join kintsugi.rehearsals using (shard)";
+    let error = db.error(ARCHIVE).await;
+    assert!(error.message().starts_with("could not load the schema of image"), "{error}");
+    assert_eq!(db.lines(state).await, ["f|f|t"]);
+    cluster.wait_for("select count(*) > 0 from kintsugi.tasks where kind = 'collect' and state = 'failed'", &["t"]).await;
+    assert_eq!(db.lines(state).await, ["f|f|t"]);
+
+    symlink(&library, &link).unwrap();
+    cluster.wait_for("select count(*) from kintsugi.tasks where finished_at is null", &["0"]).await;
+    db.run(ARCHIVE).await;
+    assert_eq!(db.lines(state).await, ["t|t|NULL"]);
+
+    // The same schema is not loaded again, and another is.
+    for (change, loads) in [("insert into t values (2)", 1.0), ("alter table t add m int", 2.0)] {
+        db.run(change).await;
+        db.run(ARCHIVE).await;
+        assert_eq!(metric(&cluster, "kintsugi_rehearsed_schemas_total").await, loads);
+    }
+    assert_logged(&mut cluster, &["t"]).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn every_node_tells_when_each_shard_was_last_proved() {
+    const STATE: &str = "select shard, proved_at = verified_at, seconds_since_proved between 0 and 3600, verify_problem \
+        from kintsugi.rehearsals";
+    const DAY_SECONDS: f64 = 86_400.0;
+    let (mut first, _, two) = with_acct(Log::Cassandra).await;
+    first.connect().await.run(&format!("insert into acct values ({two})")).await;
+    assert_eq!(first.read(STATE).await, ["s1|NULL|NULL|NULL", "s2|NULL|NULL|NULL"]);
+    let age = async |node: &Cluster| metric(node, "kintsugi_seconds_since_proved{shard=\"s2\"}").await;
+    assert!(age(&first).await > DAY_SECONDS);
+
+    first.flags = vec!["--verify-every".into(), "86400".into()];
+    first.restart().await;
+    first.wait_for(STATE, &["s1|t|t|NULL", "s2|t|t|NULL"]).await;
+    first.wait_for("select state from kintsugi.tasks where kind = 'verify'", &["done"]).await;
+
+    // The next leader knows that none is due.
+    first.restart().await;
+    let second = first.another_node().await;
+    assert_eq!(second.read(STATE).await, ["s1|t|t|NULL", "s2|t|t|NULL"]);
+    eventually("the gauge", async || (age(&second).await < DAY_SECONDS).then_some(()).ok_or(())).await;
+
+    behind_the_log(first.shard("s2").await, "delete from public.acct").await;
+    assert_eq!(second.connect().await.lines(VERIFY).await.len(), 1);
+    assert_eq!(second.read(STATE).await, ["s1|t|t|NULL", "s2|f|t|kintsugi.verify() finds differences"]);
+    assert_eq!(second.read("select count(*) from kintsugi.tasks where kind = 'verify'").await, ["2"]);
+    let has_failed = async || metric(&first, "kintsugi_rehearsal_failed{shard=\"s2\"}").await == 1.0;
+    eventually("the alarm", async || has_failed().await.then_some(()).ok_or(())).await;
+}

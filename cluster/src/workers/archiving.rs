@@ -1,6 +1,7 @@
 //! Images, collection and verification for the whole cluster, shard by shard. Each may be dropped.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::FutureExt;
 use kintsugi_conf::Result;
@@ -13,13 +14,16 @@ use crate::messages::Ask;
 use crate::node::Node;
 use crate::tasks::{Request, Run};
 
-/// Queues a task whenever an image or a collection is due. The leader runs it for as long as its term lasts.
+const GAUGE_PERIOD: Duration = Duration::from_secs(5);
+
+/// Queues a task whenever one is due. The leader runs it for as long as its term lasts.
 pub async fn keep_schedule(node: &Node) {
     let mut schedule = Schedule::default();
     let queue = |due| {
         node.tasks.ensure(match due {
             Due::Image(name) => Request::Archive { shard: Some(name) },
             Due::Collection => Request::Collect,
+            Due::Verification => Request::Verify,
         })
     };
     loop {
@@ -31,13 +35,27 @@ pub async fn keep_schedule(node: &Node) {
     }
 }
 
-/// Takes an image of the shard with this name, or of every shard and then collects.
-pub async fn take_images(node: &Node, name: Option<&str>, run: &Run) -> Result<()> {
+/// Keeps the gauges of rehearsals up to date. Every node runs it.
+pub async fn keep_gauges(node: &Node) {
+    let _ = node.has_joined.subscribe().wait_for(|has| *has).await;
+    loop {
+        if let Err(error) = archive::views::publish_rehearsals(&node.archive, &node.roster.topology()).await {
+            tracing::warn!(%error, "could not read the rehearsals");
+        }
+        tokio::time::sleep(GAUGE_PERIOD).await;
+    }
+}
+
+/// Takes an image of the shard with this name, or of every shard and then collects. It tries each one's schema at once.
+pub async fn take_images(node: &Node, verifier: &Verifier, name: Option<&str>, run: &Run) -> Result<()> {
     let (mut shards, mut outcome) = (node.roster.active_in(&node.roster.topology()), Ok(()));
     shards.retain(|shard| name.is_none_or(|name| shard.name == name));
     for shard in shards {
         match archive::take_image(&node.archive, &source(node, &shard), &node.roster.traffic).await {
-            Ok(image) => run.note(format!("took an image of {}: {} rows", shard.name, image.size.rows)),
+            Ok(image) => {
+                run.note(format!("took an image of {}: {} rows", shard.name, image.size.rows));
+                outcome = outcome.and(node.archive.rehearse(&image, verifier).await);
+            }
             Err(_) if !node.roster.topology().active().contains(&shard.id) => {}
             // One shard that is down must not make the log of the others grow.
             Err(error) => {
@@ -46,11 +64,11 @@ pub async fn take_images(node: &Node, name: Option<&str>, run: &Run) -> Result<(
             }
         }
     }
-    if name.is_none() { outcome.and(collect(node, run).await) } else { outcome }
+    if name.is_none() { outcome.and(collect(node, verifier, run).await) } else { outcome }
 }
 
-pub async fn collect(node: &Node, run: &Run) -> Result<()> {
-    if let Some(report) = archive::collect(&node.archive, &node.roster.topology()).await? {
+pub async fn collect(node: &Node, verifier: &Verifier, run: &Run) -> Result<()> {
+    if let Some(report) = archive::collect(&node.archive, &node.roster.topology(), verifier).await? {
         run.note(report);
     }
     Ok(())
@@ -58,12 +76,14 @@ pub async fn collect(node: &Node, run: &Run) -> Result<()> {
 
 /// The task's output is an array with an array for each difference.
 pub async fn verify(node: &Node, verifier: &Verifier, run: &Run) -> Result<()> {
-    let mut report = Report::default();
+    let (mut report, mut outcome) = (Report::default(), Ok(()));
     for id in node.roster.topology().active() {
         let shard = node.roster.shard(id)?;
         run.note(format!("comparing {} with the log", shard.name));
-        verifier.check(&source(node, &shard), &mut report).await?;
+        // One shard that is down must not leave the others unproved.
+        outcome = outcome.and(verifier.check(&source(node, &shard), &mut report).await);
     }
+    outcome?;
     run.note("comparing the copies of reference tables".to_owned());
     let report = persistently(|manner| Box::pin(compare_copies(node, manner, report.clone()))).await?;
     metrics::gauge!("kintsugi_verify_differences").set(report.rows.len() as f64);

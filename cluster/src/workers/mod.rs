@@ -36,7 +36,7 @@ pub async fn serve(node: Arc<Node>, verifier: Arc<Verifier>) {
     };
     let may_claim = || is_in_touch(node);
     let working = node.tasks.claims(None, &may_claim).for_each_concurrent(TASKS_AT_ONCE, perform).boxed();
-    futures::join!(node.tasks.keep_reading(), working);
+    futures::join!(node.tasks.keep_reading(), working, archiving::keep_gauges(node));
 }
 
 /// The leader's part, for as long as the term lasts.
@@ -62,8 +62,8 @@ fn is_in_touch(node: &Node) -> bool {
 /// The work of a task that any node can run. It is dropped if the task is cancelled or taken over.
 async fn work(node: &Node, verifier: &Verifier, request: &Request, run: &Run) -> Result<()> {
     match request {
-        Request::Archive { shard } => Box::pin(archiving::take_images(node, shard.as_deref(), run)).await,
-        Request::Collect => archiving::collect(node, run).await,
+        Request::Archive { shard } => Box::pin(archiving::take_images(node, verifier, shard.as_deref(), run)).await,
+        Request::Collect => Box::pin(archiving::collect(node, verifier, run)).await,
         Request::Verify => Box::pin(archiving::verify(node, verifier, run)).await,
         _ => Err(Error::internal(format!("{} is not a task for any node", request.traits().kind))),
     }

@@ -1,5 +1,8 @@
 //! Drops from the catalog what nothing needs, and then deletes it. Each step may be repeated, by any node at any time.
 
+use std::collections::HashMap;
+use std::sync::Arc;
+
 use kintsugi_conf::Result;
 use kintsugi_log::failpoint;
 use kintsugi_log::history::Position;
@@ -7,9 +10,13 @@ use kintsugi_log::places::Places;
 use kintsugi_log::topologies::Topologies;
 use kintsugi_shards::{Membership, ShardId, Topology};
 
-use super::Archive;
 use super::catalog::{Catalog, Change, Edit, Floor, HoldId, Holder};
 use super::retention::{self, Policy};
+use super::{Archive, Stage};
+use crate::image::Image;
+
+/// Between the images that are kept while none of them can become the base, however short the retention.
+const STALLED_SPACING_MILLIS: u64 = 3_600_000;
 
 /// What a collection goes by, besides the catalog.
 pub struct Plan {
@@ -18,11 +25,13 @@ pub struct Plan {
     shards: Vec<(ShardId, Option<Floor>)>,
     /// Of servers that are no longer replicas.
     needless: Vec<(HoldId, Holder)>,
+    /// What the test of each shard's base came to. A shard that is not listed counts as having passed.
+    bases: HashMap<ShardId, Result<Option<Image>>>,
 }
 
 impl Plan {
     pub async fn make(archive: &Archive, catalog: &Catalog, topology: &Topology) -> Result<Self> {
-        let (policy, mut shards) = (archive.policy(), Vec::new());
+        let (policy, mut shards) = (archive.collecting_policy(), Vec::new());
         for member in &topology.members {
             let end = match member.membership {
                 Membership::Retired => end_of_retired(archive, catalog, member.id, policy).await?,
@@ -30,7 +39,7 @@ impl Plan {
             };
             shards.push((member.id, end));
         }
-        Ok(Self { policy, shards, needless: needless_holds(archive, catalog, topology).await? })
+        Ok(Self { policy, shards, needless: needless_holds(archive, catalog, topology).await?, bases: HashMap::new() })
     }
 
     pub fn edit(&self, catalog: &Catalog) -> Edit {
@@ -39,17 +48,31 @@ impl Plan {
         let catalog = catalog.after(&releases);
         let drops = self.shards.iter().flat_map(|(shard, end)| match end {
             Some(end) => retention::drop_retired(&catalog, *shard, *end),
-            None => self.policy.drops(&catalog, *shard),
+            None => self.policy_for(&catalog, *shard).drops(&catalog, *shard),
         });
         releases.iter().cloned().chain(drops).collect()
+    }
+
+    /// It makes no image the base but the one that has passed, whatever has been published since.
+    fn policy_for(&self, catalog: &Catalog, shard: ShardId) -> Policy {
+        let (images, keeping) = (catalog.images(shard), Policy { horizon_millis: 0, ..self.policy });
+        match self.bases.get(&shard) {
+            None => self.policy,
+            Some(Ok(None)) => keeping,
+            Some(Ok(Some(base))) => {
+                let policy = Policy { horizon_millis: base.taken_millis, ..self.policy };
+                if policy.base(&images).is_some_and(|index| images[index] == base) { policy } else { keeping }
+            }
+            Some(Err(_)) => Policy { spacing_millis: keeping.spacing_millis.max(STALLED_SPACING_MILLIS), ..keeping },
+        }
     }
 }
 
 /// Deletes what nothing needs any more, and says what went if anything did. It may be dropped.
-pub async fn collect(archive: &Archive, topology: &Topology) -> Result<Option<String>> {
-    let plan = Plan::make(archive, &*archive.catalog().await?, topology).await?;
+pub async fn collect(archive: &Arc<Archive>, topology: &Topology, stage: &dyn Stage) -> Result<Option<String>> {
+    let mut plan = Plan::make(archive, &*archive.catalog().await?, topology).await?;
     for (shard, _) in plan.shards.iter().filter(|(_, end)| end.is_none()) {
-        archive.test_base(plan.policy, *shard, None).await?;
+        plan.bases.insert(*shard, archive.prove_base(plan.policy, *shard, stage).await);
     }
     let catalog = archive.journal.edit(|catalog| Ok(plan.edit(catalog))).await?;
     failpoint::reach("collect-dropped").await;
@@ -63,7 +86,7 @@ pub async fn collect(archive: &Archive, topology: &Topology) -> Result<Option<St
     archive.journal.compact().await?;
     // Last, since a bucket may be out of reach while the log is not.
     let gone: Vec<_> = catalog.entries.iter().filter(|(_, entry)| entry.went.is_some()).collect();
-    let mut failure = None;
+    let mut failure = plan.bases.into_values().find_map(Result::err);
     for (id, entry) in &gone {
         if let Err(error) = async { archive.stores.at(&entry.location)?.delete(**id).await }.await {
             failure = Some(error);

@@ -2,8 +2,8 @@
 //!
 //! The `catalog` alone says what exists. An image's pieces are all stored before the edit that publishes it, and
 //! nothing is deleted before the edit that drops it, so a crash at any step leaves at worst some garbage for the next
-//! collection. Everything here needs only the log and a connection to the shard, and so runs on any node.
-//! `docs/archive.md` has the guarantees.
+//! collection. Only a collection gives up redo, and only for an image whose schema has loaded on a server.
+//! Everything here runs on any node. `docs/archive.md` has the guarantees.
 
 mod archiver;
 mod base;
@@ -12,6 +12,7 @@ mod catalog;
 mod collector;
 mod journal;
 mod pins;
+mod rehearsals;
 mod retention;
 mod schedule;
 mod store;
@@ -35,6 +36,7 @@ use self::catalog::{Change, Floor};
 pub use self::collector::collect;
 use self::journal::Journal;
 pub use self::pins::Pin;
+pub use self::rehearsals::Stage;
 use self::retention::Policy;
 pub use self::schedule::{Due, Schedule};
 use self::store::Stores;
@@ -53,6 +55,7 @@ pub struct Archive {
     retirements: parking_lot::Mutex<HashMap<ShardId, u64>>,
     /// The last image of each shard that this node has read back.
     tested: parking_lot::Mutex<HashMap<ShardId, ImageId>>,
+    rehearsing: tokio::sync::Mutex<()>,
 }
 
 impl Archive {
@@ -60,15 +63,20 @@ impl Archive {
     pub fn open(log: Arc<dyn LogStore>, settings: &Settings) -> Arc<Self> {
         let (journal, stores) = (Journal::new(log.clone()), Stores::new(log.clone(), settings));
         let cache = Cache::new(settings.directory.join("cache"), &settings.archive);
-        let (retirements, tested) = Default::default();
-        Arc::new(Self { log, settings: settings.archive.clone(), journal, stores, cache, retirements, tested })
+        let (retirements, tested, rehearsing) = Default::default();
+        Arc::new(Self { log, settings: settings.archive.clone(), journal, stores, cache, retirements, tested, rehearsing })
     }
 
     fn chain(&self, shard: ShardId) -> Chain {
         Chain::new(self.log.clone(), shard)
     }
 
+    /// It thins out images, and makes none of them the base, so it gives up no redo.
     fn policy(&self) -> Policy {
+        Policy { horizon_millis: 0, ..self.collecting_policy() }
+    }
+
+    fn collecting_policy(&self) -> Policy {
         Policy::at_present(self.settings.retention)
     }
 

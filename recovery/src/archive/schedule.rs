@@ -1,4 +1,4 @@
-//! Watches the log: says when an image or a collection is due, and releases the pins of nodes that have fallen silent.
+//! Watches the log: says when an image, a collection or a verification is due, and releases the pins of silent nodes.
 //!
 //! One node at a time keeps a schedule, and it holds nothing that the next one would miss. It starts no work itself.
 
@@ -35,6 +35,7 @@ pub enum Due {
     /// Of the shard with this name.
     Image(String),
     Collection,
+    Verification,
 }
 
 #[derive(Default)]
@@ -46,6 +47,8 @@ pub struct Schedule {
     /// The catalog's version and its floors when a collection was last queued.
     collected: (u64, Vec<Position>),
     collection: Pace,
+    /// No verification is due before this.
+    verification: Option<Instant>,
 }
 
 /// The redo of one shard since its newest image.
@@ -123,6 +126,9 @@ impl Schedule {
         {
             queue(Due::Collection).await?;
         }
+        if self.is_verification_due(archive, active).await? {
+            queue(Due::Verification).await?;
+        }
         let since = catalog.retained_since_millis() as f64 / 1000.0;
         metrics::gauge!("kintsugi_retained_since_timestamp_seconds").set(since);
         Ok(())
@@ -144,6 +150,17 @@ impl Schedule {
             self.collected = (catalog.version, floors);
         }
         Ok(is_due)
+    }
+
+    /// One that has failed or was cancelled counts too, or they would run without a pause.
+    async fn is_verification_due(&mut self, archive: &Archive, active: &[Arc<Shard>]) -> Result<bool> {
+        let is_time = self.verification.is_none_or(|next| next <= Instant::now());
+        let Some(period) = archive.settings.verify_every.filter(|_| is_time) else { return Ok(false) };
+        let rehearsals = archive.rehearsals().await?;
+        let last = active.iter().map(|shard| rehearsals.get(&shard.id)?.verification.last_millis).min().flatten();
+        let age = last.map_or(period, |last| Duration::from_millis(clock::unix_millis().saturating_sub(last)));
+        self.verification = Some(Instant::now() + if age >= period { period } else { period - age });
+        Ok(age >= period)
     }
 
     /// It counts rounds and not time, so that an outage of the log is not held against anyone.

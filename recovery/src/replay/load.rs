@@ -91,6 +91,12 @@ impl Load<'_> {
         Ok(rest.bookmark())
     }
 
+    /// Puts the whole schema on an empty server, and no rows, only to see that it loads.
+    pub async fn schema_onto(&self, endpoint: &Endpoint, sentinel: &Client) -> Result<()> {
+        let manifest = self.archive.manifest(self.image).await?;
+        self.define(&mut Applier::connect(endpoint).await?, sentinel, &manifest).await
+    }
+
     /// Makes the schema changes that the server lacks.
     async fn define(&self, applier: &mut Applier, client: &Client, manifest: &Manifest) -> Result<()> {
         let made = client.query("select number from kintsugi.schema_changes", &[]).await.map_err(control::error)?;

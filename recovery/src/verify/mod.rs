@@ -2,7 +2,7 @@
 //!
 //! It starts from the oldest image, since a newer one was taken from the shard and has whatever was wrong with it then.
 //! The scratch server is brought to exactly what one snapshot of the shard sees, so clients go on writing meanwhile.
-//! It reports differences, and mends none.
+//! It reports differences, and mends none. A second scratch server is where images' schemas are tried.
 
 mod compare;
 mod scratch;
@@ -10,17 +10,20 @@ mod scratch;
 use std::path::Path;
 use std::sync::Arc;
 
+use async_trait::async_trait;
 use futures::future::try_join_all;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_log::budget::Budget;
-use kintsugi_log::history::Position;
+use kintsugi_log::clock;
+use kintsugi_log::history::{Chain, Position};
 use kintsugi_log::identity::Identity;
 use kintsugi_shards::Shard;
 use serde_json::{Value, json};
 
 use self::compare::{Difference, MORE, Side, compare};
 use self::scratch::ScratchPlace;
-use crate::archive::Archive;
+use crate::archive::{Archive, Stage};
+use crate::image::Image;
 use crate::replay::Load;
 use crate::snapshot::{self, Manner, Snapshot, Source, read_error, spoilt};
 
@@ -33,11 +36,14 @@ pub struct Report {
     /// An array for each.
     pub rows: Vec<Value>,
     bytes: usize,
+    /// Also those that there was no room for.
+    count: usize,
 }
 
 impl Report {
     /// Says whether there is room for more.
     fn add(&mut self, shard: &Shard, against: &str, difference: Difference) -> bool {
+        self.count += 1;
         if self.bytes < REPORT_BYTES {
             let Difference { relation, key, problem, expected, found } = difference;
             let row = json!([shard.name, relation, key, problem, against, expected, found]);
@@ -53,32 +59,63 @@ fn damage(problem: &'static str, error: &Error) -> Difference {
     Difference { problem, found: Some(error.message().to_owned()), ..Difference::default() }
 }
 
+/// Whether an error of a load or a replay comes of what the log holds, and not of a server or of this node.
+fn is_the_logs_fault(error: &Error) -> bool {
+    let classes = ["0A", "22", "23", "2B", "3F", "42", "44", "P0"];
+    error.code() == sqlstate::DATA_CORRUPTED || classes.iter().any(|class| error.code().starts_with(class))
+}
+
 pub struct Verifier {
     archive: Arc<Archive>,
     budget: Arc<Budget>,
     scratch: ScratchPlace,
+    /// Apart, so that no collection waits for a verification.
+    stage: ScratchPlace,
 }
 
 impl Verifier {
-    /// Its scratch server is in `directory`, which no other verifier may use.
+    /// Its scratch servers are in `directory`, which no other verifier may use.
     pub fn new(archive: Arc<Archive>, budget: Arc<Budget>, identity: Identity, directory: &Path) -> Self {
-        Self { archive, budget, scratch: ScratchPlace::new(directory, identity) }
+        let [scratch, stage] = ["copy", "schema"].map(|name| ScratchPlace::new(directory, name, identity.clone()));
+        Self { archive, budget, scratch, stage }
     }
 
-    /// Deletes the scratch server that a crash has left, or waits for the deletion of one that was dropped.
+    /// Deletes the scratch servers that a crash has left, or waits for the deletion of those that were dropped.
     pub async fn delete_scratch(&self) {
-        self.scratch.clear().await;
+        futures::join!(self.scratch.clear(), self.stage.clear());
     }
 
-    /// Adds the damage to a shard's images, and how the shard differs from its chain. It may be dropped.
+    /// Adds the damage to a shard's images, and how the shard differs from its chain. If there is neither, the shard is
+    /// proved recoverable, and the log records that. It may be dropped.
     pub async fn check(&self, source: &Source, report: &mut Report) -> Result<()> {
-        let shard = &source.shard;
-        for error in self.archive.find_damage(shard.id).await? {
-            report.add(shard, "log", damage("image is damaged", &error));
+        let (began_millis, earlier) = (clock::unix_millis(), report.count);
+        let checked = self.find_differences(source, report).await;
+        // Every role can read this, so it quotes no row.
+        let problem = match &checked {
+            Ok(()) => (report.count > earlier).then_some("kintsugi.verify() finds differences"),
+            Err(error) => Some(error.message()),
+        };
+        if let Some(problem) = problem {
+            tracing::warn!(shard = source.shard.name, problem, "a shard is not proved recoverable");
+        }
+        self.archive.note_verification(source.shard.id, began_millis, problem).await.and(checked)
+    }
+
+    async fn find_differences(&self, source: &Source, report: &mut Report) -> Result<()> {
+        let (shard, damaged) = (&source.shard, self.archive.find_damage(source.shard.id).await?);
+        damaged.iter().for_each(|error| _ = report.add(shard, "log", damage("image is damaged", error)));
+        // A rebuild would begin at the newest image, and the replay below does not.
+        if damaged.is_empty()
+            && let Some(newest) = &self.archive.pin_newest(shard.id, "verify").await?.image
+        {
+            match self.archive.rehearse(newest, self).await {
+                Err(error) if is_the_logs_fault(&error) => _ = report.add(shard, "log", damage("image is damaged", &error)),
+                other => other?,
+            }
         }
         match snapshot::persistently(|manner| Box::pin(self.compare_with_log(source, manner, report.clone()))).await {
             Ok(longer) => *report = longer,
-            Err(error) if error.code() == sqlstate::DATA_CORRUPTED || error.code().starts_with("23") => {
+            Err(error) if is_the_logs_fault(&error) => {
                 report.add(shard, "log", damage("log cannot be replayed", &error));
             }
             Err(error) => return Err(error),
@@ -117,6 +154,15 @@ impl Verifier {
             .await?;
         snapshot.check_types(shard).await?;
         Ok(report)
+    }
+}
+
+#[async_trait]
+impl Stage for Verifier {
+    async fn load_schema(&self, image: &Image) -> Result<()> {
+        let Self { archive, budget, stage, .. } = self;
+        let chain = &Chain::new(archive.log.clone(), image.shard);
+        stage.start().await?.define(Load { archive, budget, chain, image, note: &drop }).await
     }
 }
 

@@ -1,4 +1,4 @@
-//! The server that a verification replays onto. There is one at a time, and it is deleted when it is dropped.
+//! A server to try recovery on. A place has one at a time, and it is deleted when it is dropped.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -14,6 +14,7 @@ use crate::replay::{Applier, Bookmark, Load, Replay};
 
 pub struct ScratchPlace {
     directory: PathBuf,
+    name: &'static str,
     identity: Identity,
     turn: Arc<Mutex<()>>,
 }
@@ -25,12 +26,12 @@ pub struct Scratch {
 }
 
 impl ScratchPlace {
-    pub fn new(directory: &Path, identity: Identity) -> Self {
-        Self { directory: directory.to_owned(), identity, turn: Arc::default() }
+    pub fn new(directory: &Path, name: &'static str, identity: Identity) -> Self {
+        Self { directory: directory.to_owned(), name, identity, turn: Arc::default() }
     }
 
     fn server(&self) -> Result<LocalServer> {
-        LocalServer::new(&self.directory, "copy")
+        LocalServer::new(&self.directory, self.name)
     }
 
     pub async fn clear(&self) {
@@ -68,6 +69,13 @@ impl Scratch {
         Bookmark::create(&client, shard.id).await?;
         let Some(load) = load else { return Ok(()) };
         load.onto(&self.endpoint(), &client).await.map(drop)
+    }
+
+    /// Gives it an image's schema alone.
+    pub async fn define(&self, load: Load<'_>) -> Result<()> {
+        let client = control::connect(&self.endpoint(), Commits::Local).await?;
+        Bookmark::create(&client, load.image.shard).await?;
+        load.schema_onto(&self.endpoint(), &client).await
     }
 
     pub async fn advance(&self, shard: &Shard, chain: Chain, goal: Position) -> Result<Bookmark> {
