@@ -87,7 +87,9 @@ impl Endpoint {
         let trust = match (mode, root) {
             ("disable", _) => None,
             ("prefer" | "require", None) => Some(Trust::Anyone),
-            ("prefer" | "require" | "verify-ca" | "verify-full", Some(path)) => Some(Trust::File(path)),
+            ("prefer" | "require" | "verify-ca", Some(path)) => Some(Trust::FileForAnyName(path)),
+            ("verify-full", Some(path)) => Some(Trust::File(path)),
+            // Anybody can get a certificate for some name from the system's authorities.
             ("verify-ca" | "verify-full", None) => Some(Trust::System),
             _ => return Err(invalid("unknown sslmode")),
         };
