@@ -1,5 +1,6 @@
 //! How images are taken and kept: the section `[archive]`, and the flags of `kintsugi dev` that stand for it.
 
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::Duration;
 
@@ -45,7 +46,7 @@ impl Archiving {
 
     /// Fails if new images could not be stored.
     pub fn checked(self) -> Result<Self> {
-        if self.bucket.is_some() && self.s3.keys.is_none() {
+        if self.bucket.is_some() && self.s3.keys.is_none() && self.s3.keys_command.is_none() {
             return Err(invalid("the archive's bucket needs keys")
                 .with_hint("Set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or the keys under [archive.s3]."));
         }
@@ -66,6 +67,17 @@ pub struct S3 {
     /// The access key's id and its secret.
     pub keys: Option<(Secret, Secret)>,
     pub session_token: Option<Secret>,
+    /// It goes before `keys`.
+    pub keys_command: Option<KeysCommand>,
+}
+
+/// A program that prints keys, for those that expire. No shell reads its arguments.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct KeysCommand {
+    pub program: String,
+    pub arguments: Vec<Secret>,
+    /// To run it in.
+    pub directory: PathBuf,
 }
 
 impl S3 {
@@ -81,6 +93,7 @@ impl S3 {
             region: environment("AWS_REGION").unwrap_or_else(|| "us-east-1".to_owned()),
             keys: secret("AWS_ACCESS_KEY_ID").zip(secret("AWS_SECRET_ACCESS_KEY")),
             session_token: secret("AWS_SESSION_TOKEN"),
+            keys_command: None,
         }
     }
 }
@@ -128,15 +141,24 @@ struct S3Keys {
     region: Option<String>,
     access_key_id: Option<Source>,
     secret_access_key: Option<Source>,
+    keys_command: Option<Vec<String>>,
 }
 
 impl ArchiveKeys {
     pub(crate) fn read(
         self,
+        base: &Path,
         environment: &dyn Fn(&str) -> Option<String>,
         secret: &dyn Fn(Source) -> Result<Secret>,
     ) -> Result<Archiving> {
         let (usual, mut s3) = (Archiving::default(), S3::from_variables(environment));
+        if let Some(words) = self.s3.keys_command {
+            let Some((program, arguments)) = words.split_first().filter(|_| self.s3.access_key_id.is_none()) else {
+                return Err(invalid("archive.s3.keys_command must name a program, in place of the keys"));
+            };
+            let arguments = arguments.iter().cloned().map(Secret).collect();
+            s3.keys_command = Some(KeysCommand { program: program.clone(), arguments, directory: base.to_owned() });
+        }
         match (self.s3.access_key_id, self.s3.secret_access_key) {
             (Some(id), Some(key)) => (s3.keys, s3.session_token) = (Some((secret(id)?, secret(key)?)), None),
             (None, None) => {}
@@ -162,7 +184,9 @@ mod tests {
 
     fn read(text: &str) -> Result<Archiving> {
         let environment = |name: &str| (name == "AWS_REGION").then(|| "north".to_owned());
-        toml::from_str::<ArchiveKeys>(text).unwrap().read(&environment, &|_| Ok(Secret("hunter2".into())))
+        toml::from_str::<ArchiveKeys>(text)
+            .unwrap()
+            .read(Path::new("/etc"), &environment, &|_| Ok(Secret("hunter2".into())))
     }
 
     #[test]
@@ -173,6 +197,10 @@ mod tests {
         assert_eq!(settings.s3.region, "north");
         assert!(!format!("{settings:?}").contains("hunter2"));
         assert_eq!(read("store = 's3://old'").unwrap_err().message(), "the archive's bucket needs keys");
+        assert!(read("store = 's3://old'\n[s3]\nkeys_command = ['keys', 'hunter2']").is_ok());
+        for bad in ["[s3]\nkeys_command = []".to_owned(), format!("{keys}\nkeys_command = ['keys']")] {
+            assert!(read(&bad).unwrap_err().message().contains("must name a program"), "{bad}");
+        }
         for bad in ["", "old", "s3://", "s3:///a", "s3://a?b", "s3://a/../b", "s3://user:key@a"] {
             assert_eq!(read(&format!("store = '{bad}'\n{keys}")).unwrap_err().code(), "F0000", "{bad}");
         }

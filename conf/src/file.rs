@@ -85,6 +85,7 @@ struct CassandraKeys {
     user: Option<String>,
     password: Option<Source>,
     ca: Option<PathBuf>,
+    datacenter: Option<String>,
     #[serde(default)]
     replication: BTreeMap<String, u8>,
     #[serde(default)]
@@ -146,10 +147,11 @@ fn parse(text: &str, base: &Path, environment: &dyn Fn(&str) -> Option<String>) 
         cassandra: Cassandra {
             login: file.cassandra.user.zip(password),
             ca: file.cassandra.ca.map(|path| base.join(path)),
+            datacenter: file.cassandra.datacenter,
             replication: file.cassandra.replication,
         },
         peer_address: file.listen.nodes.unwrap_or((Ipv4Addr::LOCALHOST, 0).into()),
-        archive: file.archive.read(environment, &secret)?,
+        archive: file.archive.read(base, environment, &secret)?,
         limits: file.limits.read()?,
     };
     let front = Front {

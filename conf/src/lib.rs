@@ -10,7 +10,7 @@ pub mod quote;
 mod settings;
 pub mod sqlstate;
 
-pub use archive::{Archiving, BucketUrl, S3};
+pub use archive::{Archiving, BucketUrl, KeysCommand, S3};
 pub use error::{Error, Result};
 pub use front::{Authentication, Front, Tls};
 pub use placement::{KeyKind, LOAD_TAG_DEFAULT, Placement};

@@ -72,6 +72,8 @@ pub struct Cassandra {
     pub login: Option<(String, Secret)>,
     /// Turns TLS on, trusting the certificates in this file.
     pub ca: Option<PathBuf>,
+    /// A quorum is of the copies in this datacenter alone.
+    pub datacenter: Option<String>,
     /// Copies of a new keyspace in each datacenter. Empty leaves the choice to the node.
     pub replication: BTreeMap<String, u8>,
 }

@@ -8,6 +8,7 @@ source "$here/state.sh"
 network=${KINTSUGI_CASSANDRA_NETWORK:-127.0.0}
 [[ $network =~ ^127\.[0-9]+\.[0-9]+$ ]] || fail "KINTSUGI_CASSANDRA_NETWORK must be like 127.0.0"
 read -ra jmx_ports <<<"${KINTSUGI_CASSANDRA_JMX:-}"
+read -ra datacenters <<<"${KINTSUGI_CASSANDRA_DATACENTERS:-}"
 jars=$cache/jars-$(cksum <"$here/pom.xml" | cut -d' ' -f1)
 
 # What Cassandra and its tools need of Java's insides.
@@ -49,10 +50,15 @@ configure() {
     local number=$1 home=$2 seeds=$3
     # One token each, far apart: the ring in ninths, taken in the order 0, 3, 6, 1, 4, 7...
     local ninth=$(((number - 1) % 3 * 3 + (number - 1) / 3))
+    local snitch=SimpleSnitch
+    if [[ ${datacenters[number - 1]:-} ]]; then
+        snitch=GossipingPropertyFileSnitch
+        printf 'dc=%s\nrack=rack1\n' "${datacenters[number - 1]}" >"$home/rackdc.properties"
+    fi
     cat >"$home/cassandra.yaml" <<YAML
 cluster_name: kintsugi-tests
 partitioner: org.apache.cassandra.dht.Murmur3Partitioner
-endpoint_snitch: SimpleSnitch
+endpoint_snitch: $snitch
 seed_provider:
   - class_name: org.apache.cassandra.locator.SimpleSeedProvider
     parameters:
@@ -93,6 +99,7 @@ start() {
     set -m
     nohup "$(find_java)" "-Dcassandra.storagedir=$home" "-javaagent:$(echo "$jars"/jamm-*.jar)" \
         "${options[@]}" -Dcassandra-foreground=yes "-Dcassandra.config=file://$home/cassandra.yaml" \
+        "-Dcassandra-rackdc.properties=file://$home/rackdc.properties" \
         "-Dcassandra.logdir=$home" "-Dlogback.configurationFile=$here/logback.xml" \
         -Dcassandra.skip_wait_for_gossip_to_settle=0 -Dcassandra.superuser_setup_delay_ms=0 \
         -Djdk.attach.allowAttachSelf=true -Dchronicle.analytics.disable=true -Djava.net.preferIPv4Stack=true \

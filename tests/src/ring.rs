@@ -23,6 +23,7 @@ pub struct Ring {
     network: String,
     jmx_ports: Vec<u16>,
     yaml: String,
+    datacenters: String,
 }
 
 impl Ring {
@@ -33,7 +34,15 @@ impl Ring {
             network: format!("127.{}.{}", rand::random_range(42..100), rand::random::<u8>()),
             jmx_ports: (0..servers).map(|_| free_port()).collect(),
             yaml: yaml.to_owned(),
+            datacenters: String::new(),
         }
+    }
+
+    /// With one server in each.
+    pub fn across(datacenters: &[&str]) -> Self {
+        let mut ring = Self::new(datacenters.len(), "");
+        ring.datacenters = datacenters.join(" ");
+        ring
     }
 
     pub fn address(&self, server: usize) -> SocketAddr {
@@ -71,6 +80,11 @@ impl Ring {
         ask(self.address(0), cql).await.expect("an answer from Cassandra")
     }
 
+    /// Runs CQL on one server, once every copy that it concerns answers.
+    pub async fn execute(&self, server: usize, cql: &str) {
+        eventually(cql, async || ask(self.address(server), cql).await).await;
+    }
+
     pub fn signal(&self, server: usize, signal: Signal) {
         let pid = fs::read_to_string(self.directory.path().join(format!("servers/{}/pid", server + 1)));
         let pid = pid.expect("a pid file").trim().parse().expect("a pid");
@@ -99,6 +113,7 @@ impl Ring {
         script.env("KINTSUGI_CASSANDRA_DIR", self.directory.path()).env("KINTSUGI_CASSANDRA_NETWORK", &self.network);
         script.env("KINTSUGI_CASSANDRA_JMX", Vec::from_iter(self.jmx_ports.iter().map(u16::to_string)).join(" "));
         script.env("KINTSUGI_CASSANDRA_YAML", &self.yaml).env("KINTSUGI_CASSANDRA_SMALL", "yes");
+        script.env("KINTSUGI_CASSANDRA_DATACENTERS", &self.datacenters);
         script
     }
 }
@@ -124,8 +139,12 @@ async fn ask(server: SocketAddr, cql: &str) -> Result<usize, String> {
         let builder = SessionBuilder::new().known_node_addr(server).host_filter(alone).fetch_schema_metadata(false);
         let mut statement = Statement::new(cql);
         statement.set_consistency(Consistency::All);
-        let rows = builder.build().await?.query_unpaged(statement, ()).await?.into_rows_result()?;
-        Ok::<_, Box<dyn std::error::Error + Send + Sync>>(rows.rows_num())
+        let answer = builder.auto_await_schema_agreement(false).build().await?.query_unpaged(statement, ()).await?;
+        Ok::<_, Box<dyn std::error::Error + Send + Sync>>(if answer.is_rows() {
+            answer.into_rows_result()?.rows_num()
+        } else {
+            0
+        })
     };
     let answer = answer.await.map_err(|error| error.to_string());
     if answer.is_err() {

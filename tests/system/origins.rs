@@ -30,9 +30,9 @@ impl Follower {
                     assert_eq!(digest.database, DatabaseId::FIRST);
                     for (index, (_, change)) in digest.changes.iter().enumerate() {
                         let name = match change {
-                            Change::Insert { table, .. } | Change::Update { table, .. } | Change::Delete { table, .. } => {
-                                &digest.tables[*table as usize].name
-                            }
+                            Change::Insert { table, .. }
+                            | Change::Update { table, .. }
+                            | Change::Delete { table, .. } => &digest.tables[*table as usize].name,
                             Change::Truncate { tables } => &digest.tables[tables[0] as usize].name,
                             Change::Run(sql) if sql.contains("delete_rows") => "strays",
                             _ => continue,
@@ -82,7 +82,8 @@ async fn each_change_has_its_origin() {
     let [_, keys @ ..] = cluster.keys_on::<4>("s2").await;
     let [moved, kept, after] = keys.map(insert);
     let (begin, end) = ("select kintsugi.order_replay('move')", "select kintsugi.order_replay('moved')");
-    let orders = format!("begin; {begin}; {moved}; {end}; {kept}; savepoint s; {begin}; rollback to s; {after}; commit");
+    let orders =
+        format!("begin; {begin}; {moved}; {end}; {kept}; savepoint s; {begin}; rollback to s; {after}; commit");
     cluster.shard("s2").await.run(&format!("set synchronous_commit = on; {orders}")).await;
     assert_eq!(follower.changes(&cluster).await, ["s2 acct Client 2", "s2 acct Move 1"]);
 

@@ -32,7 +32,9 @@ async fn no_redo_goes_until_the_images_schema_has_loaded() {
     let error = db.error(ARCHIVE).await;
     assert!(error.message().starts_with("could not load the schema of image"), "{error}");
     assert_eq!(db.lines(state).await, ["f|f|t"]);
-    cluster.wait_for("select count(*) > 0 from kintsugi.tasks where kind = 'collect' and state = 'failed'", &["t"]).await;
+    cluster
+        .wait_for("select count(*) > 0 from kintsugi.tasks where kind = 'collect' and state = 'failed'", &["t"])
+        .await;
     assert_eq!(db.lines(state).await, ["f|f|t"]);
 
     symlink(&library, &link).unwrap();

@@ -106,7 +106,17 @@ impl StagingTable {
 
     fn into_digest(self, xid: Xid, ending: Ending, mark: Option<Mark>) -> Digest<FrozenChanges> {
         let Self { tables, changes, origins, .. } = self;
-        Digest { xid, part: 0, tables, changes, aborted: Vec::new(), ending, mark, database: DatabaseId::FIRST, origins }
+        Digest {
+            xid,
+            part: 0,
+            tables,
+            changes,
+            aborted: Vec::new(),
+            ending,
+            mark,
+            database: DatabaseId::FIRST,
+            origins,
+        }
     }
 }
 
@@ -184,7 +194,9 @@ impl Staging {
                 is_unplaced.then_some(Staged::Unplaced(relation_id))
             }
             Message::Type { .. } | Message::Origin { .. } | Message::Message { .. } => None,
-            Message::Truncate { relation_ids, .. } => self.truncate(parsed.xid.map_or(self.current, Xid), &relation_ids)?,
+            Message::Truncate { relation_ids, .. } => {
+                self.truncate(parsed.xid.map_or(self.current, Xid), &relation_ids)?
+            }
             other => return Err(Error::protocol(format!("unexpected replication message {other:?}"))),
         })
     }

@@ -39,7 +39,12 @@ impl Archive {
 
     /// The image that `policy` makes the shard's base, once its pieces are sound. Damaged ones are dropped, so an older
     /// one stays. `coming` is about to be published.
-    pub(super) async fn test_base(&self, policy: Policy, shard: ShardId, coming: Option<&Image>) -> Result<Option<Image>> {
+    pub(super) async fn test_base(
+        &self,
+        policy: Policy,
+        shard: ShardId,
+        coming: Option<&Image>,
+    ) -> Result<Option<Image>> {
         loop {
             let catalog = self.catalog().await?.after(&Vec::from_iter(coming.cloned().map(Change::Publish)));
             let images = catalog.images(shard);
@@ -51,7 +56,9 @@ impl Archive {
                 Err(error) if error.code() == sqlstate::DATA_CORRUPTED && Some(base) != coming => {
                     self.drop_damaged(base, &error).await?;
                 }
-                read => return read.map(|()| _ = self.tested.lock().insert(shard, base.id)).map(|()| Some(base.clone())),
+                read => {
+                    return read.map(|()| _ = self.tested.lock().insert(shard, base.id)).map(|()| Some(base.clone()));
+                }
             }
         }
     }

@@ -64,7 +64,16 @@ impl Archive {
         let (journal, stores) = (Journal::new(log.clone()), Stores::new(log.clone(), settings));
         let cache = Cache::new(settings.directory.join("cache"), &settings.archive);
         let (retirements, tested, rehearsing) = Default::default();
-        Arc::new(Self { log, settings: settings.archive.clone(), journal, stores, cache, retirements, tested, rehearsing })
+        Arc::new(Self {
+            log,
+            settings: settings.archive.clone(),
+            journal,
+            stores,
+            cache,
+            retirements,
+            tested,
+            rehearsing,
+        })
     }
 
     fn chain(&self, shard: ShardId) -> Chain {

@@ -92,7 +92,12 @@ impl Archive {
         loaded.map(drop)
     }
 
-    pub(crate) async fn note_verification(&self, shard: ShardId, began_millis: u64, problem: Option<&str>) -> Result<()> {
+    pub(crate) async fn note_verification(
+        &self,
+        shard: ShardId,
+        began_millis: u64,
+        problem: Option<&str>,
+    ) -> Result<()> {
         self.update_rehearsals(shard, |shard| shard.verification.add(began_millis, problem)).await
     }
 
@@ -114,7 +119,8 @@ impl Archive {
             let (version, before) = stored.map(|it| (it.version, it.value)).unzip();
             let mut after = Rehearsals { shard: Some(shard), ..before.clone().unwrap_or_default() };
             change(&mut after);
-            if before.as_ref() == Some(&after) || registers::swap(&*self.log, KIND, &key, version, &after).await?.is_some()
+            if before.as_ref() == Some(&after)
+                || registers::swap(&*self.log, KIND, &key, version, &after).await?.is_some()
             {
                 return Ok(());
             }

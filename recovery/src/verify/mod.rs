@@ -109,7 +109,9 @@ impl Verifier {
             && let Some(newest) = &self.archive.pin_newest(shard.id, "verify").await?.image
         {
             match self.archive.rehearse(newest, self).await {
-                Err(error) if is_the_logs_fault(&error) => _ = report.add(shard, "log", damage("image is damaged", &error)),
+                Err(error) if is_the_logs_fault(&error) => {
+                    _ = report.add(shard, "log", damage("image is damaged", &error))
+                }
                 other => other?,
             }
         }

@@ -1,9 +1,10 @@
 //! The log in a Cassandra keyspace, which any number of nodes may share.
 //!
-//! Redo is written and read at QUORUM, with no Paxos; read repair makes what one reader has seen visible to all
+//! Redo is written and read at a [`quorum`], with no Paxos; read repair makes what one reader has seen visible to all
 //! later ones. Registers are written only conditionally. Every call gives up after a few tries, and the driver
 //! reconnects by itself when the servers return.
 
+mod quorum;
 mod redo;
 mod registers;
 mod schema;
@@ -14,17 +15,16 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use kintsugi_conf::{Error, Result, Settings, sqlstate};
+use kintsugi_conf::{Error, Result, Settings, quote, sqlstate};
 use kintsugi_shards::tls::{self, Trust};
-use scylla::client::execution_profile::ExecutionProfile;
 use scylla::client::session::Session;
 use scylla::client::session_builder::SessionBuilder;
 use scylla::deserialize::row::DeserializeRow;
 use scylla::response::query_result::QueryResult;
 use scylla::serialize::row::SerializeRow;
 use scylla::statement::prepared::PreparedStatement;
-use scylla::statement::{Consistency, SerialConsistency};
 
+use self::quorum::Quorum;
 use self::redo::Redo;
 use self::registers::Registers;
 use super::{LogStore, SegmentId, Versioned, check_register};
@@ -42,16 +42,14 @@ pub(super) struct Cassandra {
 
 impl Cassandra {
     pub(super) async fn open(hosts: &[String], keyspace: &str, settings: &Settings, writes: bool) -> Result<Self> {
-        let profile = ExecutionProfile::builder()
-            .consistency(Consistency::Quorum)
-            .serial_consistency(Some(SerialConsistency::Serial))
-            .request_timeout(Some(REQUEST_WAIT));
+        let wanted = Quorum(settings.cassandra.datacenter.clone());
+        let mut profile = wanted.profile().into_handle();
         // As in CQL, a name with no quotes is folded.
         let name = keyspace.to_ascii_lowercase();
         let encryption = settings.cassandra.ca.as_deref().map(|ca| tls::client(Trust::File(ca))).transpose()?;
         let mut builder = SessionBuilder::new()
             .known_nodes(hosts)
-            .default_execution_profile_handle(profile.build().into_handle())
+            .default_execution_profile_handle(profile.clone())
             .keyspaces_to_fetch([&name])
             .fetch_full_schema_metadata(false)
             .keepalive_interval(KEEPALIVE)
@@ -64,15 +62,22 @@ impl Cassandra {
             Error::new(sqlstate::CONNECTION_FAILURE, format!("could not connect to Cassandra at {}", hosts.join(", ")))
                 .with_detail(error.to_string())
         })?;
+        wanted.check_servers(&session)?;
         if writes && !settings.accept_unsynced_log {
             schema::require_synced_writes(&session).await?;
         }
-        let keyspace = schema::install(&session, &name, writes.then_some(&settings.cassandra.replication)).await?;
+        let quorum = schema::install(&session, &name, writes.then_some(&settings.cassandra)).await?;
+        if writes && quorum != wanted {
+            return Err(wanted.refusal(&quorum, &name));
+        }
+        // A reader that counted in another way could miss the last rows.
+        profile.map_to_another_profile(quorum.profile());
+        let keyspace = quote::identifier(&name);
         if writes {
             schema::check_keyspace(&session, &name, settings.accept_unsynced_log).await?;
         }
         let (redo, registers) =
-            tokio::try_join!(Redo::prepare(&session, &keyspace), Registers::prepare(&session, &keyspace))?;
+            tokio::try_join!(Redo::prepare(&session, &keyspace), Registers::prepare(&session, &keyspace, &quorum))?;
         Ok(Self { session, redo, registers })
     }
 }

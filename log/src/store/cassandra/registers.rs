@@ -11,12 +11,11 @@ use bytes::Bytes;
 use kintsugi_conf::{Error, Result, sqlstate};
 use scylla::client::session::Session;
 use scylla::response::PagingState;
-use scylla::statement::Consistency;
 use scylla::statement::prepared::PreparedStatement;
 use scylla::value::{CqlValue, Row};
 use uuid::Uuid;
 
-use super::{TRIES, failed, pause, prepare, retry, rows, run};
+use super::{Quorum, TRIES, failed, pause, prepare, retry, rows, run};
 use crate::store::Versioned;
 
 /// Part of the stored format, as is the hash.
@@ -33,7 +32,7 @@ pub(super) struct Registers {
 }
 
 impl Registers {
-    pub(super) async fn prepare(session: &Session, keyspace: &str) -> Result<Self> {
+    pub(super) async fn prepare(session: &Session, keyspace: &str, quorum: &Quorum) -> Result<Self> {
         let cql = |text: &str| prepare(session, text.replace('@', keyspace));
         let one = "WHERE kind = ? AND stripe = ? AND key = ?";
         let swap = format!("UPDATE @.registers SET version = ?, value = ?, writers[?] = ? {one} IF version = ?");
@@ -48,7 +47,7 @@ impl Registers {
         registers.list.set_page_size(PAGE_ROWS);
         // A repeat by the driver would report our own write as a rival's.
         registers.swap.set_is_idempotent(false);
-        registers.settle.set_consistency(Consistency::Serial);
+        registers.settle.set_consistency(quorum.serial());
         Ok(registers)
     }
 

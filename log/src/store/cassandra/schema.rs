@@ -2,15 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use kintsugi_conf::{Error, Result, quote, sqlstate};
+use kintsugi_conf::{Cassandra, Error, Result, quote, sqlstate};
 use ring::digest::{SHA256, digest};
 use scylla::client::session::Session;
 use scylla::errors::{DbError, ExecutionError, RequestAttemptError};
 use scylla::policies::load_balancing::{NodeIdentifier, SingleTargetLoadBalancingPolicy};
-use scylla::statement::Statement;
+use scylla::statement::{Consistency, Statement};
+use scylla::value::Row;
 use uuid::Uuid;
 
-use super::{malformed, retry, rows};
+use super::{Quorum, malformed, retry, rows};
 use crate::store::{no_log, unknown_format};
 
 const FORMAT: i32 = 1;
@@ -23,27 +24,26 @@ const TABLES: [&str; 5] = [
     "chunks (segment uuid, counter bigint, chunk bigint, body blob, PRIMARY KEY ((segment, counter, chunk)))",
     "registers (kind text, stripe int, key text, version bigint, value blob, writers map<int, uuid>, \
         PRIMARY KEY ((kind, stripe), key))",
-    "format (version int PRIMARY KEY)",
+    "format (version int PRIMARY KEY, datacenter text)",
 ];
 
-/// Creates whatever is missing, and returns the keyspace's quoted name. A keyspace that an operator has made
-/// keeps its replication. With no `copies` it creates nothing.
-pub(super) async fn install(session: &Session, name: &str, copies: Option<&BTreeMap<String, u8>>) -> Result<String> {
+/// Creates whatever is missing, and returns the quorum that the keyspace has. One that an operator has made keeps its
+/// replication. With no `settings` it creates nothing.
+pub(super) async fn install(session: &Session, name: &str, settings: Option<&Cassandra>) -> Result<Quorum> {
     let keyspace = quote::identifier(name);
     let execute = async |text: String| retry(|| session.query_unpaged(text.as_str(), ())).await;
     let has_row = async |rest: &str| {
         let text = format!("SELECT keyspace_name FROM system_schema.{rest} keyspace_name = {}", quote::literal(name));
         Ok::<_, Error>(!rows::<(String,)>(execute(text).await?)?.is_empty())
     };
-    if has_row("tables WHERE table_name = 'format' AND").await? {
-        let formats = rows::<(i32,)>(execute(format!("SELECT version FROM {keyspace}.format")).await?)?;
-        match formats.into_iter().max() {
-            Some((FORMAT,)) => return Ok(keyspace),
-            Some((other,)) => return Err(unknown_format(other, FORMAT)),
-            None => {}
-        }
+    let select = format!("SELECT * FROM {keyspace}.format");
+    if has_row("tables WHERE table_name = 'format' AND").await?
+        && let Some(quorum) = read_format(session, select.as_str().into()).await?
+    {
+        return Ok(quorum);
     }
-    let copies = copies.ok_or_else(|| no_log(format!("the keyspace {name}")))?;
+    let Cassandra { replication: copies, datacenter, .. } =
+        settings.ok_or_else(|| no_log(format!("the keyspace {name}")))?;
     if !has_row("keyspaces WHERE").await? {
         execute(format!(
             "CREATE KEYSPACE IF NOT EXISTS {keyspace} WITH replication = {}",
@@ -51,11 +51,45 @@ pub(super) async fn install(session: &Session, name: &str, copies: Option<&BTree
         ))
         .await?;
     }
+    if let Some(datacenter) = datacenter
+        && describe(session, name).await?.1.get(datacenter).is_none_or(|copies| copies == "0")
+    {
+        let message = format!("the keyspace {name} has no copy in datacenter {datacenter}");
+        return Err(Error::new(sqlstate::CONFIG_FILE_ERROR, message).with_hint(
+            "Give it some with ALTER KEYSPACE and NetworkTopologyStrategy, or change cassandra.datacenter.",
+        ));
+    }
     for table in TABLES {
         execute(format!("CREATE TABLE IF NOT EXISTS {keyspace}.{table} WITH ID = {}", table_id(name, table))).await?;
     }
-    execute(format!("INSERT INTO {keyspace}.format (version) VALUES ({FORMAT})")).await?;
-    Ok(keyspace)
+    // Nodes that come at once may want different quorums, so all datacenters decide which is first.
+    let everywhere = |text: String| {
+        let mut statement = Statement::new(text);
+        statement.set_execution_profile_handle(Some(Quorum(None).profile().into_handle()));
+        statement
+    };
+    let (column, value) =
+        datacenter.as_ref().map(|it| (", datacenter", format!(", '{}'", it.replace('\'', "''")))).unwrap_or_default();
+    let insert =
+        everywhere(format!("INSERT INTO {keyspace}.format (version{column}) VALUES ({FORMAT}{value}) IF NOT EXISTS"));
+    retry(|| session.query_unpaged(insert.clone(), ())).await?;
+    let mut settled = everywhere(format!("{select} WHERE version = {FORMAT}"));
+    settled.set_consistency(Consistency::Serial);
+    read_format(session, settled).await?.ok_or_else(|| malformed("There is no format."))
+}
+
+/// `None` if the keyspace is not finished. An early one has no column for the datacenter.
+async fn read_format(session: &Session, select: Statement) -> Result<Option<Quorum>> {
+    let formats = rows::<Row>(retry(|| session.query_unpaged(select.clone(), ())).await?)?;
+    let read = |row: &Row| {
+        let datacenter = row.columns.get(1).and_then(|value| value.as_ref()?.as_text().cloned());
+        Some((row.columns.first()?.as_ref()?.as_int()?, datacenter))
+    };
+    match formats.iter().filter_map(read).max() {
+        Some((FORMAT, datacenter)) => Ok(Some(Quorum(datacenter))),
+        Some((other, _)) => Err(unknown_format(other, FORMAT)),
+        None => Ok(None),
+    }
 }
 
 /// Servers that are told at once to make a table would otherwise each draw an id for it, and keep its rows apart.
@@ -85,12 +119,17 @@ fn replication(session: &Session, chosen: &BTreeMap<String, u8>) -> Result<Strin
     Ok(format!("{{'class': 'NetworkTopologyStrategy'{entries}}}"))
 }
 
+/// A keyspace's `durable_writes` and its replication.
+async fn describe(session: &Session, name: &str) -> Result<(bool, BTreeMap<String, String>)> {
+    let question = "SELECT durable_writes, replication FROM system_schema.keyspaces WHERE keyspace_name = ?";
+    rows(retry(|| session.query_unpaged(question, (name,))).await?)?
+        .pop()
+        .ok_or_else(|| malformed("There is no keyspace."))
+}
+
 /// Refuses a keyspace whose writes skip the commit log, unless that is accepted, and warns of one with too few copies.
 pub(super) async fn check_keyspace(session: &Session, name: &str, accepts_unsynced: bool) -> Result<()> {
-    let question = "SELECT durable_writes, replication FROM system_schema.keyspaces WHERE keyspace_name = ?";
-    let answer = retry(|| session.query_unpaged(question, (name,))).await?;
-    let (is_durable, replication) =
-        rows::<(bool, BTreeMap<String, String>)>(answer)?.pop().ok_or_else(|| malformed("There is no keyspace."))?;
+    let (is_durable, replication) = describe(session, name).await?;
     if !is_durable && !accepts_unsynced {
         return Err(Error::new(sqlstate::CONFIG_FILE_ERROR, format!("the keyspace {name} has durable_writes = false"))
             .with_detail("Its writes skip Cassandra's commit log, so a crash of its servers could lose commits.")

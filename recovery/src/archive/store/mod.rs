@@ -5,6 +5,7 @@
 
 mod bucket;
 mod directory;
+mod keys;
 mod tables;
 
 use std::sync::Arc;

@@ -1,5 +1,7 @@
 //! SeaweedFS's S3 server on loopback, with one bucket, behind a relay.
 
+mod bare;
+
 use std::fs;
 use std::net::Ipv4Addr;
 use std::process::{Command, Stdio};
@@ -9,6 +11,7 @@ use tempfile::TempDir;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
+use self::bare::BareBucket;
 use crate::{Relay, Running, checkout, eventually, free_port, output_of};
 
 const VERSION: &str = "4.18";
@@ -50,6 +53,11 @@ impl S3 {
         eventually("the S3 server", async || request(port, &format!("GET /{}", Self::BUCKET)).await).await;
         let relay = Relay::to((Ipv4Addr::LOCALHOST, port).into(), 0).await;
         Self { _server: server, _directory: directory, port, relay }
+    }
+
+    /// A mock in place of the real server.
+    pub async fn bare() -> BareBucket {
+        BareBucket::start().await
     }
 
     pub fn endpoint(&self) -> String {
