@@ -43,9 +43,9 @@ impl Held {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum News {
-    /// The committed catalog has changed.
+    /// The committed catalog may have changed in any way.
     SchemaChanged,
     /// A commit that may empty or rewrite a table is about to happen.
     Rewriting,
@@ -53,6 +53,8 @@ pub enum News {
     RolesChanged,
     /// A client has asked another node to cancel the statement of a session that is not there.
     Cancel { session: i32, secret: i32 },
+    /// It has changed in these objects alone, which have the home shard's OIDs.
+    ObjectsChanged { relations: Vec<u32>, functions: Vec<u32>, others: bool },
 }
 
 /// One backend of a session that is working on a request.

@@ -9,12 +9,16 @@ pub struct Effects {
     pub tables: Vec<u32>,
     /// It may write, lock rows or draw from a sequence.
     pub writes: bool,
+    /// It may run a user's code, which can write even if nothing shows that.
+    pub runs_code: bool,
     /// A trigger or a changed key may write to partitions that the statement does not name.
     pub writes_any_partition: bool,
     /// It deletes or changes keys of a reference table that other tables refer to.
     pub cascades: bool,
     /// It reads the transaction's time, in its text or through a default.
     pub reads_clock: bool,
+    /// The same for `statement_timestamp()`.
+    pub reads_statement_clock: bool,
     /// Some text in it may have another collation than the database's.
     pub collations: bool,
     pub side_effects: BTreeSet<SideEffect>,

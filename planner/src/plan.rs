@@ -26,6 +26,8 @@ pub struct Scope {
     pub temporary: Vec<String>,
     /// The views among them, each with its definition.
     pub temporary_views: Vec<(String, String)>,
+    /// It may have temporary objects of any kind.
+    pub has_temporary_schema: bool,
     /// `standard_conforming_strings` is off.
     pub backslash_escapes: bool,
 }

@@ -120,7 +120,7 @@ fn choose(
     }
     effects.rule_out(&SideEffect::Watched);
     let writes_locally = usage.flags.has(Flags::LOCAL) && effects.writes;
-    effects.add_if(writes_locally && binder.catalog.has_lookups, SideEffect::ChangesLookups);
+    effects.add_if(writes_locally && binder.catalog.has_lookups(), SideEffect::ChangesLookups);
     if !usage.has_tables {
         return local_call(query, is_call, binder);
     }

@@ -38,8 +38,11 @@ impl Survey {
         let mut effects = Effects {
             tables: tables.iter().map(|table| table.oid).collect(),
             writes: traits.has(Flags::WRITES) || locks,
+            // The catalog does not hold temporary objects.
+            runs_code: scope.has_temporary_schema || catalog.reaches_code(tokens),
             reads_clock: traits.has(Flags::CLOCK),
-            collations: catalog.has_collations
+            reads_statement_clock: traits.has(Flags::STATEMENT_CLOCK),
+            collations: catalog.has_collations()
                 || has(&["collate"])
                 || traits.has(Flags::HOME)
                 || !scope.temporary.is_empty(),
@@ -74,6 +77,7 @@ impl Survey {
             self.effects.side_effects.extend(column.sequences.iter().cloned().map(SideEffect::Draws));
             let traits = catalog.judge(&scan(column.default.as_deref().unwrap_or_default(), false).collect::<Vec<_>>());
             self.effects.reads_clock |= traits.has(Flags::CLOCK);
+            self.effects.reads_statement_clock |= traits.has(Flags::STATEMENT_CLOCK);
             self.effects.add_if(traits.has(Flags::SEQUENCE) && column.sequences.is_empty(), SideEffect::DrawsFromAny);
             self.effects.add_if(traits.has(Flags::UNSAFE) && table.placement == Placement::Plain, SideEffect::Watched);
         }
@@ -121,7 +125,7 @@ fn reaches_sequences(tokens: &[Token], tables: &[&Arc<Table>], writes: bool, cat
             table.has_rules || table.view.is_some() || !table.children.is_empty() || !table.referrers.is_empty();
         table.view.as_ref().is_some_and(|view| draws(view.traits.flags))
             || (writes && table.triggers.iter().any(|trigger| draws(trigger.traits.flags)))
-            || (writes && indirect && (table.has_rules || table.view.is_some() || catalog.has_drawing_triggers))
+            || (writes && indirect && (table.has_rules || table.view.is_some() || catalog.has_drawing_triggers()))
     };
     called.any(|name| {
         let flags = catalog.call(&name).flags;

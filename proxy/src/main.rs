@@ -10,12 +10,13 @@
 //! | `execute` | Runs a statement of any kind into a sink, and does its duties |
 //! | `schema`, `paging`, `query`, `copy` | Carries one kind of plan out on the shards |
 //! | `transaction` | A session's backends, its settings, and the commit |
-//! | `node`, `activity`, `telemetry` | What all sessions share |
+//! | `node`, `catalogs`, `activity`, `telemetry` | What all sessions share |
 //! | `sink`, `client` | Where rows go |
 
 mod accept;
 mod activity;
 mod authentication;
+mod catalogs;
 mod client;
 mod copy;
 mod deadlock;

@@ -9,20 +9,19 @@ use std::time::Duration;
 use async_trait::async_trait;
 use dashmap::DashMap;
 use kintsugi_cluster::{Busy, Cluster, News, Sessions};
-use kintsugi_conf::{Limits, Result};
-use kintsugi_planner::Planner;
-use kintsugi_planner::catalog::{self, Catalog};
+use kintsugi_conf::{Error, Limits, Result};
+use kintsugi_planner::Touched;
 use kintsugi_shards::login::Keyring;
-use kintsugi_shards::{Commits, Service, Shard, ShardId, control};
+use kintsugi_shards::{Commits, Service, Shard};
 use metrics::gauge;
 use parking_lot::RwLock;
 use tokio::sync::Semaphore;
 use uuid::Uuid;
 
 use crate::activity::{Activity, Interrupt};
+use crate::catalogs::{Origin, OwnSchema, Reader, Schema};
 use crate::sequences::Ceilings;
 use crate::telemetry::Meters;
-use crate::types::TypeMap;
 
 const HOME_POLL: Duration = Duration::from_millis(100);
 /// After this, a reload is taken to be waiting for a lock.
@@ -44,28 +43,11 @@ pub struct Node {
     reloading: tokio::sync::Mutex<()>,
     forwarded_cancels: Semaphore,
     next_session: AtomicI32,
-    next_generation: AtomicU64,
-}
-
-/// One state of the catalog, with everything that is cached under it.
-pub struct Schema {
-    pub generation: u64,
-    /// The shard whose OIDs it has.
-    pub home: ShardId,
-    pub planner: Planner,
-    pub type_maps: RwLock<HashMap<ShardId, Arc<TypeMap>>>,
-}
-
-impl Schema {
-    fn new(generation: u64, home: ShardId, json: &str) -> Result<Arc<Self>> {
-        let planner = Planner::new(Catalog::from_json(json)?);
-        Ok(Arc::new(Self { generation, home, planner, type_maps: RwLock::default() }))
-    }
 }
 
 impl Node {
     pub async fn new(cluster: Arc<Cluster>) -> Result<Arc<Self>> {
-        let (home, json) = read_catalog(&cluster).await?;
+        let schema = read_committed(&cluster, None, &Touched::Everything).await?;
         let node = Arc::new(Self {
             id: Uuid::new_v4(),
             cluster,
@@ -74,11 +56,10 @@ impl Node {
             sessions: DashMap::new(),
             rewrites: AtomicU64::new(0),
             meters: Meters::new(),
-            schema: RwLock::new(Schema::new(0, home, &json)?),
+            schema: RwLock::new(schema),
             reloading: tokio::sync::Mutex::new(()),
             forwarded_cancels: Semaphore::new(FORWARDED_CANCELS),
             next_session: AtomicI32::new(1),
-            next_generation: AtomicU64::new(1),
         });
         node.cluster.serve(Arc::<Self>::downgrade(&node));
         // Another node may have changed it just before this one began to listen.
@@ -98,15 +79,22 @@ impl Node {
         self.schema.read().clone()
     }
 
-    /// For a catalog that a transaction has changed and no other can see yet.
-    pub fn schema_from(&self, home: ShardId, json: &str) -> Result<Arc<Schema>> {
-        Schema::new(self.next_generation.fetch_add(1, Ordering::Relaxed), home, json)
+    /// Reads the whole committed catalog, however long the home shard takes to serve.
+    async fn reload_schema(&self) {
+        self.update_schema(&Touched::Everything, None).await;
     }
 
-    /// Reads the committed catalog, however long the home shard takes to serve.
-    pub async fn reload_schema(&self) {
+    /// Goes by a change that has committed. Changes may come in any order, as each reads what is committed by then.
+    ///
+    /// `own` saves that reading if the node's catalog is still the one that it was made from. Whatever else has committed
+    /// meanwhile is then still to come.
+    async fn update_schema(&self, touched: &Touched, own: Option<&OwnSchema>) {
         let _one_at_a_time = self.reloading.lock().await;
-        let mut reload = std::pin::pin!(self.reload_patiently());
+        let before = self.schema();
+        if let Some(own) = own.filter(|own| own.is_exact && own.base == before.generation) {
+            return self.set_schema(before.with_catalog_of(&own.schema, touched));
+        }
+        let mut reload = std::pin::pin!(self.read_patiently(&before, touched));
         if tokio::time::timeout(RELOAD_PATIENCE, &mut reload).await.is_err() {
             self.cluster.traffic().set_lenient(true);
             reload.await;
@@ -114,24 +102,34 @@ impl Node {
         }
     }
 
-    async fn reload_patiently(&self) {
+    async fn read_patiently(&self, before: &Schema, touched: &Touched) {
         loop {
-            match read_catalog(&self.cluster).await.and_then(|(home, json)| self.schema_from(home, &json)) {
-                Ok(schema) => {
-                    *self.schema.write() = schema;
-                    self.ceilings.forget();
-                    return;
-                }
+            match read_committed(&self.cluster, Some(before), touched).await {
+                Ok(schema) => return self.set_schema(schema),
                 Err(error) => tracing::debug!(%error, "cannot read the catalog yet"),
             }
             tokio::time::sleep(HOME_POLL).await;
         }
     }
 
-    /// Returns when every node goes by what a transaction has committed.
+    fn set_schema(&self, schema: Arc<Schema>) {
+        *self.schema.write() = schema;
+        self.ceilings.forget();
+    }
+
+    /// Returns when every node has heard what a transaction has committed.
     pub async fn spread(&self, news: News) {
         // If the link to the leader has failed, all nodes start afresh anyway.
-        let _ = tokio::join!(self.hear(news), self.cluster.tell_others(news));
+        let _ = tokio::join!(self.hear(news.clone()), self.cluster.tell_others(news));
+    }
+
+    /// The same for a schema change. `own` is the catalog that its transaction had.
+    pub async fn spread_schema(&self, touched: &Touched, own: Option<&OwnSchema>) {
+        let news = match touched.clone() {
+            Touched::Everything => News::SchemaChanged,
+            Touched::Objects { relations, functions, others } => News::ObjectsChanged { relations, functions, others },
+        };
+        let _ = tokio::join!(self.update_schema(touched, own), self.cluster.tell_others(news));
     }
 
     /// Reloads the catalog whenever a shard has come back or the home role has moved: OIDs may then differ.
@@ -139,7 +137,7 @@ impl Node {
         let mut services = HashMap::new();
         loop {
             let topology = self.cluster.traffic().topology();
-            let mut outdated = topology.home != self.schema().home;
+            let mut outdated = topology.home != self.schema().origin.home;
             for shard in topology.active().into_iter().filter_map(|id| self.cluster.shard(id).ok()) {
                 let service = services.entry(shard.id).or_insert_with(|| shard.watch_service());
                 let changed = service.has_changed().unwrap_or(false);
@@ -198,6 +196,9 @@ impl Sessions for Node {
     async fn hear(&self, news: News) {
         match news {
             News::SchemaChanged => self.reload_schema().await,
+            News::ObjectsChanged { relations, functions, others } => {
+                self.update_schema(&Touched::Objects { relations, functions, others }, None).await;
+            }
             News::Rewriting => drop(self.rewrites.fetch_add(1, Ordering::SeqCst)),
             News::Cancel { session, secret } => drop(self.cancel_here(session, secret).await),
             News::RolesChanged => {
@@ -220,10 +221,14 @@ impl Sessions for Node {
     }
 }
 
-async fn read_catalog(cluster: &Cluster) -> Result<(ShardId, String)> {
+async fn read_committed(cluster: &Cluster, before: Option<&Schema>, touched: &Touched) -> Result<Arc<Schema>> {
     let home = cluster.shard(cluster.traffic().topology().home)?;
+    let origin = Origin { home: home.id, run: home.run() };
     let read =
-        async { home.control(Commits::Local).await?.query_one(catalog::QUERY, &[]).await.map_err(control::error) };
-    let row = home.unless_down(read).await?;
-    Ok((home.id, row.try_get(0).map_err(control::error)?))
+        async { Schema::read(Reader::Control(&*home.control(Commits::Local).await?), origin, before, touched).await };
+    let (schema, _) = home.unless_down(read).await?;
+    if before.is_some() && home.run() != origin.run {
+        return Err(Error::internal("the home shard restarted while its catalog was read"));
+    }
+    Ok(schema)
 }

@@ -1,8 +1,16 @@
 //! Type OIDs. A user's type has another OID on each shard; clients see the home shard's alone.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 
+use kintsugi_conf::quote;
+use kintsugi_planner::Touched;
+use kintsugi_shards::ShardId;
 use kintsugi_shards::wire::Reader;
+use parking_lot::RwLock;
+
+/// A map keeps the types of dropped relations, so it is read anew after this many have been touched.
+const TOUCHED_RELATIONS_MAX: usize = 1000;
 
 pub mod oid {
     pub const INT8: u32 = 20;
@@ -53,13 +61,30 @@ pub fn portable_element_of(array: u32) -> Option<u32> {
     PORTABLE.iter().find(|(_, known)| *known == array).map(|(scalar, _)| *scalar)
 }
 
-/// Each user type's OID, how its binary form nests others, a domain's base type, and its name.
+/// A [`TypeRow`] for each type of a user's.
 pub const QUERY: &str = "\
     SELECT pg_catalog.concat_ws(' ', t.oid, \
         CASE WHEN t.typtype = 'd' THEN 'd' WHEN t.typtype = 'c' THEN 'c' \
              WHEN t.typreceive = 'pg_catalog.array_recv'::pg_catalog.regproc THEN 'a' ELSE 's' END, \
-        t.typbasetype, pg_catalog.quote_ident(n.nspname), t.typname) \
+        t.typbasetype, n.nspname), t.typname \
     FROM pg_catalog.pg_type t JOIN pg_catalog.pg_namespace n ON n.oid = t.typnamespace WHERE t.oid >= 16384";
+
+/// The OID, how the binary form nests others, a domain's base type and the schema; and then the name.
+pub type TypeRow = (String, String);
+
+/// [`QUERY`] for the row types of these relations, and their arrays.
+pub fn query_of_relations(relations: &[u32]) -> String {
+    format!(
+        "{QUERY} AND t.oid = ANY (ARRAY(SELECT pg_catalog.unnest(ARRAY[r.oid, r.typarray]) \
+         FROM pg_catalog.pg_class c JOIN pg_catalog.pg_type r ON r.oid = c.reltype WHERE c.oid = ANY ({})))",
+        quote::literal(&quote::array(relations.iter().map(u32::to_string)))
+    )
+}
+
+/// [`QUERY`] for the types that have the names of these.
+pub fn query_of_namesakes(types: &[TypeRow]) -> String {
+    format!("{QUERY} AND t.typname = ANY ({})", quote::literal(&quote::array(types.iter().map(|(_, name)| name))))
+}
 
 #[derive(Clone, Copy)]
 enum Layout {
@@ -70,18 +95,65 @@ enum Layout {
 }
 
 /// From one shard's user types to another's.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Translation(HashMap<u32, (u32, Layout)>);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct TypeMap {
     pub to_home: Translation,
     pub from_home: Translation,
 }
 
+/// Each shard's map under one catalog, read when a statement first needs it.
+#[derive(Default)]
+pub struct TypeMaps(RwLock<HashMap<ShardId, KnownTypes>>);
+
+#[derive(Clone, Default)]
+pub struct KnownTypes {
+    pub map: Arc<TypeMap>,
+    /// The relations whose types it may lack.
+    pub unread: Vec<u32>,
+    /// How many relations have been touched since it was read whole.
+    touched: usize,
+}
+
+impl TypeMaps {
+    pub fn complete(&self, shard: ShardId) -> Option<Arc<TypeMap>> {
+        self.0.read().get(&shard).filter(|known| known.unread.is_empty()).map(|known| known.map.clone())
+    }
+
+    pub fn known(&self, shard: ShardId) -> Option<KnownTypes> {
+        self.0.read().get(&shard).cloned()
+    }
+
+    /// Completes what was known, by what the queries gave on a shard and on the home shard.
+    pub fn add(&self, shard: ShardId, mut known: KnownTypes, ours: &[TypeRow], home: &[TypeRow]) -> Arc<TypeMap> {
+        let (map, ours, theirs) = (Arc::make_mut(&mut known.map), by_name(ours), by_name(home));
+        map.to_home.add(&ours, &theirs);
+        map.from_home.add(&theirs, &ours);
+        known.unread.clear();
+        self.0.write().insert(shard, known.clone());
+        known.map
+    }
+
+    /// As much as still holds after a schema change.
+    pub fn after(&self, touched: &Touched) -> Self {
+        let Touched::Objects { relations, others: false, .. } = touched else { return Self::default() };
+        let mut all = self.0.read().clone();
+        all.retain(|_, known| {
+            known.unread.extend(relations);
+            known.touched += relations.len();
+            known.touched <= TOUCHED_RELATIONS_MAX
+        });
+        Self(RwLock::new(all))
+    }
+}
+
+type ByName<'a> = HashMap<(&'a str, &'a str), (u32, Layout)>;
+
 impl Translation {
-    fn between(from: &HashMap<String, (u32, Layout)>, to: &HashMap<String, (u32, Layout)>) -> Self {
-        Self(from.iter().filter_map(|(name, (ours, layout))| Some((*ours, (to.get(name)?.0, *layout)))).collect())
+    fn add(&mut self, from: &ByName, to: &ByName) {
+        self.0.extend(from.iter().filter_map(|(name, (ours, layout))| Some((*ours, (to.get(name)?.0, *layout)))));
     }
 
     pub fn oid(&self, oid: u32) -> u32 {
@@ -144,16 +216,8 @@ impl Translation {
     }
 }
 
-impl TypeMap {
-    /// From what [`QUERY`] gave on a shard and on the home shard.
-    pub fn between(shard: &[String], home: &[String]) -> Self {
-        let (ours, theirs) = (by_name(shard), by_name(home));
-        Self { to_home: Translation::between(&ours, &theirs), from_home: Translation::between(&theirs, &ours) }
-    }
-}
-
-fn by_name(lines: &[String]) -> HashMap<String, (u32, Layout)> {
-    let parse = |line: &String| {
+fn by_name<'a>(rows: &'a [TypeRow]) -> ByName<'a> {
+    let parse = |(line, name): &'a TypeRow| {
         let mut words = line.splitn(4, ' ');
         let (oid, kind, base) = (words.next()?.parse().ok()?, words.next()?, words.next()?.parse().ok()?);
         let layout = match kind {
@@ -162,7 +226,7 @@ fn by_name(lines: &[String]) -> HashMap<String, (u32, Layout)> {
             "d" => Layout::Domain(base),
             _ => Layout::Scalar,
         };
-        Some((words.next()?.to_owned(), (oid, layout)))
+        Some(((words.next()?, name.as_str()), (oid, layout)))
     };
-    lines.iter().filter_map(parse).collect()
+    rows.iter().filter_map(parse).collect()
 }

@@ -9,6 +9,7 @@ mod pgbench;
 mod rates;
 mod recovery;
 mod scans;
+mod schema;
 
 use std::time::Duration;
 
@@ -26,6 +27,7 @@ async fn main() {
         ("export", scans::export().boxed_local()),
         ("paging", scans::paging().boxed_local()),
         ("growth", growth::run().boxed_local()),
+        ("schema", schema::run().boxed_local()),
         ("load", load::run().boxed_local()),
         ("rebuild", recovery::rebuild().boxed_local()),
         ("replay", recovery::replay().boxed_local()),

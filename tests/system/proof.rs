@@ -1,6 +1,6 @@
 //! A write is acknowledged only on proof that it is in the log, whatever its client sets or runs, through any node.
 
-use kintsugi_tests::{Cluster, Db, Log, eventually, until};
+use kintsugi_tests::{Cluster, Db, Log, Oracle, eventually, until, wire};
 
 use crate::fixtures::{assert_logged, with_acct};
 use crate::http::metric;
@@ -74,6 +74,114 @@ async fn no_way_of_skipping_the_wait_is_acknowledged() {
     let (mut db, insert) = (cluster.connect().await, "insert into late values (null)");
     db.script(&format!("{audit} \n {insert}")).await;
     assert_eq!(db.value("select body from notes where body like 'insert%'").await, insert);
+}
+
+/// Each way to reach a function that writes, with what makes it possible. Later ways make more statements suspect.
+const HIDDEN_WRITES: [(&str, &[&str]); 5] = [
+    (
+        "create function of_row(plain) returns int immutable language plpgsql as 'begin return ($1.n).hides; end'",
+        &["select p.of_row from plain p", "begin; select p.of_row from plain p; commit"],
+    ),
+    (
+        "create function defaulted(n int default hides(1)) returns int language sql as 'select 1'
+         create aggregate folded(int) (sfunc = int4pl, stype = int, finalfunc = hides)
+         create view viewed as select hides(n) from plain
+         create view outer_view as select * from viewed
+         create table guarded as select 1 as n
+         alter table guarded enable row level security
+         create policy by_code on guarded using (hides(n) = 1)
+         grant all on all tables in schema public to app",
+        &[
+            "select defaulted()",
+            "select folded(n) from plain",
+            "table outer_view",
+            "table guarded",
+            "copy guarded to stdout",
+            "explain select hides(1)",
+        ],
+    ),
+    (
+        "create domain checked as int check (hides(value) = 1) \n create table typed (list checked[])
+         grant all on typed to app",
+        &["select 1::checked", "select from typed where list = '{1}'", "select '{1}'::_checked"],
+    ),
+    (
+        "create function as_point(int) returns point language sql as 'select point(hides($1), 0)'
+         create cast (int as point) with function as_point(int) as implicit",
+        &["select 1::point", "select 1 <-> point(0, 0)"],
+    ),
+    ("drop cast (int as point) \n create operator - (rightarg = bool, function = negates)", &["select -true"]),
+];
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_read_that_writes_is_proved_too() {
+    let (mut cluster, _, two) = with_acct(Log::Embedded).await;
+    let mut db = cluster.connect().await;
+    // Nothing in the text of `hides` shows that it calls `writes`.
+    db.script(&format!(
+        "{QUIET_ROLE}
+         create table notes (body text, quiet text default {OFF})
+         create table plain as select 1 as n
+         create function writes(int) returns int language sql as $$ insert into notes values ('hidden') returning 1 $$
+         create function hides(int) returns int immutable language plpgsql as 'begin return ($1).writes; end'
+         create function negates(bool) returns int language sql as 'select hides(1)'
+         grant all on acct, notes, plain to app"
+    ))
+    .await;
+    let (barriers, mut app) = (metric(&cluster, BARRIERS).await, cluster.connect_as("app").await.unwrap());
+    // Proved to run no code, so not asked; and asked, with nothing to prove.
+    assert_eq!(app.value("select statement_timestamp() = now() from plain").await, "t");
+    assert_eq!(app.value("select count(hides(n)) from plain where n > 1").await, "0");
+    assert_eq!(metric(&cluster, BARRIERS).await, barriers);
+
+    for (setup, sql) in [
+        ("prepare echo(int) as select $1", "execute echo(hides(1))"),
+        ("create domain pg_temp.own as int check (hides(value) = 1)", "select 1::own"),
+    ] {
+        let mut own = cluster.connect_as("app").await.unwrap();
+        own.run(setup).await;
+        is_not_acknowledged_early(&cluster, &cluster, own, sql).await;
+    }
+    for (setup, statements) in HIDDEN_WRITES {
+        db.script(setup).await;
+        for sql in statements {
+            is_not_acknowledged_early(&cluster, &cluster, cluster.connect_as("app").await.unwrap(), sql).await;
+        }
+    }
+
+    // Such a write commits with the transaction's others, or not at all.
+    let (notes, held) = (db.value("select count(*) from notes").await, cluster.hold("commit-prepared"));
+    let running = app.spawn(&format!("begin; insert into acct values ({two}); select hides(1); commit"));
+    held.reached().await;
+    assert_eq!(db.value("select count(*) from notes").await, notes);
+    held.release();
+    running.await.unwrap().unwrap();
+    assert_logged(&mut cluster, &["acct", "notes"]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_question_does_not_show_in_a_query_message() {
+    let (cluster, mut oracle) = (Cluster::start(Log::Embedded).await, Oracle::start().await);
+    let mut db = cluster.connect().await;
+    let table = "create table stamps (n int primary key, is_same bool default statement_timestamp() = now())";
+    oracle.script(&mut db, table).await;
+    for sql in [
+        "insert into stamps values (1) returning is_same",
+        "update stamps set is_same = statement_timestamp() = current_timestamp returning is_same",
+        "update stamps set n = n / 0 returning n",
+        "with gone as (delete from stamps returning n) select n / 0 from gone",
+        "update stamps set n = 2 where false returning n",
+        "select n / (n - 1) from stamps for update",
+    ] {
+        let mut seen = Vec::new();
+        for db in [&mut oracle.db, &mut db] {
+            let frames = db.exchange(&[wire::query(sql)]).await.unwrap().into_iter();
+            seen.push(Vec::from_iter(
+                frames.map(|frame| (frame.tag as char, (frame.tag == b'D').then_some(frame.body))),
+            ));
+        }
+        assert_eq!(seen[0], seen[1], "{sql}");
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]

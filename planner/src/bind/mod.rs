@@ -297,7 +297,7 @@ impl<'a> Binder<'a> {
                 }
             }
             Node::Token(text) if !text.starts_with(|first: char| first.is_alphabetic()) => {
-                let flags = self.catalog.call(text).flags.without(Flags::USER | Flags::STABLE);
+                let flags = self.catalog.call(text).flags.without(Flags::USER | Flags::STABLE | Flags::CODE);
                 if flags != Flags::NONE {
                     *node = Node::Operator(std::mem::take(text), flags);
                 }

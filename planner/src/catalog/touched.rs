@@ -34,8 +34,11 @@ impl Touched {
                 Self::Objects { relations, functions, others },
                 Self::Objects { relations: r, functions: f, others: o },
             ) => {
-                relations.extend(r);
-                functions.extend(f);
+                for (oids, more) in [(relations, r), (functions, f)] {
+                    oids.extend(more);
+                    oids.sort();
+                    oids.dedup();
+                }
                 *others |= o;
             }
             _ => *self = Self::Everything,

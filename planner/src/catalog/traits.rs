@@ -2,7 +2,7 @@
 //!
 //! A name counts wherever a table or function could stand, whatever its schema, so the judgement errs toward "it may".
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::ops::BitOr;
 
 use super::{Placement, Table};
@@ -57,6 +57,10 @@ impl Flags {
     pub const USER: Self = Self(1 << 17);
     /// Its result may depend on more than its arguments.
     pub const STABLE: Self = Self(1 << 18);
+    /// It may run a user's routine, whatever that seems to do.
+    pub const CODE: Self = Self(1 << 25);
+    /// It reads the statement's time.
+    pub const STATEMENT_CLOCK: Self = Self(1 << 26);
     /// One shard would give it only a part of what it needs.
     pub const UNSAFE: Self = Self(
         Self::WRITES_REFERENCE.0 | Self::SHARDED.0 | Self::INSERTS_SHARDED.0 | Self::DYNAMIC.0 | Self::CHANGES_SCHEMA.0,
@@ -77,6 +81,10 @@ impl Flags {
         }
     }
 
+    pub const fn with(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
     pub fn without(self, other: Self) -> Self {
         Self(self.0 & !other.0)
     }
@@ -86,8 +94,12 @@ impl BitOr for Flags {
     type Output = Self;
 
     fn bitor(self, other: Self) -> Self {
-        Self(self.0 | other.0)
+        self.with(other)
     }
+}
+
+pub(super) fn flag(condition: bool, flags: Flags) -> Flags {
+    if condition { flags } else { Flags::NONE }
 }
 
 impl Traits {
@@ -135,7 +147,7 @@ pub(super) fn builtin(name: &str) -> Flags {
     match name {
         "now" | "transaction_timestamp" => Flags::CLOCK,
         _ if CLOCK_KEYWORDS.contains(&name) => Flags::CLOCK,
-        "statement_timestamp" => Flags::HOME,
+        "statement_timestamp" => Flags::HOME | Flags::STATEMENT_CLOCK,
         "nextval" | "setval" | "next_identity" => Flags::HOME | Flags::WRITES | Flags::SEQUENCE | Flags::VOLATILE,
         "currval" | "lastval" => Flags::HOME | Flags::CURRVAL,
         "set_config" | "setseed" | "format_type" | "obj_description" | "col_description" | "shobj_description" => {
@@ -144,6 +156,10 @@ pub(super) fn builtin(name: &str) -> Flags {
         "pg_notify" => Flags::HOME | Flags::WRITES,
         "shard_table" | "reference_table" | "add_shard" | "add_standby" | "move_partitions" | "rebalance"
         | "drain_shard" | "cancel_task" | "archive" | "add_lookup" | "drop_lookup" => Flags::HOME | Flags::ADMIN,
+        // These are told a type or an index, and run its code.
+        "domain_in" | "record_in" | "array_in" | "range_in" | "multirange_in" | "pg_input_is_valid" => Flags::CODE,
+        "pg_input_error_info" => Flags::HOME | Flags::CODE,
+        "brin_summarize_new_values" | "brin_summarize_range" => Flags::CODE,
         "ts_stat" | "ts_rewrite" => Flags::DYNAMIC,
         "lo_creat" | "lo_create" | "lo_import" | "lo_from_bytea" | "lo_put" | "lo_unlink" | "lo_truncate"
         | "lo_truncate64" | "lowrite" => Flags::LARGE_OBJECT,
@@ -153,7 +169,6 @@ pub(super) fn builtin(name: &str) -> Flags {
         | "pg_size_pretty"
         | "pg_size_bytes"
         | "pg_collation_for"
-        | "pg_input_is_valid"
         | "pg_sleep"
         | "pg_sleep_for"
         | "pg_trigger_depth" => Flags::NONE,
@@ -173,11 +188,6 @@ pub(crate) trait Names {
     fn routine(&self, name: &str) -> Option<&Traits>;
     /// The relations of that name, in any schema.
     fn relations(&self, name: &str) -> Vec<&Table>;
-}
-
-/// What the function or operator of that name may do.
-pub(crate) fn routine(routines: &HashMap<String, Traits>, name: &str) -> Traits {
-    routines.get(name).cloned().unwrap_or_else(|| Traits::of(builtin(name)))
 }
 
 /// Among [`Traits::settings`]: one that cannot be named.

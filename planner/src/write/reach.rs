@@ -83,7 +83,7 @@ impl Reach {
         for trigger in table.triggers.iter().filter(|trigger| trigger.bits & events != 0) {
             self.traits.call(&trigger.traits);
             self.runs_code |= trigger.traits.has(Flags::WRITES);
-            self.changes_lookups |= self.runs_code && catalog.has_lookups;
+            self.changes_lookups |= self.runs_code && catalog.has_lookups();
             self.refusal = self.refusal.take().or_else(|| refusal(table, trigger));
         }
         for child in table.children.iter().filter_map(|oid| catalog.table(*oid)) {

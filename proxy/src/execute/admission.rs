@@ -13,6 +13,7 @@ use crate::query::probe::Probe;
 use crate::query::route::{self, Need, Route};
 use crate::query::statement::{Bound, Job};
 use crate::transaction::{Block, Transaction};
+use crate::types::oid;
 
 pub struct Admitted {
     pub planned: Planned,
@@ -32,6 +33,11 @@ pub async fn admit_inner(
     admitted.ok_or_else(|| Error::unsupported("only a query can stand here", "Run the statement by itself."))
 }
 
+/// Whether a user's code may run as parameters of these types are read.
+pub fn takes_coded_values(tx: &Transaction, types: &[u32]) -> bool {
+    types.iter().any(|oid| *oid >= oid::FIRST_USER) && tx.schema().planner.catalog().has_code_in_types()
+}
+
 /// `None` if a schema change came between, and it is no longer a query.
 pub async fn admit(
     tx: &mut Transaction,
@@ -46,9 +52,15 @@ pub async fn admit(
         let (job, effects) = (Job::new(tx, bound, &dated.planned), &dated.planned.plan.effects);
         let probes = matches!(&dated.planned.plan.action,
                 Action::Query(Query { direct: Some(target), .. }) if target.has_lookups());
+        let command = dated.planned.plan.command;
+        let runs_code =
+            command != Command::Show && (effects.runs_code || takes_coded_values(tx, &bound.statement.types));
+        if runs_code {
+            tx.may_run_code();
+        }
         // Nothing can be sent between a COPY's data and its own commit.
-        let copies_in = effects.writes && dated.planned.plan.command == Command::Copy;
-        if probes || copies_in || needs_block(effects) {
+        let copy_writes = command == Command::Copy && (effects.writes || runs_code);
+        if probes || copy_writes || needs_block(effects) {
             tx.open(Block::Implicit);
         }
         tx.ensure_snapshot().await?;

@@ -1,11 +1,12 @@
 //! TRUNCATE, LOCK and maintenance, which every shard runs as the client wrote them.
 
 use futures::future::join_all;
+use kintsugi_cluster::News;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::{Claim, Outcome, ShardId};
 
 use crate::sink::Sink;
-use crate::transaction::{Block, Transaction};
+use crate::transaction::{Block, Transaction, Wrote};
 
 pub async fn truncate(tx: &mut Transaction, sink: &mut dyn Sink, sql: &str) -> Result<String> {
     tx.claim_everything().await?;
@@ -33,9 +34,16 @@ pub async fn maintain(tx: &mut Transaction, sink: &mut dyn Sink, sql: &str, bloc
         backend.batch("SET synchronous_commit = local").await?;
     }
     let tag = on_all(tx, sink, sql, blocks_readers || !is_bare).await?;
+    // The functions of indexes may have written.
+    if tx.schema().planner.catalog().has_code_in_tables() {
+        tx.may_run_code();
+        for shard in shards.into_iter().filter(|_| is_bare) {
+            tx.confirm(shard, Ok(Wrote::Unknown)).await?;
+        }
+    }
     if is_bare && tag != "CHECKPOINT" {
         // Plans go by the sizes of tables.
-        tx.node().reload_schema().await;
+        tx.node().spread(News::SchemaChanged).await;
     }
     Ok(tag)
 }

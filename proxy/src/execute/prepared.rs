@@ -8,9 +8,10 @@ use kintsugi_conf::{Error, Result, quote, sqlstate};
 use kintsugi_planner::Action;
 use kintsugi_shards::{Claim, statement_body};
 
+use super::admission::takes_coded_values;
 use super::planning;
 use crate::query::statement::{Bound, Statement};
-use crate::transaction::Transaction;
+use crate::transaction::{Block, Transaction};
 
 pub struct Prepared {
     by_name: HashMap<String, Arc<Statement>>,
@@ -93,7 +94,16 @@ impl Prepared {
             let parameters: Vec<String> = (1..=types.len()).map(|number| format!("${number}")).collect();
             let body = statement_body(&format!("SELECT {}", parameters.join(", ")), &types);
             let list = if arguments.is_empty() { String::new() } else { format!("({})", arguments.join("\n, ")) };
-            let context = tx.settings.context;
+            let (context, scope) = (tx.settings.context, &tx.settings.scope);
+            if scope.has_temporary_schema
+                || takes_coded_values(tx, &types)
+                || tx.schema().planner.catalog().may_run_code(&list, scope.backslash_escapes)
+            {
+                // What the arguments write commits with the statement.
+                tx.open(Block::Implicit);
+                tx.may_run_code();
+                tx.ensure_snapshot().await?;
+            }
             let home = tx.home().await?;
             let echo = home.queue_cached(&body, context);
             let outcome =

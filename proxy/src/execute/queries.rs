@@ -109,9 +109,12 @@ pub async fn relay(
         let relay = Box::pin(Relay::start_copy(tx, shard, bound)).await?;
         ask.put_description(sink, None, &[]);
         relay
-    } else if plan.effects.writes && tx.block() == Block::None && !(ask.simple && needs_query_message(tx, bound, plan))
+    } else if tx.block() == Block::None && may_write(tx, plan) && !(ask.simple && needs_query_message(tx, bound, plan))
     {
-        Relay::start_committing(tx, shard, bound, ask).await?
+        let mut relay = Relay::start_committing(tx, shard, bound, ask).await?;
+        relay.describes_late =
+            ask.simple && plan.effects.writes && matches!(plan.command, Command::Write | Command::OtherQuery);
+        relay
     } else {
         let portal = if ask.max_rows > 0 && tx.block() != Block::None { tx.portal_name() } else { String::new() };
         Relay::start(tx, shard, bound, ask, portal).await?
@@ -122,12 +125,20 @@ pub async fn relay(
     finish_relay(tx, sink, relay, plan, duties, ask).await
 }
 
+fn may_write(tx: &Transaction, plan: &Plan) -> bool {
+    plan.effects.writes || tx.has_run_code()
+}
+
 /// Whether the client would notice if its Query message went to the shard by the extended protocol: from the order of a
-/// routine's messages, from `current_query()` in a deferred trigger, or from the error for a parameter with no value.
+/// routine's messages, from `current_query()` in a deferred trigger, from a statement's time that is not its
+/// transaction's, or from the error for a parameter with no value.
 fn needs_query_message(tx: &Transaction, bound: &Bound, plan: &Plan) -> bool {
+    let effects = &plan.effects;
     let has_parameters = || parameters(&bound.statement.sql, tx.settings.scope.backslash_escapes).next().is_some();
-    let runs_late_code = plan.command == Command::Routine || tx.schema().planner.catalog().has_deferred_code;
-    bound.values.is_empty() && (runs_late_code || has_parameters())
+    let runs_late_code =
+        plan.command == Command::Routine || (effects.writes && tx.schema().planner.catalog().has_deferred_code());
+    let reads_both_clocks = effects.reads_clock && effects.reads_statement_clock;
+    bound.values.is_empty() && (runs_late_code || reads_both_clocks || has_parameters())
 }
 
 async fn finish_relay(
@@ -144,11 +155,11 @@ async fn finish_relay(
     tx.count(Way::Relay);
     let ending = relay.answer(tx, sink, ask).await;
     // Outside a block the shard has committed it already.
-    if tx.block() == Block::None && (plan.effects.writes || ending.is_ok()) {
+    if tx.block() == Block::None && (may_write(tx, plan) || ending.is_ok()) {
         let wrote = match relay.wrote {
             // It may have committed inside. A later transaction's proof would cover that, as the log is in order.
             Wrote::Nothing | Wrote::Unasked if plan.command == Command::Routine => Wrote::Unknown,
-            Wrote::Unasked if plan.effects.writes => Wrote::Unknown,
+            Wrote::Unasked if may_write(tx, plan) => Wrote::Unknown,
             known => known,
         };
         tx.confirm(relay.shard, ending.as_ref().map(|_| wrote).map_err(Error::clone)).await?;

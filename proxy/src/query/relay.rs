@@ -10,7 +10,7 @@ use super::probe::Probe;
 use super::statement::Bound;
 use crate::copy;
 use crate::sink::{DataRow, Sink};
-use crate::transaction::{ASK_FOR_ID, Transaction, Wrote};
+use crate::transaction::{Transaction, Wrote};
 use crate::types::{TypeMap, oid};
 
 /// What the caller wants of one execution. The default is all rows and no description.
@@ -53,6 +53,8 @@ pub struct Relay {
     nested: Vec<u32>,
     /// For a statement that commits by itself, once it has been answered.
     pub wrote: Wrote,
+    /// In a Query message, PostgreSQL describes the rows of a write only once it has succeeded.
+    pub describes_late: bool,
 }
 
 impl Relay {
@@ -69,14 +71,15 @@ impl Relay {
         Ok(relay)
     }
 
-    /// The same for a write outside a transaction block. The shard is asked for its transaction's id before the Sync that
-    /// commits it, which only the extended protocol allows.
+    /// The same for one that may write, outside a transaction block. The shard is asked for its transaction's id before the
+    /// Sync that commits it, which only the extended protocol allows.
     pub async fn start_committing(tx: &mut Transaction, shard: ShardId, bound: &Bound, ask: Ask) -> Result<Self> {
         let relay = Self { wrote: Wrote::Unknown, ..Self::new(tx, shard, bound, String::new()).await? };
         tx.backend(shard).await?;
         relay.bind(tx, bound)?;
         // Not a statement that is kept prepared, which the client's code could replace.
-        relay.queue_execute(tx, ask)?.queue_statement(ASK_FOR_ID, &[]);
+        let question = tx.question();
+        relay.queue_execute(tx, ask)?.queue_statement(question, &[]);
         Ok(relay)
     }
 
@@ -119,6 +122,7 @@ impl Relay {
             formats: bound.result_formats.clone(),
             nested: Vec::new(),
             wrote: Wrote::Unasked,
+            describes_late: false,
         })
     }
 
@@ -174,16 +178,20 @@ impl Relay {
     /// Passes the answer on, but for its ending: the caller sends that once it is known to hold.
     pub async fn answer(&mut self, tx: &mut Transaction, sink: &mut dyn Sink, ask: Ask) -> Result<Ending> {
         let mut ending = Ok(Ending::Empty);
-        let (mut has_notice, mut has_rows) = (false, false);
+        let (mut has_notice, mut has_rows, mut description) = (false, false, None);
         loop {
             while let Some(frame) = tx.joined_one(self.shard)?.buffered()? {
                 let has_ended = matches!(ending, Ok(Ending::Complete(_) | Ending::Suspended));
                 has_rows |= matches!(frame.tag(), b'D' | b'd');
+                if let Some(description) = description.take_if(|_| matches!(frame.tag(), b'D' | b'C')) {
+                    self.put_fields(sink, &description, ask.describe)?;
+                }
                 match frame.tag() {
                     // What follows the statement's ending answers the question.
                     b'D' if has_ended => self.wrote = Wrote::read(&DataRow::of(&frame)?.texts(tx.settings.encoding)?),
                     b'C' if has_ended => {}
                     b'D' => self.put_row(sink, &frame)?,
+                    b'T' if self.describes_late => description = Some(frame),
                     b'T' => self.put_fields(sink, &frame, ask.describe)?,
                     b'n' if ask.simple || !ask.describe => {}
                     b'n' => sink.columns(None),

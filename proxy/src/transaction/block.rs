@@ -8,7 +8,7 @@ use kintsugi_planner::{Isolation, Modes};
 use kintsugi_shards::{Backend, wire};
 
 use super::Transaction;
-use super::catalog::OwnSchema;
+use crate::catalogs::OwnSchema;
 
 /// How long the rest of a failed statement may run on other shards before it is cancelled.
 const DRAIN_PATIENCE: Duration = Duration::from_millis(200);

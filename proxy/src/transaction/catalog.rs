@@ -7,22 +7,15 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures::future::join;
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_planner::{Touched, catalog};
-use kintsugi_shards::{Commits, ShardId, control};
+use kintsugi_planner::{Isolation, Touched};
+use kintsugi_shards::{Commits, Encoding, ShardId, control};
 
 use super::privileged::Caller;
 use super::{Duty, Keeping, Transaction, Turn};
-use crate::node::Schema;
-use crate::types::{self, TypeMap};
+use crate::catalogs::{Origin, OwnSchema, Reader, Schema};
+use crate::types::{self, TypeMap, TypeRow};
 
 const EVICTION_PAUSE: Duration = Duration::from_millis(50);
-
-#[derive(Clone)]
-pub(super) struct OwnSchema {
-    schema: Arc<Schema>,
-    /// The generation of the node's catalog when this was read.
-    base: u64,
-}
 
 /// What a transaction owes for having changed the schema.
 #[derive(Default)]
@@ -56,30 +49,39 @@ impl Transaction {
     /// How the OIDs of types differ on a shard whose backend, if it has joined, is at rest.
     pub async fn type_map(&mut self, shard: ShardId) -> Result<Arc<TypeMap>> {
         let schema = self.schema();
-        if let Some(map) = schema.type_maps.read().get(&shard) {
-            return Ok(map.clone());
+        match schema.type_maps.complete(shard) {
+            Some(map) => Ok(map),
+            None => Box::pin(self.read_type_map(&schema, shard)).await,
         }
-        let (home, mut map) = (self.topology.home, TypeMap::default());
-        if shard != home {
-            let ours = Box::pin(self.read_types(shard)).await?;
-            map = TypeMap::between(&ours, &Box::pin(self.read_types(home)).await?);
-        }
-        Ok(schema.type_maps.write().entry(shard).or_insert(Arc::new(map)).clone())
     }
 
-    async fn read_types(&mut self, shard: ShardId) -> Result<Vec<String>> {
+    async fn read_type_map(&mut self, schema: &Schema, shard: ShardId) -> Result<Arc<TypeMap>> {
+        let (home, known) = (self.topology.home, schema.type_maps.known(shard));
+        let (ours, theirs) = match &known {
+            _ if shard == home => Default::default(),
+            Some(known) => {
+                let theirs = self.read_types(home, &types::query_of_relations(&known.unread)).await?;
+                (self.read_types(shard, &types::query_of_namesakes(&theirs)).await?, theirs)
+            }
+            None => (self.read_types(shard, types::QUERY).await?, self.read_types(home, types::QUERY).await?),
+        };
+        Ok(schema.type_maps.add(shard, known.unwrap_or_default(), &ours, &theirs))
+    }
+
+    async fn read_types(&mut self, shard: ShardId, query: &str) -> Result<Vec<TypeRow>> {
         let has_own_schema = self.state.schema.is_some();
         let backend = self.backend(shard).await?;
         if has_own_schema {
-            return Ok(backend.query(types::QUERY, &[]).await?.rows.concat().into_iter().flatten().collect());
+            let rows = backend.query(query, &[]).await?.rows;
+            return Ok(rows.iter().filter_map(|row| row[0].clone().zip(row[1].clone())).collect());
         }
         // Not under the transaction's snapshot, which may be older than the catalog that this is cached with.
-        let client = self.node.cluster.shard(shard)?.control(Commits::Local).await?;
-        Ok(client.query(types::QUERY, &[]).await.map_err(control::error)?.iter().map(|row| row.get(0)).collect())
+        let rows = self.node.cluster.shard(shard)?.query(Commits::Local, query, &[]).await?;
+        Ok(rows.iter().map(|row| (row.get(0), row.get(1))).collect())
     }
 
     /// After a schema change: later statements are planned by the catalog as this transaction sees it.
-    pub async fn changed_schema(&mut self, temporary: bool, _: Touched) -> Result<()> {
+    pub async fn changed_schema(&mut self, temporary: bool, touched: Touched) -> Result<()> {
         self.settings.changed_relations();
         if temporary {
             self.keep_home(Keeping::Always);
@@ -87,7 +89,13 @@ impl Transaction {
         }
         self.state.duties.add::<SchemaChanged>();
         self.may_rewrite();
-        self.read_own_schema().await
+        self.state.touched.add(&touched);
+        self.read_own_schema(&touched).await
+    }
+
+    /// After the commit. Returns when every node goes by this transaction's changes of the schema.
+    pub(super) async fn spread_schema(&mut self) {
+        self.node.spread_schema(&self.state.touched, self.state.schema.as_ref()).await;
     }
 
     /// Takes in the schema changes that others have committed since.
@@ -99,16 +107,26 @@ impl Transaction {
             let message = "could not serialize access due to a concurrent schema change";
             return Err(Error::new(sqlstate::SERIALIZATION_FAILURE, message));
         }
-        Box::pin(self.read_own_schema()).await
+        Box::pin(self.read_own_schema(&Touched::default())).await
     }
 
-    async fn read_own_schema(&mut self) -> Result<()> {
-        let base = self.node.schema().generation;
-        // Printing a view locks its tables, and the rollback lets go of them.
-        let sql = format!("SAVEPOINT kintsugi; {}; ROLLBACK TO kintsugi; RELEASE kintsugi", catalog::QUERY);
-        let outcome = self.home().await?.batch(&sql).await?;
-        let schema = self.node.schema_from(self.topology.home, outcome.value().unwrap_or_default())?;
-        self.state.schema = Some(OwnSchema { schema, base });
+    /// `latest` is what has been touched since this was last done.
+    async fn read_own_schema(&mut self, latest: &Touched) -> Result<()> {
+        let committed = self.node.schema();
+        let (before, touched) = match &self.state.schema {
+            Some(own) if own.base == committed.generation => (own.schema.clone(), latest.clone()),
+            _ => (committed.clone(), self.state.touched.clone()),
+        };
+        let home = self.topology.home;
+        self.backend(home).await?;
+        let origin = Origin { home, run: self.run_of(home)? };
+        let (schema, read) =
+            Schema::read(Reader::Session(self.joined_one(home)?), origin, Some(&before), &touched).await?;
+        self.state.touched.add(&read);
+        let is_exact = matches!(self.isolation(), Isolation::ReadCommitted | Isolation::ReadUncommitted)
+            && self.settings.encoding == Encoding::Utf8
+            && self.state.schema.as_ref().is_none_or(|own| own.is_exact);
+        self.state.schema = Some(OwnSchema { schema, base: committed.generation, is_exact });
         Ok(())
     }
 
@@ -138,7 +156,8 @@ impl Transaction {
     /// Before the commit. A statement that is waiting for a table's lock has been routed already, and PostgreSQL
     /// would let it go on with whatever has taken the table's name.
     async fn evict_misrouted(&mut self) -> Result<()> {
-        for table in self.node.schema().planner.catalog().rerouted_in(self.schema().planner.catalog()) {
+        let (committed, own) = (self.node.schema(), self.schema());
+        for table in committed.planner.catalog().rerouted_in(own.planner.catalog(), &self.state.touched) {
             self.fence_table(table, true).await?;
         }
         Ok(())

@@ -40,7 +40,7 @@ impl Transaction {
 
     /// Runs `sql`, which fires the deferred triggers, on the home shard, unless the schema has none.
     pub async fn run_deferred_at_home(&mut self, sql: &str) -> Result<()> {
-        if self.schema().planner.catalog().has_deferrable {
+        if self.schema().planner.catalog().has_deferrable() {
             let outcome = self.home().await?.batch(sql).await?;
             self.notices.extend(outcome.notices);
         }
@@ -51,11 +51,15 @@ impl Transaction {
         let node = self.node.clone();
         self.do_duties_before_commit().await?;
         self.check_serial_shard().await?;
+        if self.has_run_code() && !self.writers().is_empty() {
+            self.find_unseen_writers().await?;
+        }
         let home = self.topology.home;
         // A transaction that used temporary tables, LISTEN or NOTIFY cannot prepare, so home decides if it can.
         let mut writers = self.writers();
         writers.sort_by_key(|shard| *shard == home);
         match writers.pop() {
+            None if self.has_run_code() => self.commit_readers().await?,
             None => {}
             Some(writer) if writers.is_empty() => {
                 self.activity.set_phase(Phase::Committing);
@@ -69,7 +73,7 @@ impl Transaction {
             }
         }
         if self.has_changed_schema() {
-            node.spread(News::SchemaChanged).await;
+            self.spread_schema().await;
         }
         // Even a read-only SERIALIZABLE transaction may be refused at its commit.
         if let Some(shard) = self.state.serial_shard
@@ -81,6 +85,19 @@ impl Transaction {
         Ok(())
     }
 
+    /// For a transaction with no known writer, in which a user's code may have written all the same.
+    async fn commit_readers(&mut self) -> Result<()> {
+        self.activity.set_phase(Phase::Committing);
+        let (readers, commit) = (self.readers(), self.with_question("COMMIT"));
+        let outcomes = join_all(self.joined(&readers).into_iter().map(|backend| backend.batch(&commit))).await;
+        let mut result = Ok(());
+        for (shard, outcome) in readers.into_iter().zip(outcomes) {
+            let answer = outcome.map(|outcome| self.take_answer(outcome));
+            result = result.and(self.confirm(shard, answer).await);
+        }
+        result
+    }
+
     async fn commit_on(&mut self, shard: ShardId) -> Result<Wrote> {
         if std::mem::take(&mut self.state.may_rewrite) {
             self.node.rewrites.fetch_add(1, Ordering::SeqCst);
@@ -88,9 +105,13 @@ impl Transaction {
         }
         let commit = self.with_question("COMMIT");
         let outcome = self.joined_one(shard)?.batch(&commit).await?;
+        Ok(self.take_answer(outcome))
+    }
+
+    fn take_answer(&mut self, outcome: Outcome) -> Wrote {
         let wrote = Wrote::of(&outcome);
         self.notices.extend(outcome.notices);
-        Ok(wrote)
+        wrote
     }
 
     /// Ends the transaction where it is still open. A backend that fails to is closed, which rolls it back.
@@ -107,11 +128,11 @@ impl Transaction {
     ) -> JoinHandle<T> {
         let pass = std::mem::replace(&mut self.pass, self.node.cluster.traffic().pass());
         pass.unpin();
-        let reloading = self.has_changed_schema().then(|| self.node.clone());
+        let reloading = self.has_changed_schema().then(|| (self.node.clone(), self.state.touched.clone()));
         tokio::spawn(async move {
             let result = work.await;
-            if let Some(node) = reloading {
-                node.spread(News::SchemaChanged).await;
+            if let Some((node, touched)) = reloading {
+                node.spread_schema(&touched, None).await;
             }
             drop(pass);
             result
@@ -137,7 +158,7 @@ impl Writers for Transaction {
         let writers = [others, &[decider]].concat();
         // A deferred check may wait for a lock. It must not do so inside the gate, nor once a part is prepared:
         // a prepared part's locks belong to no session that the deadlock detector could find.
-        if self.schema().planner.catalog().has_deferrable {
+        if self.schema().planner.catalog().has_deferrable() {
             for outcome in join_all(self.joined(&writers).into_iter().map(|one| one.batch(CHECK_DEFERRED))).await {
                 self.notices.extend(outcome?.notices);
             }

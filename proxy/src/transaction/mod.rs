@@ -18,18 +18,18 @@ mod snapshot;
 use std::sync::Arc;
 
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_planner::Modes;
+use kintsugi_planner::{Modes, Touched};
 use kintsugi_shards::{Backend, Borrowed, Claim, Pass, ShardId, Topology, wire::Frame};
 
 pub use self::block::Block;
 use self::block::Savepoint;
-use self::catalog::OwnSchema;
 pub use self::commit::CHECK_DEFERRED;
 pub use self::duty::{Duties, Duty, Turn};
 pub use self::kept::Keeping;
-pub use self::proof::{ASK_FOR_ID, Wrote};
+pub use self::proof::Wrote;
 use self::settings::Settings;
 use crate::activity::Activity;
+use crate::catalogs::OwnSchema;
 use crate::node::Node;
 use crate::telemetry::Way;
 
@@ -82,11 +82,15 @@ struct State {
     serial_shard: Option<ShardId>,
     /// The catalog with this transaction's own changes.
     schema: Option<OwnSchema>,
+    /// By all those changes, even if a rollback to a savepoint has undone them.
+    touched: Touched,
     duties: Duties,
     /// It may have emptied or rewritten a table, which readers with older snapshots must hear of.
     may_rewrite: bool,
     pinned: bool,
     may_hold_cursor: bool,
+    /// A user's code may have written on any of its shards.
+    has_run_code: bool,
     /// The shard whose `now()` is the transaction's, and that time once it has been asked for.
     clock: Option<(ShardId, Option<String>)>,
 }
@@ -219,6 +223,12 @@ impl Transaction {
     pub fn joined_one(&mut self, shard: ShardId) -> Result<&mut Backend> {
         let participant = self.participants.iter_mut().find(|participant| participant.shard == shard);
         participant.map(|one| &mut *one.backend).ok_or_else(|| Error::internal("a shard left its transaction"))
+    }
+
+    /// That of the server of a shard that has joined.
+    fn run_of(&self, shard: ShardId) -> Result<u64> {
+        let participant = self.participants.iter().find(|participant| participant.shard == shard);
+        participant.map(|one| one.run).ok_or_else(|| Error::internal("a shard left its transaction"))
     }
 
     async fn borrow(&mut self, shard: ShardId) -> Result<usize> {

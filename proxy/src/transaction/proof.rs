@@ -3,24 +3,27 @@
 //! The shard is asked for the transaction's id in the same flight as the commit, and the cluster proves that id. If there
 //! is no proof, the outcome is unknown. The transaction's claims then outlive the session's interest in it: a move must
 //! not copy a partition while a commit to it may still appear.
+//!
+//! A read is spared the question only if the catalog proves that it runs no code of a user's.
 
 use std::time::Duration;
 
 use futures::FutureExt;
+use futures::future::join_all;
 use kintsugi_cluster::{Lsn, Run, Written, Xid, outcome_unknown};
-use kintsugi_conf::{Error, Result};
+use kintsugi_conf::Result;
 use kintsugi_shards::{Commits, Outcome, Service, Shard, ShardId};
 
 use super::Transaction;
 
 /// The last statement before a commit.
-pub const ASK_FOR_ID: &str =
-    "SELECT pg_catalog.pg_current_xact_id_if_assigned(), pg_catalog.pg_current_wal_insert_lsn()";
+const ASK_FOR_ID: &str = "SELECT pg_catalog.pg_current_xact_id_if_assigned(), pg_catalog.pg_current_wal_insert_lsn()";
+/// The same where a cursor may be held, whose query runs during the commit and may be the first to write.
+const ASSIGN_AND_ASK: &str = "SELECT COALESCE(pg_catalog.pg_current_xact_id_if_assigned(), \
+    (SELECT pg_catalog.pg_current_xact_id() FROM pg_catalog.pg_cursor() WHERE is_holdable LIMIT 1)), \
+    pg_catalog.pg_current_wal_insert_lsn()";
 /// In case some code turned the wait off. That is no guarantee, but keeps the commit invisible until it is logged.
 const WAIT_FOR_LOG: &str = "SET LOCAL synchronous_commit = on";
-/// A held cursor's query runs during the commit, and may be the first to write.
-const ASSIGN_ID_FOR_CURSORS: &str =
-    "SELECT pg_catalog.pg_current_xact_id() FROM pg_catalog.pg_cursors WHERE is_holdable LIMIT 1";
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 
 /// What a commit on one shard leaves to be proved.
@@ -32,12 +35,12 @@ pub enum Wrote {
     Transaction(Xid, Lsn),
     /// Code may have committed where the node could not ask.
     Unknown,
-    /// A read that commits by itself is not asked, as that would slow every read.
+    /// It was not asked, which is right only for a read that runs no code of a user's.
     Unasked,
 }
 
 impl Wrote {
-    /// From the row of [`ASK_FOR_ID`].
+    /// From the row of [`Transaction::question`].
     pub fn read(row: &[Option<String>]) -> Self {
         let transaction = |xid: &str, position: &str| {
             let (high, low) = position.split_once('/')?;
@@ -64,16 +67,44 @@ impl Transaction {
         self.state.may_hold_cursor = true;
     }
 
-    /// `ending`, which is COMMIT or PREPARE TRANSACTION, after the question for the transaction's id.
+    /// Before a statement that may run a user's code.
+    pub fn may_run_code(&mut self) {
+        self.state.has_run_code = true;
+    }
+
+    pub fn has_run_code(&self) -> bool {
+        self.state.has_run_code
+    }
+
+    /// Asks for the transaction's id.
+    pub fn question(&self) -> &'static str {
+        if self.state.may_hold_cursor || self.state.has_run_code { ASSIGN_AND_ASK } else { ASK_FOR_ID }
+    }
+
+    /// `ending`, which is COMMIT or PREPARE TRANSACTION, after the question.
     pub(super) fn with_question(&self, ending: &str) -> String {
-        let first = if self.state.may_hold_cursor { ASSIGN_ID_FOR_CURSORS } else { "" };
-        format!("{WAIT_FOR_LOG}; {first}; {ASK_FOR_ID}; {ending}")
+        format!("{WAIT_FOR_LOG}; {}; {ending}", self.question())
+    }
+
+    /// The shards in the transaction that are not known to have written.
+    pub(super) fn readers(&self) -> Vec<ShardId> {
+        self.participants.iter().filter(|one| one.begun && !one.wrote).map(|one| one.shard).collect()
+    }
+
+    /// Makes writers of the shards on which a user's code has written, so that they commit with the others or not at all.
+    pub(super) async fn find_unseen_writers(&mut self) -> Result<()> {
+        let question = self.question();
+        let mut readers = Vec::from_iter(self.participants.iter_mut().filter(|one| one.begun && !one.wrote));
+        let outcomes = join_all(readers.iter_mut().map(|one| one.backend.batch(question))).await;
+        for (reader, outcome) in readers.into_iter().zip(outcomes) {
+            reader.wrote = !matches!(Wrote::of(&outcome?), Wrote::Nothing);
+        }
+        Ok(())
     }
 
     /// What the cluster is to prove of a shard that has joined.
     pub(super) fn written(&self, shard: ShardId, wrote: Wrote) -> Result<Written> {
-        let participant = self.participants.iter().find(|participant| participant.shard == shard);
-        let run = Run(participant.ok_or_else(|| Error::internal("a shard left its transaction"))?.run);
+        let run = Run(self.run_of(shard)?);
         let transaction = if let Wrote::Transaction(xid, before) = wrote { Some((xid, before)) } else { None };
         Ok(Written { run, transaction })
     }

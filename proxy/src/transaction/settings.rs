@@ -160,6 +160,7 @@ impl Transaction {
         };
         let settings = &mut self.settings;
         settings.scope.search_path = of_kind("s").into_iter().filter(|name| !name.starts_with("pg_temp_")).collect();
+        settings.scope.has_temporary_schema = of_kind("s").len() > settings.scope.search_path.len();
         settings.scope.temporary = of_kind("t");
         settings.scope.temporary_views = rows.iter().filter_map(|row| row[1].clone().zip(row[2].clone())).collect();
         settings.default_isolation = isolation(&of_kind("i").concat());

@@ -33,6 +33,7 @@ const SCRIPTS: &[&str] = &[
     include_str!("../../sql/lookups.sql"),
     include_str!("../../sql/lookup_entries.sql"),
     include_str!("../../sql/planner.sql"),
+    include_str!("../../sql/catalog.sql"),
     include_str!("../../sql/snapshots.sql"),
     include_str!("../../sql/views.sql"),
     include_str!("../../sql/archive.sql"),

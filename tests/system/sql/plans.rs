@@ -13,6 +13,8 @@ use kintsugi_planner::{
 };
 use kintsugi_tests::Oracle;
 
+use crate::catalog::install_reader;
+
 const PLANS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/system/sql/plans.txt");
 const FUZZERS_CATALOG: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/fuzz/catalog.json");
 const EXTRAS: &str = "
@@ -26,9 +28,7 @@ const EXTRAS: &str = "
 async fn catalog_json() -> String {
     let mut oracle = Oracle::start().await;
     let db = &mut oracle.db;
-    db.run(r#"create schema kintsugi; create table kintsugi.placements (relation oid, kind "char", key_column int2)"#)
-        .await;
-    db.run("create table kintsugi.lookup_columns (id int8, relation oid, column_number int2)").await;
+    install_reader(db).await;
     let schema = include_str!("schema.sql");
     db.run(schema).await;
     for words in schema.lines().filter_map(|line| line.strip_prefix("-- @")).map(|line| Vec::from_iter(line.split(' ')))

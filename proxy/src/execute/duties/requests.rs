@@ -65,14 +65,19 @@ impl Duty for Views {
 
 async fn carry_out(tx: &mut Transaction, sink: &mut dyn Sink, is_last: bool) -> Result<()> {
     let requests = tx.home().await?.query("SELECT kintsugi.take_requests()", &[]).await?.rows.concat();
-    let (mut tasks, mut has_changed_schema) = (Vec::new(), false);
+    let (mut tasks, mut all_touched) = (Vec::new(), None);
     for request in requests.into_iter().flatten() {
         let invalid = |error| Error::new(sqlstate::INVALID_PARAMETER_VALUE, format!("invalid request: {error}"));
         let call = serde_json::from_str(&request).map_err(invalid)?;
-        has_changed_schema |= matches!(
-            call,
-            Call::ShardTable { .. } | Call::ReferenceTable { .. } | Call::AddLookup { .. } | Call::DropLookup { .. }
-        );
+        let touched = match call {
+            Call::ShardTable { table, .. } | Call::ReferenceTable { table } => Some(Touched::relations(vec![table])),
+            // A lookup has hidden tables and functions.
+            Call::AddLookup { .. } | Call::DropLookup { .. } => Some(Touched::Everything),
+            _ => None,
+        };
+        if let Some(touched) = touched {
+            all_touched.get_or_insert_with(Touched::default).add(&touched);
+        }
         match call {
             Call::ShardTable { table, column } => place(tx, table, Some(&column)).await?,
             Call::ReferenceTable { table } => place(tx, table, None).await?,
@@ -90,8 +95,8 @@ async fn carry_out(tx: &mut Transaction, sink: &mut dyn Sink, is_last: bool) -> 
             Call::DrainShard { shard } => tasks.push(Request::Drain { shard }),
         }
     }
-    if has_changed_schema {
-        tx.changed_schema(false, Touched::Everything).await?;
+    if let Some(touched) = all_touched {
+        tx.changed_schema(false, touched).await?;
     }
     if tasks.is_empty() { Ok(()) } else { run_tasks(tx, sink, tasks, is_last).await }
 }
