@@ -21,6 +21,7 @@ mod bind;
 mod cache;
 pub mod catalog;
 mod command;
+pub mod dump;
 mod effects;
 mod page;
 mod plan;

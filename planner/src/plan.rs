@@ -166,13 +166,13 @@ pub enum Isolation {
 
 #[derive(Debug, Default)]
 pub struct SchemaChange {
-    /// What every shard runs: the client's text, less CONCURRENTLY, and with no rows for CREATE TABLE AS.
+    /// What the home shard runs: the client's text, less CONCURRENTLY, and with no rows for CREATE TABLE AS.
     pub sql: String,
     /// Where a password stands in `sql`, and its value.
     pub password: Option<(Range<usize>, String)>,
     pub dropped_concurrently: bool,
-    /// A DO block: it may change the schema but must touch no rows.
-    pub is_code: bool,
+    /// It changes objects of the database, and no event trigger tells of that.
+    pub is_untriggered: bool,
     /// It adds one index to a table that has rows on every shard, and does nothing else.
     pub builds_index: bool,
     /// The INSERT that fills the table of CREATE TABLE AS or SELECT INTO, to be planned once that exists.

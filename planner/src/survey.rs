@@ -30,6 +30,12 @@ impl Survey {
                 "Use a bytea column.",
             ));
         }
+        if traits.has(Flags::WRITES_CATALOG) {
+            return Err(Error::unsupported(
+                "system catalogs cannot be written directly, as the log does not carry them",
+                "Make the change with DDL.",
+            ));
+        }
         let tables = named_tables(&[tokens, &inner].concat(), catalog, scope);
         let has = |words: &[&str]| tokens.iter().any(|token| token.is_any(words));
         let locks = tokens.windows(2).any(|pair| pair[0].is_any(&["for", "key"]) && pair[1].is("share"));

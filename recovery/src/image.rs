@@ -59,6 +59,13 @@ pub struct Image {
     /// When the chain had reached `position`.
     pub taken_millis: u64,
     pub size: Size,
+    /// Of what its pieces hold.
+    #[serde(default = "first_version")]
+    pub version: u8,
+}
+
+fn first_version() -> u8 {
+    1
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -71,6 +78,9 @@ pub struct Size {
 }
 
 impl Image {
+    /// It has the schema as state. Version 1 has the changes that led to it, which may not run a second time.
+    pub const VERSION: u8 = 2;
+
     /// The chain to replay from `resume` to `position`, onto a server that has just been given the pieces.
     pub fn rest_of(&self, chain: &Chain) -> Chain {
         chain.without(&self.ahead)
@@ -86,7 +96,7 @@ pub type Pieces = Range<u32>;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Manifest {
-    /// Each has schema changes in order, one JSON object a line.
+    /// Each line is an argument for `kintsugi.define`, or in version 1 for `kintsugi.apply_schema_change`.
     pub schema: Pieces,
     /// Every table whose rows are logged, empty ones and ours among them.
     pub tables: Vec<Table>,

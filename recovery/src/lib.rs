@@ -16,6 +16,7 @@ pub mod image;
 pub mod replay;
 pub mod replica;
 pub mod restore;
+pub mod schema;
 pub mod server;
 pub mod snapshot;
 pub mod verify;

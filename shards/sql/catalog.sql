@@ -104,7 +104,7 @@ begin
         'triggers', array(select json_build_object('name', tgname, 'function', tgfoid::int8, 'bits', tgtype)
             from pg_trigger where tgrelid = c.oid and not tgisinternal and tgenabled in ('O', 'A') order by tgname),
         'defers_code', (select bool_or(not tgisinternal) from pg_trigger
-            where tgrelid = c.oid and tgdeferrable and tgname <> 'kintsugi_lookups_kept'),
+            where tgrelid = c.oid and tgdeferrable and tgname not in ('kintsugi_lookups_kept', 'kintsugi_commands_taken')),
         'uses', case when c.relkind <> 'S' then (select * from kintsugi.catalog_uses(c.oid)) end,
         'policy_builtins', array(select kintsugi.builtins_in(polqual::text) from pg_policy where polrelid = c.oid)))
     from pg_class c

@@ -1,225 +1,198 @@
--- A client's schema change, on one shard.
+-- A client's schema change on one shard, as the node drives it in the client's transaction.
 --
--- In the client's transaction the node calls begin_change, runs the client's statement, and calls lead_change (on
--- the home shard, which goes first) or follow_change. Each shard's log gets: mute, whatever rows the statement
--- wrote, unmute, an order to make the change, and the rows of the tables that it rewrote.
+-- On the home shard the node calls begin_change, runs the client's statement, and calls end_change. After code that has
+-- run DDL under a watch, it calls only end_change. Then it does the same on the other shards, with the steps that the
+-- home shard gave it, and compares the definitions that each ends with. Event triggers log each command as it ends.
 
--- `change` is NULL on the home shard, and `settings` on the others.
-create or replace function kintsugi.begin_change(token text, settings jsonb, is_code boolean, change jsonb) returns void
-language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+create or replace function kintsugi.begin_change(token text, is_following boolean, first_step jsonb) returns void
+language plpgsql security definer as $$
 begin
     perform kintsugi.authorize(token);
-    insert into kintsugi.open_changes (transaction, settings, is_code, shared_fingerprint, old_widths, old_names)
-    select pg_current_xact_id(), settings, is_code, kintsugi.shared_fingerprint(),
-        jsonb_object_agg(oid, relnatts), jsonb_object_agg(oid, oid::regclass) filter (where is_code)
-    from pg_class where oid >= 16384 and relkind in ('r', 'S');
-    perform kintsugi.order_replay('mute');
-    perform kintsugi.align_sequences(change);
-    if is_code then
-        perform kintsugi.start_code_watch();
+    if current_setting('event_triggers', true) = 'off' then
+        perform kintsugi.refuse('cannot change the schema while event_triggers is off', 'Use RESET event_triggers.');
+    elsif kintsugi.is_internal() or not current_setting('track_counts')::boolean then
+        perform kintsugi.refuse('cannot change the schema while track_counts is off or kintsugi.internal is on',
+            'Reset that setting.');
+    end if;
+    insert into kintsugi.announcements values (pg_current_xact_id(), is_following, kintsugi.shared_fingerprint());
+    perform set_config('kintsugi.changed_temporary', '', true);
+    if first_step ? 'sequences' then
+        perform kintsugi.align_sequences(first_step);
     end if;
 end $$;
 
-create or replace function kintsugi.close_change() returns kintsugi.open_changes language plpgsql as $$
+-- As the body of a SECURITY DEFINER function of that role, which cannot get its caller's rights. In a cell (owners.sql)
+-- event triggers would not be told what it does.
+create or replace function kintsugi.run_as(author oid, path text, statement text) returns void language plpgsql as $$
 declare
-    state kintsugi.open_changes;
+    routine text := format('kintsugi.%I()', 'as_' || gen_random_uuid());
 begin
-    delete from kintsugi.open_changes where transaction = pg_current_xact_id() returning * into strict state;
-    if state.is_code then
-        perform kintsugi.end_code_watch();
-    end if;
-    return state;
+    perform kintsugi.run_internal(format('create function %s returns text language sql security definer '
+        'return kintsugi.run_under(%L, ''change'', %L)', routine, path, statement));
+    update pg_proc set proowner = author where oid = routine::regprocedure;
+    execute 'select ' || routine;
+    perform kintsugi.run_internal('drop function ' || routine);
 end $$;
 
--- NULL for a relation that the change made.
-create or replace function kintsugi.old_name(state kintsugi.open_changes, relation oid) returns text language sql stable
-return case when state.is_code then state.old_names ->> relation::text
-    when state.old_widths ? relation::text then relation::regclass::text end;
-
--- The columns that the change added to tables that were there before. The test of the transaction leaves out one
--- that another added while this one waited for its lock.
-create or replace function kintsugi.new_columns(state kintsugi.open_changes) returns setof pg_attribute language sql as $$
-    select a.* from kintsugi.user_tables t join pg_attribute a on a.attrelid = t.relation
-    where t.has_storage and t.relation in (select kintsugi.family(root) from unnest(state.tables || state.rewritten) root)
-        and not a.attisdropped and case when a.attnum > (state.old_widths ->> t.relation::text)::int then 'in progress' =
-            pg_xact_status((state.transaction::text::bigint + age(state.transaction::xid) - age(a.xmin))::text::xid8) end
-$$;
-
-create or replace function kintsugi.default_functions(relation oid, column_number int2) returns setof pg_proc language sql as $$
-    select f.* from pg_attrdef, regexp_matches(adbin::text, 'funcid ([0-9]+)', 'g') m join pg_proc f on f.oid = m[1]::oid
-    where (adrelid, adnum) = (relation, column_number)
-$$;
-
--- Each shard has its own now(), so the home shard says what a default that is not volatile came to.
-create or replace function kintsugi.first_values(state kintsugi.open_changes) returns jsonb language sql as $$
-    select jsonb_agg(jsonb_build_object('relation', attrelid::regclass, 'name', attname, 'value', value))
-        filter (where value is not null)
-    from (select attrelid, attname, kintsugi.first_value(attrelid, attnum) as value from kintsugi.new_columns(state)
-        where atthasmissing or attrelid = any (state.rewritten) and atthasdef and attgenerated = ''
-            and attrelid in (select relation from kintsugi.placements where kind = 's')
-            and exists (select from pg_attrdef where (adrelid, adnum) = (attrelid, attnum) and adbin::text !~ '^[{]CONST')
-            and not exists (select from kintsugi.default_functions(attrelid, attnum) where provolatile = 'v')
-        offset 0) v
-$$;
-
--- The tables that replay must empty before the change and fill after it: those rewritten, and those whose foreign
--- keys to them PostgreSQL checks again.
-create or replace function kintsugi.reloaded_tables(state kintsugi.open_changes) returns oid[] language sql as $$
-    with recursive reloaded (relation) as (
-        select unnest(state.rewritten)
-        union
-        select conrelid from pg_constraint k join reloaded on confrelid = relation where kintsugi.is_recent(k.xmin))
-    select array(select relation from reloaded join kintsugi.user_tables using (relation)
-        where has_storage and not is_unlogged order by 1)
-$$;
-
-create or replace function kintsugi.check_rows(state kintsugi.open_changes, adopted oid[]) returns void language plpgsql as $$
+-- Runs steps that the client's own session could not: those that had other rights or settings, and changes of roles.
+create or replace function kintsugi.follow_steps(token text, steps jsonb) returns void language plpgsql
+security definer set search_path = pg_catalog, pg_temp as $$
 declare
-    t record;
+    step jsonb;
+    named jsonb;
+    author oid;
+    statement text;
+    previous jsonb;
 begin
-    for t in select relation::regclass from unnest(adopted) relation where kintsugi.has_rows(relation) loop
-        perform kintsugi.refuse(format('%s has rows, and is not placed like its new parent', t.relation),
-            'Call kintsugi.shard_table or kintsugi.reference_table on it first.');
-    end loop;
-    for t in select attrelid::regclass as relation, attname from kintsugi.new_columns(state)
-        where attrelid = any (state.rewritten) and attrelid in (select relation from kintsugi.placements where kind = 's')
-            and (attidentity <> '' or exists (select from kintsugi.default_functions(attrelid, attnum)
-                where proname = 'nextval'))
-    loop
-        if kintsugi.has_rows(t.relation) then
-            perform kintsugi.refuse(format('cannot number the rows of the sharded table %s in a new column', t.relation),
-                'Add the column while the table is empty or plain, or make a new table and fill it with INSERT ... SELECT.');
+    perform kintsugi.authorize(token);
+    for step in select jsonb_array_elements(steps) loop
+        if step ? 'roles' then
+            perform kintsugi.set_roles(step -> 'roles', true), kintsugi.journal_change(step);
+            continue;
         end if;
+        perform kintsugi.align_sequences(step);
+        named := (select jsonb_object_agg(pair ->> 0, pair -> 1) from jsonb_array_elements(step -> 'settings') pair);
+        author := kintsugi.role_named(named ->> 'session_authorization');
+        previous := kintsugi.swap_settings(jsonb_path_query_array(step -> 'settings' || '[["check_function_bodies", "off"]]',
+            'strict $[*] ? (@[0] != "search_path" && @[0] != "session_authorization" && @[0] != "role")'), true);
+        foreach statement in array kintsugi.texts(step -> 'statements') loop
+            perform kintsugi.run_as(author, named ->> 'search_path', statement);
+        end loop;
+        perform kintsugi.swap_settings(previous, true);
     end loop;
-    if kintsugi.reads_old_snapshot() and not kintsugi.reloaded_tables(state) <@ state.rewritten then
-        perform kintsugi.refuse('cannot rewrite a table that others refer to at this isolation level',
-            'Use a READ COMMITTED transaction.');
+end $$;
+
+-- Transactions that have lately changed or dropped an object. A snapshot cannot print the schema that it has if one of
+-- them is newer.
+create unlogged table if not exists kintsugi.alterations (
+    transaction xid8 primary key, renames boolean not null, made_at timestamptz not null default now());
+alter table kintsugi.alterations enable row level security;
+
+create or replace function kintsugi.note_alteration(renames boolean) returns void language plpgsql as $$
+begin
+    insert into kintsugi.alterations as a values (pg_current_xact_id(), renames)
+    on conflict (transaction) do update set renames = true where excluded.renames and not a.renames;
+    if pg_current_xact_id()::text::bigint % 128 = 0 and not kintsugi.reads_old_snapshot() then
+        delete from kintsugi.alterations where transaction in (
+            select transaction from kintsugi.alterations where made_at < now() - interval '2 days' for update skip locked);
     end if;
 end $$;
 
-create or replace function kintsugi.log_change(state kintsugi.open_changes, change jsonb) returns void language plpgsql as $$
+-- `untriggered` is the client's statement if it is one that fires no event trigger, and `settings` are the session's.
+--
+--   statements    for the client's session on the other shards, with `first_step` for begin_change
+--   steps         for follow_steps, after those
+--   copies        the reference tables that were rewritten, whose rows the node copies from the home shard
+--   definitions   a digest for each object that was touched, which holds for servers of the same `major` version
+--   relations, functions, others, touches_all    what the node has to read of the catalog again
+--   is_lasting, is_temporary, changes_roles
+create or replace function kintsugi.end_change(token text, untriggered text, settings jsonb) returns jsonb
+language plpgsql security definer as $$
 declare
-    reloaded oid[];
+    announced kintsugi.announcements;
+    commands kintsugi.finished_commands[];
+    step jsonb;
+    result jsonb;
 begin
-    perform kintsugi.check_rows(state, kintsugi.adapt_children());
-    perform kintsugi.check_schema(false);
-    reloaded := kintsugi.reloaded_tables(state);
-    perform kintsugi.adapt();
-    perform kintsugi.set_first_values(change);
-    insert into kintsugi.schema_changes values ((change ->> 'number')::bigint, change);
-    perform kintsugi.order_replay('unmute');
-    perform kintsugi.journal_change(change,
-        array_remove(array(select kintsugi.old_name(state, relation) from unnest(reloaded) relation), null));
-    perform kintsugi.journal_rows(relation) from unnest(reloaded) relation;
+    perform kintsugi.authorize(token);
+    delete from kintsugi.announcements where transaction = pg_current_xact_id() returning * into announced;
+    if untriggered is not null then
+        step := jsonb_build_object('statements', array[untriggered], 'settings', settings);
+        perform kintsugi.journal_change(step);
+        insert into kintsugi.finished_commands (transaction, place, is_announced, step, since)
+        values (pg_current_xact_id(), kintsugi.next_place(true), true, step || '{"is_nested": false}', kintsugi.disturbances_so_far());
+    end if;
+    if announced.is_following is not true and announced.shared_writes is distinct from kintsugi.shared_fingerprint() then
+        perform kintsugi.log_roles(true);
+    end if;
+    perform kintsugi.check_machinery(), set_config('kintsugi.has_commands', '', true);
+    with taken as (delete from kintsugi.finished_commands f where transaction = pg_current_xact_id() returning f)
+    select array_agg(f order by (f).place) into commands from taken;
+    if commands is null then
+        return jsonb_build_object('is_temporary', current_setting('kintsugi.changed_temporary', true) is not distinct from 'on');
+    end if;
+    if exists (select from unnest(commands) where alters) then
+        perform kintsugi.note_alteration(exists (select from unnest(commands) where renames));
+    end if;
+    result := jsonb_build_object('is_lasting', true, 'major', current_setting('server_version_num')::int / 10000,
+        'definitions', (select coalesce(jsonb_object_agg(object, md5(definition)), '{}')
+            from (select array_agg(class), array_agg(id) from unnest(commands) c, unnest(c.classes, c.ids) o (class, id))
+                touched (classes, ids), kintsugi.describe(classes, ids)));
+    if announced.is_following then
+        return result;
+    end if;
+    insert into kintsugi.unsealed_changes
+    select c.transaction, since, c.step, disturbs, renames or loses_sequences from unnest(commands) c where c.step is not null;
+    step := (commands[1]).step;
+    if step -> 'is_nested' = 'false' then
+        result := result || jsonb_build_object('statements', step -> 'statements', 'first_step', step - '{statements, settings}'::text[]);
+    end if;
+    return result || (select jsonb_build_object(
+            'steps', jsonb_agg(c.step order by place) filter (where c.step -> 'is_nested' = 'true' or c.step ? 'roles'),
+            'changes_roles', bool_or(c.step ? 'roles') is true, 'touches_all', bool_or(touches_all),
+            'others', bool_or(classes && '{pg_type, pg_operator, pg_collation, pg_cast, pg_opclass}'::regclass[]::oid[]))
+        from unnest(commands) c) || jsonb_build_object(
+        'relations', array(select distinct id::bigint from unnest(commands) c, unnest(c.relations) id),
+        'functions', array(select distinct id::bigint from unnest(commands) c, unnest(c.functions) id),
+        'copies', array(select distinct relation::regclass from unnest(commands) c
+            join kintsugi.placements on relation = any (c.copies)));
 end $$;
 
--- The statement as other shards and replay can run it. They have neither this session's temporary tables nor its
--- prepared statements.
-create or replace function kintsugi.portable_statement(state kintsugi.open_changes, statement text) returns text
-language plpgsql as $$
+-- Replay makes changes in the order of their commits. So one that names an object must not commit after another that
+-- has renamed or dropped that object meanwhile, though PostgreSQL would allow it for all objects but relations.
+
+create unlogged table if not exists kintsugi.disturbances (number bigint primary key, names text[] not null);
+alter table kintsugi.disturbances enable row level security;
+
+-- The last number, for a transaction whose snapshot is too old to see its row.
+create unlogged sequence if not exists kintsugi.last_disturbance minvalue 0 start 0;
+
+create unlogged table if not exists kintsugi.unsealed_changes (
+    transaction xid8 not null, since bigint not null, step jsonb not null, disturbs text[] not null, loses_sequences boolean not null);
+create index if not exists unsealed_changes_transaction on kintsugi.unsealed_changes (transaction);
+alter table kintsugi.unsealed_changes enable row level security;
+
+create or replace function kintsugi.disturbances_so_far() returns bigint language plpgsql as $$
+begin
+    return coalesce(case when kintsugi.reads_old_snapshot() then pg_sequence_last_value('kintsugi.last_disturbance')
+        else (select max(number) from kintsugi.disturbances) end, 0);
+end $$;
+
+-- The words of a step's statements, and the schemas and roles that it relies on.
+create or replace function kintsugi.names_in(step jsonb) returns text[] language sql stable
+return kintsugi.words(concat_ws(' ', array_to_string(kintsugi.texts(step -> 'statements'), ' '),
+    jsonb_path_query_first(step, 'strict $.settings[*] ? (@[0] == "search_path")', silent => true) ->> 1,
+    step -> 'settings' -> -2 ->> 1, step -> 'settings' -> -1 ->> 1, jsonb_path_query_array(step, '$.roles[*].memberships[*].role')));
+
+-- On the home shard, before the commit of a transaction that changed the schema.
+create or replace function kintsugi.seal_changes(token text) returns void language plpgsql security definer as $$
 declare
-    words text[] := kintsugi.words(statement);
-    uses_temporary boolean := exists (select from pg_class c
-        where relnamespace = pg_my_temp_schema() and kintsugi.words(relname) <@ words and (kintsugi.is_recent(c.xmin)
-            or exists (select from pg_locks where pid = pg_backend_pid() and relation = c.oid)));
+    changes kintsugi.unsealed_changes[];
+    disturbed text[];
 begin
-    if not state.is_code and state.tags = '{CREATE TABLE AS}' and (uses_temporary or 'execute' = any (words)) then
-        return (select format('create %s table %s (%s) %s', case when relpersistence = 'u' then 'unlogged' end,
-            c.oid::regclass, (select string_agg(format('%I %s %s', attname, format_type(atttypid, atttypmod),
-                    'collate ' || nullif(attcollation, 0)::regcollation), ', ' order by attnum)
-                from pg_attribute where attrelid = c.oid and attnum > 0),
-            'with (' || array_to_string(reloptions, ', ') || ')') from pg_class c where oid = state.tables[1]);
+    perform kintsugi.authorize(token);
+    with sealed as (delete from kintsugi.unsealed_changes u where transaction = pg_current_xact_id() returning u)
+    select array_agg(u) into changes from sealed;
+    perform kintsugi.mark_sequences(token, exists (select from unnest(changes) where loses_sequences));
+    disturbed := array(select distinct name from unnest(changes) c, unnest(c.disturbs) name);
+    -- Held until the commit, which orders this check against it.
+    if disturbed = '{}' then
+        lock kintsugi.disturbances in row share mode;
+    else
+        lock kintsugi.disturbances in exclusive mode;
     end if;
-    if uses_temporary and not (state.tags <@ '{CREATE FUNCTION, CREATE PROCEDURE}' and not state.is_code) then
-        perform kintsugi.refuse('a lasting schema change cannot use a temporary table',
-            'Spell out the columns, or drop the temporary table first.');
-    end if;
-    return statement;
-end $$;
-
-create or replace function kintsugi.journal_views(state kintsugi.open_changes) returns void language sql as $$
-    select kintsugi.journal_view(oid) from pg_class where oid = any (state.tables) and relkind = 'm'
-        and ('REFRESH MATERIALIZED VIEW' = any (state.tags) or 'CREATE MATERIALIZED VIEW' = any (state.tags) and relispopulated)
-$$;
-
--- Replay confines the changes of other roles than superusers, and some things cannot be done there.
-create or replace function kintsugi.check_confinable(state kintsugi.open_changes, statement text) returns void
-language plpgsql set standard_conforming_strings = on as $$
-begin
-    if (select rolsuper from pg_authid where rolname = session_user) or kintsugi.needs_no_confining(statement) then
-        return;
-    elsif 'DROP OWNED' = any (state.tags) or state.is_code and statement ~* '\mreassign\s+owned\M' then
-        perform kintsugi.refuse('only a superuser can drop or reassign what a role owns from here',
-            'Send it as a statement of its own, with no comment before it.');
-    elsif state.is_code and statement ~* ('\m(set|reset)\s+((local|session)\s+)?(role|session\s+authorization)\M'
-            || '|\mset_config\s*\(\s*''(role|session_authorization)''')
-        or state.tags && '{CREATE FUNCTION, ALTER FUNCTION, CREATE PROCEDURE, ALTER PROCEDURE, ALTER ROUTINE}'
-        and exists (select from pg_proc f, unnest(proconfig) setting
-            where kintsugi.is_recent(f.xmin) and setting ~ '^(role|session_authorization)=')
+    if exists (select from unnest(changes) c where since < kintsugi.disturbances_so_far() and (kintsugi.reads_old_snapshot()
+        or exists (select from kintsugi.disturbances where number > since and names && kintsugi.names_in(step))))
     then
-        perform kintsugi.refuse('only a superuser can set a role inside a schema change',
-            'Send SET ROLE as a statement of its own, or make the function SECURITY DEFINER.');
+        raise serialization_failure using message = 'could not serialize access due to a concurrent schema change',
+            detail = 'Another transaction has renamed, dropped or revoked something that this one names.';
+    end if;
+    if disturbed <> '{}' then
+        insert into kintsugi.disturbances values (setval('kintsugi.last_disturbance',
+            coalesce(pg_sequence_last_value('kintsugi.last_disturbance'), 0) + 1), disturbed);
+        delete from kintsugi.disturbances
+        where number < pg_sequence_last_value('kintsugi.last_disturbance') - 10000 and not kintsugi.reads_old_snapshot();
     end if;
 end $$;
 
--- Returns the change for the other shards, or a string if there is nothing for them: "temporary" if it
--- touched only temporary objects, "skipped" if what it was to create exists, and "refreshed" after a REFRESH.
-create or replace function kintsugi.lead_change(token text, statement text) returns jsonb language plpgsql
-security definer set search_path = pg_catalog, pg_temp as $$
-declare
-    state kintsugi.open_changes;
-    is_shared boolean;
-    change jsonb;
-begin
-    perform kintsugi.authorize(token);
-    state := kintsugi.close_change();
-    is_shared := state.shared_fingerprint <> kintsugi.shared_fingerprint();
-    if state.tags[1] = 'REFRESH MATERIALIZED VIEW' and not state.is_code then
-        -- CONCURRENTLY works through temporary tables.
-        if is_shared or state.lasting_commands > 1 then
-            perform kintsugi.refuse('cannot change the schema from inside a function', 'Take it out of the view.');
-        end if;
-        perform kintsugi.end_redirect(oid) from pg_class where oid = any (state.tables) and relkind = 'm';
-        perform kintsugi.order_replay('unmute');
-        perform kintsugi.journal_views(state);
-        return '"refreshed"';
-    elsif state.lasting_commands = 0 and not is_shared and (state.is_temporary or state.tags[1] like 'CREATE %') then
-        perform kintsugi.check_inheritance();
-        perform kintsugi.check_machinery();
-        perform kintsugi.order_replay('unmute');
-        return to_jsonb(case when state.is_temporary then 'temporary' else 'skipped' end);
-    elsif state.is_temporary then
-        perform kintsugi.refuse('one statement cannot change both temporary and lasting objects',
-            'Use one statement for each kind.');
-    elsif state.is_code and is_shared and 'password' = any (kintsugi.words(statement)) then
-        perform kintsugi.refuse('a DO block cannot set a password',
-            'Set it with an ALTER ROLE of its own, so that it stays out of the log.');
-    end if;
-    perform kintsugi.check_confinable(state, statement);
-    change := kintsugi.new_change(kintsugi.portable_statement(state, statement), state.settings) || jsonb_strip_nulls(
-        jsonb_build_object(
-            'sequences', (select jsonb_object_agg(name, (kintsugi.sequence_state(sequence)).last_value)
-                from kintsugi.user_sequences, kintsugi.old_name(state, sequence) name
-                where is_altered and name is not null and sequence = any (kintsugi.locked_sequences())),
-            'first_values', kintsugi.first_values(state),
-            'copies', (select jsonb_agg(relation::regclass) from kintsugi.placements
-                where kind = 'r' and relation = any (state.rewritten))));
-    perform kintsugi.log_change(state, change);
-    perform kintsugi.journal_views(state);
-    return change;
-end $$;
-
--- Before the node replaces the rows of `copies`, which would trip a DO block's watch.
-create or replace function kintsugi.pause_change(token text) returns void language plpgsql
-security definer set search_path = pg_catalog, pg_temp as $$
-begin
-    perform kintsugi.authorize(token);
-    perform kintsugi.end_code_watch();
-end $$;
-
-create or replace function kintsugi.follow_change(token text, change jsonb) returns void language plpgsql
-security definer set search_path = pg_catalog, pg_temp as $$
-begin
-    perform kintsugi.authorize(token);
-    perform kintsugi.log_change(kintsugi.close_change(), change);
-end $$;
+select kintsugi.use_indexes('{begin_change, end_change, seal_changes}');

@@ -97,6 +97,26 @@ begin
     end loop;
 end $$;
 
+-- What version 3 had for schema changes, and no order in a log names.
+do $$
+begin
+    if to_regclass('kintsugi.open_changes') is not null then
+        perform kintsugi.retire('{"begin_change(text, jsonb, boolean, jsonb)", "lead_change(text, text)", pause_change(text),
+            "follow_change(text, jsonb)", close_change(), first_values(kintsugi.open_changes),
+            new_columns(kintsugi.open_changes), reloaded_tables(kintsugi.open_changes), journal_views(kintsugi.open_changes),
+            "old_name(kintsugi.open_changes, oid)", "check_rows(kintsugi.open_changes, oid[])",
+            "log_change(kintsugi.open_changes, jsonb)", "portable_statement(kintsugi.open_changes, text)",
+            "check_confinable(kintsugi.open_changes, text)", "default_functions(oid, int2)", start_code_watch(),
+            end_code_watch(boolean), "note_objects(boolean, boolean, boolean, oid[])", check_watch(), unshipped_fingerprint(),
+            run_schema_change(text), "new_change(text, jsonb)", adopt_schema_change(jsonb), "journal_change(jsonb, text[])",
+            swap_settings(jsonb), adopt(text), dump_roles(), mark_sequences(text), adapt(), adapt_guards(), wanted_guards(),
+            adapt_children(), adapt_identities(), adapt_lookups(), check_schema(boolean), check_tables(), check_inheritance(),
+            check_foreign_keys(boolean), check_code(), check_lookups()}');
+        alter extension plpgsql drop table kintsugi.open_changes;
+        drop table kintsugi.open_changes;
+    end if;
+end $$;
+
 -- The next two keep their facts in a function's body: reading one costs nothing, and no snapshot sees an old one.
 
 do $$
@@ -163,6 +183,26 @@ as $$ select is_home is not false from kintsugi.installation $$;
 -- Whether a catalog row is this transaction's work. It also holds for that of a transaction that began later.
 create or replace function kintsugi.is_recent(row_xmin xid) returns boolean language sql stable return age(row_xmin) <= 0;
 
+-- Whether a catalog row is this transaction's work and no other's.
+create or replace function kintsugi.is_mine(row_xmin xid) returns boolean language sql
+return case when age(pg_current_xact_id_if_assigned()::xid) - age(row_xmin) between 0 and 10000000 then 'in progress' =
+    pg_xact_status((pg_current_xact_id_if_assigned()::text::bigint + age(pg_current_xact_id_if_assigned()::xid)
+        - age(row_xmin))::text::xid8) else false end;
+
+-- For functions that read a few rows of the catalog, whose statistics may say that it is still small. Whatever they call
+-- can count on these settings.
+create or replace function kintsugi.use_indexes(routines text[]) returns void language plpgsql as $$
+declare
+    routine text;
+begin
+    foreach routine in array routines loop
+        execute format('alter function kintsugi.%s set search_path = pg_catalog, pg_temp set lc_messages = "C" '
+            'set standard_conforming_strings = on set array_nulls = on set datestyle = iso set extra_float_digits = 3 '
+            'set plan_cache_mode = force_generic_plan set jit = off set enable_seqscan = off set enable_hashjoin = off '
+            'set enable_mergejoin = off set enable_material = off set enable_nestloop = on set enable_indexscan = on', routine);
+    end loop;
+end $$;
+
 create or replace function kintsugi.reads_old_snapshot() returns boolean language sql stable
 return current_setting('transaction_isolation') in ('repeatable read', 'serializable');
 
@@ -173,11 +213,12 @@ return kintsugi.reads_old_snapshot() and pg_relation_size(target) > 0 and not ex
         and kintsugi.is_recent(d.xmin));
 
 -- A table and all that inherit from it.
-create or replace function kintsugi.family(root oid) returns setof oid language sql stable as $$
-    with recursive family (relation) as (
+create or replace function kintsugi.family(root oid) returns setof oid language plpgsql stable rows 2 as $$
+begin
+    return query with recursive family (relation) as (
         select root union select inhrelid from pg_inherits join family on inhparent = relation)
-    select relation from family
-$$;
+    select relation from family;
+end $$;
 
 -- The words of some SQL, in lower case: every name that it could mention, unless the name needs quotes for more.
 create or replace function kintsugi.words(source text) returns text[] language sql immutable

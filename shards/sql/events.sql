@@ -1,140 +1,229 @@
--- Event triggers: they refuse DDL that does not come from the node, and note what the node's DDL does.
+-- Event triggers: they follow each command of DDL, wherever it runs, and refuse one that no node will carry to all shards.
 
--- A row for the change that a transaction is making now. Unlike a setting, a client cannot forge it.
-create unlogged table if not exists kintsugi.open_changes (
+-- The node has said that the transaction's present statement is a schema change. Unlike a setting, a client cannot
+-- forge a row of these tables.
+create unlogged table if not exists kintsugi.announcements (
     transaction xid8 primary key,
-    settings jsonb,
-    is_code boolean not null,
-    -- By OID, the number of columns that each table had; and for a DO block, which can rename, every name.
-    old_widths jsonb,
-    old_names jsonb,
-    shared_fingerprint bigint not null,
-    depth int not null default 0,
-    tags text[] not null default '{}',
-    is_temporary boolean not null default false,
-    lasting_commands int not null default 0,
-    -- The tables that it made or altered, and those that it rewrote.
-    tables oid[] not null default '{}',
-    rewritten oid[] not null default '{}'
+    -- The home shard has run it already.
+    is_following boolean not null,
+    shared_writes bigint not null
 );
+alter table kintsugi.announcements enable row level security;
+
+create unlogged table if not exists kintsugi.running_commands (
+    transaction xid8,
+    depth int,
+    tag text not null,
+    settings jsonb not null,
+    catalog_writes bigint not null,
+    since bigint not null,
+    -- While the log passes over its rows: how many the users' tables had been written.
+    muted_at numeric,
+    rewritten oid[] not null default '{}',
+    -- Of what it dropped: the kinds, the names, and the relations and routines that are gone or have lost a part.
+    drops_temporary boolean not null default false,
+    drops_lasting boolean not null default false,
+    drops_sequence boolean not null default false,
+    dropped_types text[] not null default '{}',
+    dropped_names text[] not null default '{}',
+    relations oid[] not null default '{}',
+    functions oid[] not null default '{}',
+    primary key (transaction, depth)
+);
+alter table kintsugi.running_commands enable row level security;
 
 create or replace function kintsugi.is_internal() returns boolean language sql
 return current_setting('session_replication_role') = 'replica'
     and current_setting('kintsugi.internal', true) is not distinct from 'on';
 
--- A DO block that changes the schema runs on every shard and on replay, so only its DDL may touch rows.
-
-create or replace function kintsugi.start_code_watch() returns void language sql
-as $$ select kintsugi.start_watch('code', kintsugi.fingerprint('{p,r,s}', '{p,r,s}')::text) $$;
-
-create or replace function kintsugi.end_code_watch(touched_rows boolean default false) returns void language plpgsql as $$
-begin
-    if touched_rows or not kintsugi.end_watch('code', kintsugi.fingerprint('{p,r,s}', '{p,r,s}')::text) then
-        perform kintsugi.refuse('a DO block that changes the schema cannot also read or write rows',
-            'Use the DO block for the schema, and other statements for the rows.');
-    end if;
-end $$;
-
 -- For a command that runs a query on this shard alone: what that query must leave as it is. NULL for any other.
--- The log has none of the rows that a refresh's functions might write.
-create or replace function kintsugi.query_fingerprint(tag text) returns text language sql
-return case
-    when tag = 'REFRESH MATERIALIZED VIEW' then
-        kintsugi.fingerprint(case when kintsugi.is_redirecting() then '{}' else '{s}' end::"char"[], '{p,r,s}')
-    when tag in ('CREATE MATERIALIZED VIEW', 'CREATE TABLE AS', 'SELECT INTO') then kintsugi.fingerprint('{s}', '{}')
-end::text;
-
-create or replace function kintsugi.note_objects(temporary boolean, permanent boolean, ours boolean, touched oid[]) returns void
-language plpgsql as $$
+create or replace function kintsugi.query_fingerprint(tag text) returns text language plpgsql as $$
 begin
-    if ours then
-        perform kintsugi.refuse('the schema kintsugi cannot be changed', 'Keep your objects in another schema.');
+    if tag = 'REFRESH MATERIALIZED VIEW' then
+        return kintsugi.fingerprint(case when kintsugi.is_redirecting() then '{}' else '{s}' end::"char"[], '{p,r,s}');
+    elsif tag in ('CREATE MATERIALIZED VIEW', 'CREATE TABLE AS', 'SELECT INTO') then
+        return kintsugi.fingerprint('{s}', '{r,s}');
     end if;
-    update kintsugi.open_changes set is_temporary = is_temporary or coalesce(temporary, false),
-        lasting_commands = lasting_commands + (permanent is true)::int, tables = tables || touched
-    where transaction = pg_current_xact_id_if_assigned();
-    if permanent and not found then
-        perform kintsugi.refuse('cannot change the schema from inside a function',
-            'Send the statement from the client, or put it in a DO block that touches no rows.',
-            'The change would reach only one shard.');
-    end if;
+    return null;
 end $$;
 
-create or replace function kintsugi.on_command_start() returns event_trigger language plpgsql
-security definer set search_path = pg_catalog, pg_temp as $$
+create or replace function kintsugi.rows_written(but oid) returns numeric language sql
+as $$ select coalesce(sum(kintsugi.write_count(relation)), 0) from kintsugi.user_tables where relation <> but $$;
+
+-- The code that called the command, from the context of an event trigger. NULL for the client's own statement.
+create or replace function kintsugi.callers(context text) returns text language sql immutable
+return substr(context, nullif(strpos(context, chr(10)), 0) + 1);
+
+-- Fires just before the next, which cannot see its caller's role and search path.
+create or replace function kintsugi.note_author() returns event_trigger language plpgsql as $$
+begin
+    perform pg_catalog.set_config('kintsugi.author', kintsugi.session_settings()::pg_catalog.text, true);
+end $$;
+
+create or replace function kintsugi.on_command_start() returns event_trigger language plpgsql security definer as $$
 declare
-    change kintsugi.open_changes;
+    settings jsonb := current_setting('kintsugi.author', true);
+    level int;
+    context text;
+    muted_at numeric;
     fingerprint text;
 begin
-    if kintsugi.is_internal() then
+    -- REINDEX changes no definition, and may commit on its way.
+    if kintsugi.is_internal() or tg_tag = 'REINDEX' then
         return;
     end if;
-    update kintsugi.open_changes set depth = depth + 1, tags = tags || tg_tag
-    where transaction = pg_current_xact_id_if_assigned() returning * into change;
-    if change.is_code and change.depth = 1 then
-        perform kintsugi.end_code_watch();
+    select count(*) + 1 into level from kintsugi.running_commands where transaction = pg_current_xact_id();
+    get diagnostics context = pg_context;
+    context := kintsugi.callers(context);
+    if level = 1 and kintsugi.is_watching('statement') then
+        -- DDL may scan any table, and must come after the roles that it names.
+        if kintsugi.end_statement_watch(true) then
+            perform kintsugi.log_roles(false);
+        end if;
+        perform set_config('kintsugi.watch_is_paused', 'on', true);
     end if;
-    fingerprint := kintsugi.query_fingerprint(tg_tag);
+    -- These write rows to tables that replay does not have yet. The rows go in the journal afterwards.
+    if level = 1 and (tg_tag in ('CREATE EXTENSION', 'ALTER EXTENSION')
+        or tg_tag in ('CREATE TABLE AS', 'SELECT INTO') and context !~* '\m(create(\s+\w+)?|into)\s+temp(orary)?\s|pg_temp')
+    then
+        muted_at := kintsugi.rows_written(0);
+        perform kintsugi.order_replay('mute');
+    end if;
+    insert into kintsugi.running_commands (transaction, depth, tag, settings, catalog_writes, since, muted_at)
+    values (pg_current_xact_id(), level, tg_tag, settings, kintsugi.catalog_writes(true), kintsugi.disturbances_so_far(), muted_at);
+    fingerprint := case when context is not null or tg_tag like 'REFRESH %' then kintsugi.query_fingerprint(tg_tag) end;
     if fingerprint is not null then
         perform kintsugi.start_watch(replace(tg_tag, ' ', '_'), fingerprint);
     end if;
 end $$;
 
-create or replace function kintsugi.on_command_end() returns event_trigger language plpgsql
-security definer set search_path = pg_catalog, pg_temp as $$
+create or replace function kintsugi.on_command_end() returns event_trigger language plpgsql security definer as $$
 declare
-    change kintsugi.open_changes;
+    command kintsugi.running_commands;
+    made record;
+    context text;
+    statement text;
+    is_announced boolean;
+    is_following boolean;
+    is_lasting boolean;
+    is_paused boolean := current_setting('kintsugi.watch_is_paused', true) is not distinct from 'on';
+begin
+    if kintsugi.is_internal() or tg_tag = 'REINDEX' then
+        return;
+    end if;
+    delete from kintsugi.running_commands where transaction = pg_current_xact_id()
+        and depth = (select max(depth) from kintsugi.running_commands where transaction = pg_current_xact_id())
+    returning * into command;
+    if not found then
+        perform kintsugi.refuse('cannot change the schema while event triggers are turned on or off', 'Leave them on.');
+    elsif kintsugi.is_watching(replace(tg_tag, ' ', '_'))
+        and not kintsugi.end_watch(replace(tg_tag, ' ', '_'), kintsugi.query_fingerprint(tg_tag))
+    then
+        perform kintsugi.refuse(format('%s cannot write rows, or read a sharded table from inside other code', tg_tag),
+            'Send the statement from the client, and name the tables in the query itself.');
+    end if;
+    select coalesce(array_agg(classid) filter (where objid is not null), '{}') as classes,
+        coalesce(array_agg(objid) filter (where objid is not null), '{}') as ids,
+        coalesce(bool_or(temporary), false) or command.drops_temporary as is_temporary,
+        coalesce(bool_or(not temporary), false) or command.drops_lasting as is_lasting
+    into made from pg_event_trigger_ddl_commands(), lateral (select coalesce(schema_name = 'pg_temp',
+        object_identity ~ ' on pg_temp(_[0-9]+)?[.]', false)) t (temporary);
+    -- DROP OWNED may only take privileges away, which lists no object.
+    is_lasting := made.is_lasting or tg_tag = 'DROP OWNED'
+        or not made.is_temporary and command.catalog_writes <> kintsugi.catalog_writes(true);
+    get diagnostics context = pg_context;
+    context := kintsugi.callers(context);
+    if command.depth > 1 then
+        -- Nothing is listed inside a REFRESH. CONCURRENTLY works through temporary tables, with no function in between.
+        if is_lasting and (made.is_lasting or context ~ '\n(PL/\w+|SQL) function |^SQL function ') and not exists (select from kintsugi.running_commands
+            where transaction = pg_current_xact_id() and tag in ('CREATE EXTENSION', 'ALTER EXTENSION'))
+        then
+            perform kintsugi.refuse('cannot change the schema from inside another schema change',
+                'Call the function in a statement of its own.');
+        end if;
+        return;
+    end if;
+
+    if context is null then
+        statement := current_query();
+    elsif is_lasting or strpos(context, ';') > 0 then
+        statement := kintsugi.statement_in(context, tg_tag, command.settings @> '[["standard_conforming_strings", "off"]]');
+    end if;
+    select a.is_following into is_following from kintsugi.announcements a where transaction = pg_current_xact_id();
+    is_announced := found;
+    if command.muted_at is not null then
+        perform kintsugi.order_replay('unmute');
+        if tg_tag not like '% EXTENSION' and command.muted_at <> kintsugi.rows_written(coalesce(made.ids[1], 0)) then
+            perform kintsugi.refuse(format('%s cannot also write to other tables from inside other code', tg_tag),
+                'Make the table first, and fill it with INSERT.');
+        end if;
+    end if;
+    if is_lasting and made.is_temporary then
+        perform kintsugi.refuse('one statement cannot change both temporary and lasting objects',
+            'Use one statement for each kind.');
+    elsif is_lasting and not (is_announced or is_paused and kintsugi.is_home()) then
+        perform kintsugi.refuse_unannounced();
+    elsif is_lasting then
+        perform kintsugi.finish_command(command, made.classes, made.ids, statement, context is not null, is_announced,
+            is_following is true);
+    elsif made.is_temporary then
+        perform kintsugi.check_inheritance(made.ids);
+        perform set_config('kintsugi.changed_temporary', 'on', true);
+    end if;
+    if is_paused then
+        perform set_config('kintsugi.watch_is_paused', '', true);
+        perform kintsugi.watch();
+    end if;
+end $$;
+
+create or replace function kintsugi.on_drop() returns event_trigger language plpgsql security definer as $$
+declare
+    gone record;
 begin
     if kintsugi.is_internal() then
         return;
     end if;
-    if not kintsugi.end_watch(replace(tg_tag, ' ', '_'), kintsugi.query_fingerprint(tg_tag)) then
-        perform kintsugi.refuse(format('%s cannot write rows, or read a sharded table from inside other code', tg_tag),
-            'Send the statement from the client, and name the tables in the query itself.');
+    select bool_or(schema_name = 'kintsugi' and object_type <> 'trigger') as is_ours,
+        -- What other commands drop is a part of an object that they list themselves.
+        bool_or(original and temporary) and tg_tag like 'DROP %' as is_temporary,
+        bool_or(original and not temporary) and tg_tag like 'DROP %' as is_lasting,
+        bool_or(object_type = 'sequence') as has_sequence,
+        array_agg(distinct object_type) filter (where original or normal) as types,
+        array_agg(address_names[cardinality(address_names)]) filter (where original or normal) as names,
+        array_remove(array_agg(distinct case when classid = 'pg_class'::regclass then objid
+            when object_type in ('table constraint', 'trigger', 'policy', 'rule', 'default value') and not temporary
+            then to_regclass(format('%I.%I', address_names[1], address_names[2]))::oid end), null) as relations,
+        array_agg(objid) filter (where classid = 'pg_proc'::regclass) as functions
+    into gone from pg_event_trigger_dropped_objects(),
+        lateral (select is_temporary or object_identity ~ ' on pg_temp(_[0-9]+)?[.]') t (temporary);
+    if gone.is_ours and tg_tag like 'DROP %' then
+        perform kintsugi.refuse('the schema kintsugi cannot be changed', 'Keep your objects in another schema.');
     end if;
-    -- DROP OWNED may only take privileges away, which lists no object.
-    perform kintsugi.note_objects(bool_or(temporary), bool_or(not temporary) or tg_tag = 'DROP OWNED',
-        bool_or(schema_name = 'kintsugi' or object_type = 'schema' and object_identity = 'kintsugi'),
-        array_agg(objid) filter (where classid = 'pg_class'::regclass))
-    from pg_event_trigger_ddl_commands(), lateral (select coalesce(schema_name = 'pg_temp',
-        object_identity ~ ' on pg_temp(_[0-9]+)?[.]', false)) t (temporary);
-    update kintsugi.open_changes set depth = depth - 1
-    where transaction = pg_current_xact_id_if_assigned() returning * into change;
-    if change.is_code and change.depth = 0 then
-        if tg_tag in ('CREATE TABLE AS', 'SELECT INTO') then
-            perform kintsugi.end_code_watch(kintsugi.has_rows(objid))
-            from pg_event_trigger_ddl_commands() where schema_name <> 'pg_temp';
-        end if;
-        perform kintsugi.start_code_watch();
-    end if;
+    update kintsugi.running_commands set drops_temporary = drops_temporary or gone.is_temporary is true,
+        drops_lasting = drops_lasting or gone.is_lasting is true, dropped_types = dropped_types || gone.types,
+        dropped_names = dropped_names || gone.names, relations = relations || gone.relations,
+        functions = functions || gone.functions, drops_sequence = drops_sequence or gone.has_sequence is true
+    where transaction = pg_current_xact_id()
+        and depth = (select max(depth) from kintsugi.running_commands where transaction = pg_current_xact_id());
 end $$;
 
-create or replace function kintsugi.on_drop() returns event_trigger language plpgsql
-security definer set search_path = pg_catalog, pg_temp as $$
+create or replace function kintsugi.on_rewrite() returns event_trigger language plpgsql security definer as $$
 begin
-    -- What other commands drop is a part of an object that they list themselves.
-    if not kintsugi.is_internal() and tg_tag like 'DROP %' then
-        perform kintsugi.note_objects(bool_or(original and temporary), bool_or(original and not temporary),
-            bool_or(schema_name = 'kintsugi'), null)
-        from pg_event_trigger_dropped_objects(),
-            lateral (select is_temporary or object_identity ~ ' on pg_temp(_[0-9]+)?[.]') t (temporary);
-    end if;
+    update kintsugi.running_commands set rewritten = rewritten || pg_event_trigger_table_rewrite_oid()
+    where transaction = pg_current_xact_id() and depth = 1
+        and (select relpersistence <> 't' from pg_class where oid = pg_event_trigger_table_rewrite_oid());
 end $$;
 
-create or replace function kintsugi.on_rewrite() returns event_trigger language plpgsql
-security definer set search_path = pg_catalog, pg_temp as $$
-begin
-    update kintsugi.open_changes set rewritten = rewritten || pg_event_trigger_table_rewrite_oid()
-    where transaction = pg_current_xact_id_if_assigned();
-end $$;
+select kintsugi.use_indexes('{on_command_start, on_command_end, on_drop, on_rewrite}');
 
 do $$
 declare
     t record;
 begin
     for t in select * from (values
-        ('kintsugi_start', 'ddl_command_start', 'on_command_start'), ('kintsugi_end', 'ddl_command_end', 'on_command_end'),
-        ('kintsugi_drop', 'sql_drop', 'on_drop'), ('kintsugi_rewrite', 'table_rewrite', 'on_rewrite')
+        ('kintsugi_author', 'ddl_command_start', 'note_author'), ('kintsugi_start', 'ddl_command_start', 'on_command_start'),
+        ('kintsugi_end', 'ddl_command_end', 'on_command_end'), ('kintsugi_drop', 'sql_drop', 'on_drop'),
+        ('kintsugi_rewrite', 'table_rewrite', 'on_rewrite')
     ) wanted (name, event, handler) where name not in (select evtname from pg_event_trigger)
     loop
         execute format('create event trigger %I on %I execute function kintsugi.%I()', t.name, t.event, t.handler);

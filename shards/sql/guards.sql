@@ -1,6 +1,6 @@
 -- What follows from the users' schema and its placements: children's placements, replica identities, and the
--- hidden triggers that keep rows on their shards. kintsugi.adapt brings all of it up to date, on every shard and on
--- replay, after each schema change.
+-- hidden triggers that keep rows on their shards. kintsugi.adapt brings that up to date for the relations in a
+-- `scope`, on every shard and on replay, after each schema change.
 
 -- Not in SQL, which PostgreSQL would inline anew for every statement, whether or not it gets as far as the call.
 create or replace function kintsugi.is_stray(key anyelement) returns boolean language plpgsql stable as $$
@@ -36,31 +36,41 @@ left join kintsugi.placements c on c.relation = k.conrelid
 left join kintsugi.placements p on p.relation = k.confrelid
 where k.contype = 'f';
 
--- The users' triggers on sharded and reference tables. `reaches_out` holds unless the function's text names no
--- table and no other function of the users. `is_local` is its owner's promise to use only rows with its own key.
+-- Whether PL/pgSQL runs dynamic SQL, or may name a table or a function of the users.
+create or replace function kintsugi.reaches_out(source text) returns boolean language plpgsql stable as $$
+declare
+    -- A quoted name is between two quotation marks, unless it has one in it.
+    names name[] := regexp_split_to_array(lower(source collate "C"), E'[^a-z0-9_$\\u0080-\\U0010ffff]+')
+        || string_to_array(source, '"');
+begin
+    return 'execute' = any (names) or strpos(source, '""') > 0 or strpos(lower(source), 'u&"') > 0
+        or exists (select from pg_class where relname = any (names) and oid >= 16384 and relkind in ('r', 'p', 'v', 'm')
+            and relnamespace <> 'kintsugi'::regnamespace and relpersistence <> 't')
+        or exists (select from pg_proc where proname = any (names) and oid >= 16384
+            and pronamespace <> 'kintsugi'::regnamespace and prorettype <> 'trigger'::regtype);
+end $$;
+
+-- The users' triggers on sharded and reference tables. `is_local` is its owner's promise to use only rows with its own key.
 create or replace view kintsugi.user_triggers as
 select t.tgrelid as relation, t.tgname as name, t.tgtype & 1 <> 0 as is_row, t.tgtype & 2 <> 0 as is_before,
     t.tgtype & 4 <> 0 as on_insert, t.tgtype & 16 <> 0 as on_update, t.tgtype & 60 as events,
     t.tgdeferrable as is_deferrable,
     exists (select from unnest(f.proconfig) s where s ~* '^kintsugi[.]local=(on|true|yes|1)$') as is_local,
-    l.lanispl and (l.lanname <> 'plpgsql' or 'execute' = any (w.words)
-        or exists (select from pg_class c where c.oid >= 16384 and c.relkind in ('r', 'p', 'v', 'm')
-            and c.relnamespace <> 'kintsugi'::regnamespace and c.relpersistence <> 't'
-            and kintsugi.words(c.relname) <@ w.words)
-        or exists (select from pg_proc o where o.oid >= 16384 and o.pronamespace <> 'kintsugi'::regnamespace
-            and o.prorettype <> 'trigger'::regtype and kintsugi.words(o.proname) <@ w.words)) as reaches_out
+    l.lanispl and (l.lanname <> 'plpgsql' or kintsugi.reaches_out(f.prosrc)) as reaches_out
 from pg_trigger t
 join kintsugi.placements p on p.relation = t.tgrelid
 join pg_proc f on f.oid = t.tgfoid
-join pg_language l on l.oid = f.prolang,
-    kintsugi.words(f.prosrc) w (words)
+join pg_language l on l.oid = f.prolang
 where not t.tgisinternal and t.tgenabled <> 'D';
 
 -- Each hidden trigger that should exist: the start of its name, which decides when it fires, and its definition
 -- before and after ON table.
-create or replace function kintsugi.wanted_guards() returns table (relation oid, prefix text, event text, action text)
-language sql stable as $$
-    with triggers as materialized (select * from kintsugi.user_triggers),
+create or replace function kintsugi.wanted_guards(scope oid[])
+returns table (relation oid, prefix text, event text, action text) language plpgsql stable as $$
+#variable_conflict use_column
+begin
+    return query
+    with triggers as materialized (select * from kintsugi.user_triggers where relation = any (scope)),
     keys as (
         -- A BEFORE trigger may set the key, and a row may reach a native partition from its sibling.
         select p.relation, quote_ident(a.attname) as key,
@@ -70,7 +80,7 @@ language sql stable as $$
                 where t.relation = p.relation and is_row and is_before and on_update) as updates_stray
         from kintsugi.placements p
         join pg_class c on c.oid = p.relation and c.relkind = 'r'
-        join pg_attribute a on (a.attrelid, a.attnum) = (p.relation, p.key_column)),
+        join pg_attribute a on (a.attrelid, a.attnum) = (p.relation, p.key_column) where p.relation = any (scope)),
     watched as (
         select t.relation, case when is_before then 'before ' else 'after ' end || concat_ws(' or ',
                 case when bit_or(events) & 4 <> 0 then 'insert' end, case when bit_or(events) & 8 <> 0 then 'delete' end,
@@ -87,7 +97,9 @@ language sql stable as $$
     waiting as (
         select k.*, format('for each statement execute function kintsugi.refuse_waiting(%L, %L)', child, attname) as action
         from kintsugi.foreign_keys k join pg_attribute on (attrelid, attnum) = (child, child_key)
-        where child_kind = 'p' and parent_kind = 's')
+        where k.id = any (array(select tgconstraint from pg_trigger where tgrelid = any (scope)
+                union select oid from pg_constraint where conrelid = any (scope)))
+            and child_kind = 'p' and parent_kind = 's')
     select relation, '', 'after insert', format('for each row when (%s kintsugi.is_stray(new.%s)) %s',
         case when not inserts_stray then 'pg_trigger_depth() > 0 and' end, key, 'execute function kintsugi.refuse_stray()')
     from keys
@@ -106,17 +118,17 @@ language sql stable as $$
         format('for each statement execute function kintsugi.watch_triggers(close, %L)', reach)
     from watched
     union
-    select child, '', 'before insert or update', action from waiting
+    select child, '', 'before insert or update', action from waiting where child::oid = any (scope)
     union
     select parent, '', 'before delete or update of ' || (select string_agg(quote_ident(attname), ', ' order by attnum)
         from pg_attribute where attrelid = parent and attnum = any (parent_columns)), action
-    from waiting
+    from waiting where parent::oid = any (scope)
     union
     select relation, '', 'after truncate', 'for each statement execute function kintsugi.fence_after_truncate()'
-    from kintsugi.placements
-$$;
+    from kintsugi.placements where relation = any (scope);
+end $$;
 
-create or replace function kintsugi.adapt_guards() returns void language plpgsql as $$
+create or replace function kintsugi.adapt_guards(scope oid[]) returns void language plpgsql as $$
 declare
     guard record;
     made oid;
@@ -124,10 +136,10 @@ begin
     for guard in
         with wanted as (
             select *, (prefix || 'kintsugi_guard_' || left(md5(event || action), 16))::name as name
-            from kintsugi.wanted_guards()),
+            from kintsugi.wanted_guards(scope)),
         present as (
             select tgrelid as relation, tgname as name, tgenabled from pg_trigger
-            where tgisinternal and strpos(tgname, 'kintsugi_guard_') > 0)
+            where tgrelid = any (scope) and tgisinternal and strpos(tgname, 'kintsugi_guard_') > 0)
         select relation::regclass, name, event, action, tgenabled
         from wanted full join present using (relation, name)
         where event is null or tgenabled is distinct from 'O' order by relation, name
@@ -147,58 +159,85 @@ begin
 end $$;
 
 -- Children take their parent's placement. Returns those that had none.
-create or replace function kintsugi.adapt_children() returns oid[] language plpgsql as $$
+create or replace function kintsugi.adapt_children(scope oid[]) returns oid[] language plpgsql as $$
 declare
-    adopted oid[];
+    adopted oid[] := '{}';
+    generation oid[];
 begin
-    delete from kintsugi.placements p where not exists (select from pg_class where oid = p.relation);
-    with placed as (
-        insert into kintsugi.placements
-        select distinct on (t.relation) t.relation, p.kind, ours.attnum
-        from kintsugi.placements p
-        join pg_class c on c.oid = p.relation and c.relhassubclass
-        cross join kintsugi.family(p.relation) f (relation)
-        join kintsugi.user_tables t on t.relation = f.relation and t.kind = 'p'
-        left join pg_attribute theirs on (theirs.attrelid, theirs.attnum) = (p.relation, p.key_column)
-        left join pg_attribute ours on (ours.attrelid, ours.attname) = (t.relation, theirs.attname)
-        order by t.relation, p.relation
-        returning relation)
-    select array(select relation from placed) into adopted;
+    if not exists (select from kintsugi.placements where relation = any (scope)) then
+        return adopted;
+    end if;
+    delete from kintsugi.placements p where relation = any (scope) and not exists (select from pg_class where oid = p.relation);
+    loop
+        with placed as (
+            insert into kintsugi.placements
+            select distinct on (t.relation) t.relation, p.kind, ours.attnum
+            from pg_inherits join kintsugi.placements p on p.relation = inhparent
+            join kintsugi.user_tables t on t.relation = inhrelid and t.kind = 'p'
+            left join pg_attribute theirs on (theirs.attrelid, theirs.attnum) = (p.relation, p.key_column)
+            left join pg_attribute ours on (ours.attrelid, ours.attname) = (t.relation, theirs.attname)
+            where inhrelid = any (scope) order by t.relation, inhseqno
+            returning relation)
+        select array_agg(relation) into generation from placed;
+        exit when generation is null;
+        adopted := adopted || generation;
+    end loop;
     return adopted;
 end $$;
 
+do $$
+begin
+    if to_regclass('kintsugi.usable_keys') is not null then
+        alter extension plpgsql drop view kintsugi.usable_keys;
+        drop view kintsugi.usable_keys;
+    end if;
+end $$;
+
 -- Indexes that can identify a row in the log. Decoding may leave out generated columns, so a key with one cannot.
-create or replace view kintsugi.usable_keys as
-select indrelid, bool_or(indisprimary) as has_key, bool_or(indisreplident) as has_chosen,
-    bool_or(indisprimary and kintsugi.is_recent(i.xmin)) as has_new_key
-from pg_index i
-where indrelid >= 16384 and (indisprimary or indisreplident) and indimmediate and indisvalid and not indisexclusion
-    and not exists (select from pg_attribute where attrelid = indrelid and attnum = any (indkey) and attgenerated <> '')
-group by indrelid;
+create or replace function kintsugi.usable_keys(relation oid, out has_key boolean, out has_chosen boolean, out has_new_key boolean)
+language plpgsql stable as $$
+begin
+    select bool_or(indisprimary) is true, bool_or(indisreplident) is true, bool_or(indisprimary and kintsugi.is_recent(i.xmin)) is true
+    into has_key, has_chosen, has_new_key from pg_index i
+    where indrelid = relation and (indisprimary or indisreplident) and indimmediate and indisvalid and not indisexclusion
+        and not exists (select from pg_attribute where attrelid = indrelid and attnum = any (indkey) and attgenerated <> '');
+end $$;
 
 -- Without a replica identity PostgreSQL refuses to update or delete in a published table.
-create or replace function kintsugi.adapt_identities() returns void language plpgsql as $$
+create or replace function kintsugi.adapt_identities(scope oid[]) returns void language plpgsql as $$
 declare
     t record;
 begin
     for t in
-        select relation::regclass, case when has_key then 'default' else 'full' end as identity
-        from kintsugi.user_tables join pg_class c on c.oid = relation
-        left join kintsugi.usable_keys on indrelid = relation
-        where has_storage and case c.relreplident
-            when 'd' then has_key is not true when 'i' then has_chosen is not true
-            when 'f' then has_new_key or has_key and exists (
-                select from pg_attribute where attrelid = relation and attgenerated = 'v') else true end
+        select c.oid::regclass as relation, case when has_key then 'default' else 'full' end as identity
+        from pg_class c, kintsugi.usable_keys(c.oid)
+        where c.oid = any (scope) and relkind = 'r' and relpersistence <> 't' and relnamespace <> 'kintsugi'::regnamespace
+            and case c.relreplident when 'd' then not has_key when 'i' then not has_chosen
+                when 'f' then has_new_key or has_key and exists (
+                    select from pg_attribute where attrelid = c.oid and attgenerated = 'v') else true end
     loop
         perform kintsugi.run_internal(format('alter table only %s replica identity %s', t.relation, t.identity));
     end loop;
 end $$;
 
-create or replace function kintsugi.adapt() returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
+create or replace function kintsugi.adapt(scope oid[]) returns void language plpgsql as $$
 begin
-    perform kintsugi.adapt_children();
-    perform kintsugi.adapt_identities();
-    perform kintsugi.adapt_guards();
-    perform kintsugi.adapt_lookups();
-    perform kintsugi.fence_sequences(array(select sequence from kintsugi.user_sequences where is_altered));
+    perform kintsugi.adapt_identities(scope);
+    if exists (select from kintsugi.placements where relation = any (scope)) or exists (
+        select from pg_trigger where tgrelid = any (scope) and tgisinternal and strpos(tgname, 'kintsugi_guard_') > 0)
+        or exists (select from pg_constraint join kintsugi.placements on relation = confrelid where conrelid = any (scope))
+    then
+        perform kintsugi.adapt_guards(scope);
+    end if;
+    if exists (select from kintsugi.lookup_columns where relation = any (scope)) then
+        perform kintsugi.adapt_lookups(scope);
+    end if;
+    perform kintsugi.fence_sequences(array_agg(sequence)) from kintsugi.user_sequences
+    where sequence = any (scope::regclass[]) and is_altered having count(*) > 0;
 end $$;
+
+-- The scope of a change that may have touched anything. It has the tables that are gone but still placed.
+create or replace function kintsugi.whole_scope() returns oid[] language sql stable as $$
+    select array(select oid from pg_class where oid >= 16384 and relkind in ('r', 'p', 'v', 'm', 'f', 'S')
+        and relpersistence <> 't' and relnamespace <> 'kintsugi'::regnamespace union select relation from kintsugi.placements)
+$$;

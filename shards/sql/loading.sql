@@ -1,5 +1,5 @@
 -- Putting an image on a replica. A load first takes away whatever rows the server has, so it can always start again,
--- also on a server that the node may not wipe. The schema stays, and the load adds the changes that it lacks.
+-- also on a server that the node may not wipe. It then takes the schema away too.
 
 -- From the first step of a load until its last, the bookmark says nothing of the rows.
 alter table kintsugi.replica add column if not exists is_loading boolean not null default false;

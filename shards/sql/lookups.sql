@@ -4,7 +4,7 @@
 -- logged and moved like any sharded rows, and as an entry names a partition, moving its row does not change it.
 -- This file defines lookups; lookup_entries.sql keeps and reads their entries.
 
--- `id` is the number of the schema change that made it. `generator` is a generated column's expression at that time.
+-- `generator` is a generated column's expression at that time.
 create table if not exists kintsugi.lookup_columns (
     id bigint primary key,
     relation oid not null,
@@ -15,6 +15,14 @@ create table if not exists kintsugi.lookup_columns (
 -- False for one that version 2 made. Its images left out the entries, so some may be missing.
 alter table kintsugi.lookup_columns add if not exists is_whole boolean not null default false;
 grant select on kintsugi.lookup_columns to public;
+
+create sequence if not exists kintsugi.change_numbers;
+
+-- The ids of lookups come from the home shard, which may be another now.
+create or replace function kintsugi.continue_change_numbers() returns void language sql as $$
+    select setval('kintsugi.change_numbers', max(id)) from kintsugi.lookup_columns
+    having max(id) >= (select last_value from kintsugi.change_numbers)
+$$;
 
 create or replace view kintsugi.lookup_details as
 select l.id, l.relation, l.column_number, l.generator, l.relation::regclass as target, c.relname as table_name,
@@ -77,18 +85,15 @@ language sql stable as $$
 $$;
 
 -- Makes each lookup's objects follow the schema, and drops those of one whose table or column is gone.
-create or replace function kintsugi.adapt_lookups() returns void language plpgsql set client_min_messages = warning as $$
+create or replace function kintsugi.adapt_lookups(scope oid[]) returns void language plpgsql set client_min_messages = warning as $$
 declare
     l kintsugi.lookup_details;
     t record;
     routine text;
 begin
-    -- Planning the rest would cost every schema change milliseconds.
-    if not exists (select from kintsugi.lookup_columns) then
-        return;
-    end if;
-    perform kintsugi.remove_lookup(id) from kintsugi.lookup_columns where id not in (select id from kintsugi.lookup_details);
-    for l in select * from kintsugi.lookup_details order by id loop
+    perform kintsugi.remove_lookup(id) from kintsugi.lookup_columns c
+    where relation = any (scope) and not exists (select from kintsugi.lookup_details d where d.id = c.id);
+    for l in select * from kintsugi.lookup_details where relation = any (scope) order by id loop
         routine := format('kintsugi.%I()', 'lookup_changed_' || l.id);
         if (select prosrc from pg_proc where oid = to_regprocedure(routine))
             is distinct from kintsugi.lookup_trigger_source(l)
@@ -118,7 +123,7 @@ begin
     from unnest(array[format('function kintsugi.lookup_changed_%s()', lookup), 'table kintsugi.lookup_entries_' || lookup]) object;
 end $$;
 
--- The three statements that the list of schema changes holds. Row security keeps out even pg_read_all_data.
+-- The three statements that the log holds. Row security keeps out even pg_read_all_data.
 
 create or replace function kintsugi.set_lookup(lookup bigint, target regclass, column_name name) returns void
 language plpgsql set search_path = pg_catalog, pg_temp as $$
@@ -133,7 +138,7 @@ begin
     perform kintsugi.run_internal(format('create table kintsugi.%1$I (value %2$s primary key, partition int2 not null); '
         'alter table kintsugi.%1$I enable row level security', l.entries, replace(value_type, 'text', 'text collate "C"')))
     from kintsugi.lookup_details l where id = lookup;
-    perform kintsugi.adapt_lookups();
+    perform kintsugi.adapt_lookups(array[target::oid]);
     -- Whatever the default privileges say. A role could otherwise put the function on a table of its own.
     perform kintsugi.run_internal(format('revoke all on %1$s from %2$s; alter extension plpgsql add %1$s', object,
         concat_ws(', ', 'public', (select string_agg(distinct grantee::regrole::text, ', ') from aclexplode(privileges)
@@ -157,18 +162,18 @@ begin
 end $$;
 
 -- Rows join and leave a family of tables with no trigger firing, and so they do when an expression is replaced.
-create or replace function kintsugi.check_lookups() returns void language plpgsql as $$
+create or replace function kintsugi.check_lookups(scope oid[]) returns void language plpgsql as $$
 declare
     l record;
 begin
-    if not exists (select from kintsugi.lookup_columns) then
+    if not exists (select from kintsugi.lookup_columns where relation = any (scope)) then
         return;
     end if;
     for l in select d.*, c.relkind, a.attgenerated, a.atttypid, collisdeterministic, e.oid as expression
         from kintsugi.lookup_details d join pg_class c on c.oid = d.relation
         join pg_attribute a on (a.attrelid, a.attnum) = (d.relation, d.column_number)
         left join pg_attrdef e on (e.adrelid, e.adnum) = (d.relation, d.column_number) and a.attgenerated <> ''
-        left join pg_collation on pg_collation.oid = a.attcollation
+        left join pg_collation on pg_collation.oid = a.attcollation where d.relation = any (scope)
     loop
         if l.relkind <> 'r' or exists (select from pg_inherits where l.relation in (inhrelid, inhparent)) then
             perform kintsugi.refuse(format('%s cannot have both a lookup and partitions, children or a parent', l.target),
@@ -235,7 +240,7 @@ declare
 begin
     perform kintsugi.authorize(token);
     execute format('lock table %s in access exclusive mode', target);
-    perform kintsugi.record_placement(change - 'root' - 'is_indexed');
+    perform kintsugi.record_placement(target, change ->> 'sql');
     select * into l from kintsugi.lookup_details where id = (change ->> 'number')::bigint;
     if not found or pg_relation_size(target) = 0 then
         return;
@@ -261,7 +266,7 @@ end $$;
 create or replace function kintsugi.lead_lookup(token text, target oid, column_name text, is_added boolean, caller name)
 returns jsonb language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 declare
-    change jsonb;
+    number bigint;
     present kintsugi.lookup_details;
 begin
     perform kintsugi.authorize(token);
@@ -275,9 +280,9 @@ begin
     elsif present.id is null then
         raise undefined_object using message = format('the column %I of %s has no lookup', column_name, target::regclass);
     end if;
-    change := kintsugi.new_change('', '[]');
-    return change || jsonb_build_object('root', target::regclass, 'sql', case
-            when is_added then format('select kintsugi.make_lookup(%s, %L, %L)', change -> 'number', target::regclass, column_name)
+    number := nextval('kintsugi.change_numbers');
+    return jsonb_build_object('number', number, 'root', target::regclass, 'sql', case
+            when is_added then format('select kintsugi.make_lookup(%s, %L, %L)', number, target::regclass, column_name)
             else format('select kintsugi.unset_lookup(%L, %L)', target::regclass, column_name) end,
         'is_indexed', exists (select from pg_index join pg_attribute on (attrelid, attnum) = (indrelid, indkey[0])
             where (indrelid, attname) = (target, column_name)));

@@ -31,15 +31,23 @@ begin
     end if;
 end $$;
 
-create or replace function kintsugi.record_placement(change jsonb) returns void language plpgsql as $$
+select kintsugi.retire('{record_placement(jsonb)}');
+
+-- Runs and logs a statement of ours that changes where a table's rows belong.
+create or replace function kintsugi.record_placement(target oid, statement text) returns void language plpgsql as $$
+declare
+    scope oid[] := kintsugi.scope_of(array[target]);
 begin
-    execute change ->> 'sql';
-    perform kintsugi.adapt_children();
-    perform kintsugi.check_schema(true);
-    perform kintsugi.adapt();
-    insert into kintsugi.schema_changes values ((change ->> 'number')::bigint, change - 'tables');
-    perform kintsugi.journal_change(change - 'tables');
+    execute statement;
+    scope := scope || kintsugi.dependents_of(target || kintsugi.adapt_children(scope));
+    perform kintsugi.check_schema(scope, true);
+    perform kintsugi.adapt(scope);
+    perform kintsugi.note_alteration(false);
+    perform kintsugi.journal_change(jsonb_build_object('statements', array[statement],
+        'scope', array(select oid::regclass from pg_class where oid = any (scope) and relkind in ('r', 'p'))));
 end $$;
+
+select kintsugi.use_indexes('{record_placement}');
 
 -- On the home shard. Returns the change, with the `tables` whose rows the other shards need, or NULL if the table
 -- is placed that way already.
@@ -66,11 +74,11 @@ begin
         perform kintsugi.refuse('cannot place a table that has rows at this isolation level',
             'Use a READ COMMITTED transaction.');
     end if;
-    change := kintsugi.new_change(format('select kintsugi.set_placement(%L, %L)', target::regclass, column_name), '[]');
-    perform kintsugi.record_placement(change);
+    change := jsonb_build_object('sql', format('select kintsugi.set_placement(%L, %L)', target::regclass, column_name));
+    perform kintsugi.record_placement(target, change ->> 'sql');
     return change || jsonb_build_object('root', target::regclass, 'tables', array(
         select relation::regclass from kintsugi.user_tables
-        where has_storage and relation in (select kintsugi.family(target)) order by 1));
+        where has_storage and relation = any (array(select kintsugi.family(target))) order by 1));
 end $$;
 
 create or replace function kintsugi.follow_placement(token text, change jsonb) returns void language plpgsql
@@ -80,5 +88,5 @@ begin
     execute format('lock table %s in access exclusive mode', (change ->> 'root')::regclass);
     -- An extension's script, or a time as the home shard, may have left rows in the plain table.
     perform kintsugi.delete_rows(name::regclass) from jsonb_array_elements_text(change -> 'tables') name;
-    perform kintsugi.record_placement(change - 'root');
+    perform kintsugi.record_placement((change ->> 'root')::regclass, change ->> 'sql');
 end $$;

@@ -29,10 +29,11 @@ language sql immutable return (value + increment * least(1000,
     div((case when increment > 0 then high else low end)::numeric - value, 64::numeric * increment)))::bigint;
 
 -- The sequences that this transaction may have used: each use leaves a lock until it ends.
-create or replace function kintsugi.locked_sequences() returns regclass[] language sql as $$
-    select array(select distinct s.seqrelid::regclass from pg_locks l join pg_sequence s on s.seqrelid = l.relation
-        where l.pid = pg_backend_pid() and l.mode <> 'AccessShareLock')
-$$;
+create or replace function kintsugi.locked_sequences() returns regclass[] language plpgsql as $$
+begin
+    return array(select distinct s.seqrelid::regclass from pg_locks l join pg_sequence s on s.seqrelid = l.relation
+        where l.pid = pg_backend_pid() and l.mode <> 'AccessShareLock');
+end $$;
 
 -- Where some sequences stand, leaving out those that were never used. `storage` changes when one is altered or made
 -- again under the same name, either of which can lower its mark.
@@ -63,20 +64,24 @@ create or replace function kintsugi.raise_mark(name text, wanted bigint, increme
 $$;
 
 -- Before the commit of a transaction that changed the schema, whose new names nobody else can see yet.
-create or replace function kintsugi.mark_sequences(token text) returns void language plpgsql
-security definer set search_path = pg_catalog, pg_temp as $$
+-- `may_have_lost` says that it may have renamed or dropped a sequence.
+create or replace function kintsugi.mark_sequences(token text, may_have_lost boolean) returns void language plpgsql as $$
 declare
-    used regclass[];
+    used regclass[] := kintsugi.locked_sequences();
 begin
-    perform kintsugi.authorize(token);
-    used := kintsugi.locked_sequences();
-    -- Renaming a schema renames its sequences without a lock on them.
-    if exists (select from kintsugi.sequence_marks where to_regclass(sequence) is null) then
-        used := used || array(select sequence from kintsugi.user_sequences s
-            where not exists (select from kintsugi.sequence_marks m where m.sequence = s.sequence::text));
+    if may_have_lost then
+        delete from kintsugi.sequence_marks where to_regclass(sequence) is null;
+        -- Renaming a schema renames its sequences without a lock on them.
+        if found then
+            used := used || array(select sequence from kintsugi.user_sequences s
+                where not exists (select from kintsugi.sequence_marks m where m.sequence = s.sequence::text));
+        end if;
     end if;
-    delete from kintsugi.sequence_marks where to_regclass(sequence) is null or to_regclass(sequence) in (
-        select sequence from kintsugi.user_sequences where is_altered and sequence = any (used));
+    if used = '{}' then
+        return;
+    end if;
+    delete from kintsugi.sequence_marks where sequence = any (array(
+        select sequence::text from kintsugi.user_sequences where is_altered and sequence = any (used)));
     perform kintsugi.raise_mark(name, ceiling, increment)
     from (select * from kintsugi.read_sequences(token, used::text[], false) order by name) r
     where not exists (select from kintsugi.sequence_marks m

@@ -36,7 +36,15 @@ end $$;
 create or replace function kintsugi.shared_fingerprint() returns bigint language sql
 return kintsugi.write_count('pg_authid'::regclass) + kintsugi.write_count('pg_auth_members'::regclass)
     + kintsugi.write_count('pg_db_role_setting'::regclass) + kintsugi.write_count('pg_database'::regclass)
-    + kintsugi.write_count('pg_shdescription'::regclass);
+    + kintsugi.write_count('pg_shdescription'::regclass) + kintsugi.write_count('pg_parameter_acl'::regclass);
+
+-- Changes with the definitions of objects. TRUNCATE and ANALYZE write to pg_class too, and REINDEX to pg_index.
+create or replace function kintsugi.catalog_writes(with_storage boolean) returns bigint language plpgsql as $$
+begin
+    return (select sum(kintsugi.write_count(catalog)) from unnest('{pg_attribute, pg_attrdef, pg_constraint, pg_depend,
+        pg_description, pg_enum, pg_namespace, pg_policy, pg_proc, pg_rewrite, pg_trigger, pg_type}'::regclass[]
+        || case when with_storage then '{pg_class, pg_index}' else '{}' end::regclass[]) catalog);
+end $$;
 
 -- Remembers a fingerprint under a name. The scans of parallel workers are not counted here, so there are none
 -- until the watch ends.
@@ -68,30 +76,55 @@ end $$;
 create or replace function kintsugi.is_watching(name text) returns boolean language sql
 return coalesce(current_setting('kintsugi.watch_' || name, true), '') <> '';
 
-create or replace function kintsugi.unshipped_fingerprint() returns bigint language sql
-return kintsugi.shared_fingerprint() + kintsugi.write_count('pg_largeobject_metadata'::regclass);
-
--- The node calls these two around a statement that the home shard runs alone.
-
+-- Starts the watch over a statement that the home shard runs alone. Each command of DDL ends it and starts it again.
 create or replace function kintsugi.watch() returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.start_watch('statement', kintsugi.fingerprint('{s}', '{s,r}')::text);
-    perform set_config('kintsugi.unshipped', kintsugi.unshipped_fingerprint()::text, true);
+    perform set_config('kintsugi.untriggered', kintsugi.untriggered_writes()::text, true);
 end $$;
 
-create or replace function kintsugi.check_watch() returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
+-- To roles, to large objects and to the catalog; and the commands of DDL that have begun.
+create or replace function kintsugi.untriggered_writes() returns bigint[] language plpgsql as $$
 begin
-    if kintsugi.is_watching('statement')
-        and current_setting('kintsugi.unshipped') <> kintsugi.unshipped_fingerprint()::text
-    then
-        perform kintsugi.refuse('a function or DO block cannot change roles or make large objects here',
-            'Change roles with statements of their own, and keep large values in bytea columns.');
+    return array[kintsugi.shared_fingerprint(), kintsugi.write_count('pg_largeobject_metadata'::regclass),
+        kintsugi.catalog_writes(false), pg_stat_get_xact_tuples_inserted('kintsugi.running_commands'::regclass)];
+end $$;
+
+-- Returns whether roles have changed, if they may.
+create or replace function kintsugi.end_statement_watch(may_change_roles boolean) returns boolean language plpgsql as $$
+declare
+    before bigint[];
+    after bigint[] := kintsugi.untriggered_writes();
+begin
+    if not kintsugi.is_watching('statement') then
+        return false;
     end if;
-    if not kintsugi.end_watch('statement', kintsugi.fingerprint('{s}', '{s,r}')::text) then
+    before := current_setting('kintsugi.untriggered');
+    if before[2] <> after[2] then
+        perform kintsugi.refuse('a function or DO block cannot make large objects', 'Keep large values in bytea columns.');
+    elsif before[1] <> after[1] and not (may_change_roles and kintsugi.is_home()) then
+        perform kintsugi.refuse('cannot change roles from inside this code', 'Change roles with statements of their own.');
+    -- A command that failed has written to the catalog too.
+    elsif before[3] <> after[3] and before[4] = after[4] then
+        perform kintsugi.refuse('a function or DO block cannot change the catalog where no event trigger sees it',
+            'Send REASSIGN OWNED and CLUSTER from the client, and leave event_triggers on.');
+    elsif not kintsugi.end_watch('statement', kintsugi.fingerprint('{s}', '{s,r}')::text) then
         perform kintsugi.refuse('a function, trigger or DO block used a sharded table or changed a reference table',
             'Send those statements from the client, in one transaction if they belong together.',
             'Such code runs on one shard, which has only some of the rows.');
     end if;
+    return before[1] <> after[1];
+end $$;
+
+-- The node calls it after the statement. True if the code has changed the schema or roles, which the node must then
+-- carry to the other shards.
+create or replace function kintsugi.check_watch(may_change boolean) returns boolean language plpgsql
+set search_path = pg_catalog, pg_temp as $$
+begin
+    if kintsugi.end_statement_watch(may_change) then
+        return true;
+    end if;
+    return current_setting('kintsugi.has_commands', true) is not distinct from 'on';
 end $$;
 
 -- Runs, as a hidden trigger, before the users' triggers of a sharded or reference table (with the argument `open`)

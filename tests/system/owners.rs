@@ -74,13 +74,8 @@ async fn an_owners_code_runs_with_its_own_rights() {
     let before = contents(&cluster).await;
     assert_eq!(before.iter().map(Vec::len).collect::<Vec<_>>(), [20, 20, 20, 20, 15, 20, 20, 1, 20]);
     assert_eq!(ann.value("select count(distinct varied) from indexed").await, "1");
-    for unrepeatable in [
-        "do $$ begin set local role ann; create table never (); end $$",
-        "do $$ begin drop owned by ann cascade; end $$",
-        "create function never() returns int language sql set role = ann return 1",
-    ] {
-        assert_eq!(ann.error(unrepeatable).await.code(), "0A000", "{unrepeatable}");
-    }
+    let unrepeatable = "create function never() returns int language sql set role = ann return 1";
+    assert_eq!(ann.error(unrepeatable).await.code(), "0A000");
     ann.run("insert into loose values (1)").await;
 
     admin.run("select kintsugi.shard_table('own.derived', 'k')").await;

@@ -13,10 +13,10 @@ const DESCRIPTION: &str = "
     union all select format('%s.%s %s %s %s', attrelid::regclass, attname, format_type(atttypid, atttypmod), attnotnull,
         pg_get_expr(adbin, adrelid)) from pg_attribute join pg_class c on c.oid = attrelid
         left join pg_attrdef on (adrelid, adnum) = (attrelid, attnum)
-        where relnamespace in (table ours) and attnum > 0 and not attisdropped
+        where relnamespace in (table ours) and relkind not in ('i', 'I') and attnum > 0 and not attisdropped
     union all select conname || pg_get_constraintdef(oid) from pg_constraint where connamespace in (table ours)
     union all select pg_get_functiondef(oid) from pg_proc where pronamespace in (table ours) and prokind = 'f'
-    union all select enumsortorder || enumlabel from pg_enum";
+    union all select rank() over (order by enumsortorder) || enumlabel from pg_enum";
 
 const CHANGES: &str = r#"
     create schema app
@@ -160,10 +160,10 @@ async fn roles_come_back() {
     cluster.connect_as("ann").await.unwrap().script(owned).await;
     let verifier = agreed(&cluster, "select rolpassword from pg_authid where rolname = 'ann'").await;
     assert!(verifier[0].starts_with("SCRAM-SHA-256$"), "{verifier:?}");
-    assert_eq!(
-        agreed(&cluster, "select count(*) from kintsugi.schema_changes where change::text ~ 'secret'").await,
-        ["0"]
-    );
+    let journal = std::fs::read_dir(cluster.directory().join("log")).unwrap().map(|file| file.unwrap().path());
+    let logged: Vec<u8> = journal.filter_map(|path| std::fs::read(path).ok()).flatten().collect();
+    let is_logged = |text: &str| logged.windows(text.len()).any(|window| window == text.as_bytes());
+    assert!(is_logged(&verifier[0]) && !is_logged(" secret"));
 
     for upheaval in UPHEAVALS {
         upheaval.strike(&mut cluster).await;
@@ -198,8 +198,6 @@ async fn no_change_reaches_one_shard_alone() {
     let setup = format!(
         "insert into acct values ({one}, 'a', 1), ({two}, 'b', -1)
         create table plain (a int)
-        create function make() returns void language plpgsql as 'begin create table inner_table (); end'
-        create function hire() returns void language plpgsql as 'begin create role inner_role; end'
         create function scratch() returns void language plpgsql as 'begin create temp table t () on commit drop; end'
         create function nothing() returns event_trigger language plpgsql as 'begin end'
         create temp table mine (a int)"
@@ -207,12 +205,7 @@ async fn no_change_reaches_one_shard_alone() {
     db.script(&setup).await;
     let before = agreed(&cluster, DESCRIPTION).await;
     let refused = "
-        select make() => inside a function
-        select hire() => roles
-        do $$ begin create table x (a int); insert into x values (1); end $$ => rows
-        do $$ begin create table x as select 1 as a; end $$ => rows
-        do $$ begin if exists (select from acct) then create table x (); end if; end $$ => rows
-        do $$ begin create role x password 'y'; end $$ => ALTER ROLE
+        do $$ begin if exists (select from acct) then create table x (); end if; end $$ => sharded table
         drop table plain, mine => one statement for each
         create table x (like mine) => temporary
         do $$ begin create materialized view x as select * from acct; end $$ => from the client

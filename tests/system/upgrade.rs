@@ -148,10 +148,15 @@ async fn assert_third_release_is_whole(cluster: &Cluster) {
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn the_third_releases_shards_open() {
-    let cluster = open_unreplayable().await;
+async fn the_upgrade_makes_an_unreplayable_history_safe() {
+    let mut cluster = open_unreplayable().await;
     assert_eq!(cluster.read("select tenant, count(*) from events group by 1").await, ["acme|100", "zenith|20"]);
     assert_eq!(cluster.read("select rebuilds from kintsugi.shards").await, ["0", "0"]);
+    let fresh = "select count(distinct shard) from kintsugi.images where taken_at > pg_postmaster_start_time()";
+    cluster.wait_for(fresh, &["2"]).await;
+    cluster.connect().await.run("insert into events values (0, 'later', 'acme')").await;
+    cluster.rebuild().await;
+    assert_eq!(cluster.read("select tenant, count(*) from events group by 1").await, ["acme|101", "zenith|20"]);
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]

@@ -14,7 +14,8 @@ use std::time::Duration;
 use kintsugi_conf::{Error, Result};
 use kintsugi_log::history::lease_lost;
 use kintsugi_log::registers;
-use kintsugi_shards::{Commits, Membership, Topology, control, schema};
+use kintsugi_recovery::schema;
+use kintsugi_shards::{Commits, Membership, Topology, control};
 
 use crate::leader::Leader;
 use crate::messages::Order;
@@ -126,7 +127,7 @@ impl Leading {
         for shard in topology.active().into_iter().skip(1) {
             let supervisor = self.supervision.of(shard)?;
             let stream = supervisor.stream()?;
-            schema::copy_schema(&client, &stream.connect().await?).await?;
+            schema::copy(&client, &home.shard.endpoint(), &stream.connect().await?).await?;
             supervisor.update_role().await;
             stream.barrier().await?;
         }

@@ -93,7 +93,7 @@ impl Transfer {
         let reader = connect(from).await?;
         let writer = connect(to).await?;
         if batch.cargo == Cargo::Reference {
-            schema::copy_schema(&reader, &writer).await?;
+            kintsugi_recovery::schema::copy(&reader, &from.shard.endpoint(), &writer).await?;
         }
         let mut tables = schema::tables(&reader).await?;
         tables.retain(|table| {

@@ -52,6 +52,7 @@ impl Flags {
     pub const REWRITTEN: Self = Self(1 << 23);
     /// Of printed SQL: it has an INSERT, UPDATE, DELETE or MERGE.
     pub const CHANGES_ROWS: Self = Self(1 << 24);
+    pub const WRITES_CATALOG: Self = Self(1 << 31);
     pub const RETURNS_RECORD: Self = Self(1 << 21);
     /// It is not PostgreSQL's own, whatever its name.
     pub const USER: Self = Self(1 << 17);
@@ -136,6 +137,9 @@ impl Traits {
 
 pub(crate) const CLOCK_KEYWORDS: [&str; 5] =
     ["current_timestamp", "current_date", "current_time", "localtimestamp", "localtime"];
+
+const CHANGING_SCHEMA: [&str; 11] =
+    ["create", "alter", "drop", "grant", "revoke", "refresh", "comment", "security", "import", "reassign", "cluster"];
 
 /// What stands before a name wherever that name reads or writes a relation.
 const BEFORE_RELATION: [&str; 12] =
@@ -237,7 +241,7 @@ pub(crate) fn judge_tokens(tokens: &[Token], names: &impl Names) -> Traits {
             traits.set(Flags::CLOCK);
         } else if token.is_any(&["insert", "update", "delete", "merge", "truncate"]) {
             changes_rows = true;
-        } else if begins && token.is_any(&["create", "alter", "drop", "grant", "revoke", "refresh"]) {
+        } else if begins && token.is_any(&CHANGING_SCHEMA) && !is(at + 1, &[":=", "=", ".", "["]) {
             traits.set(Flags::CHANGES_SCHEMA | Flags::WRITES | Flags::HOME);
         } else if begins && token.is_any(&["listen", "notify"]) {
             traits.set(if token.is("listen") { Flags::HOME | Flags::KEEPS_BACKEND } else { Flags::HOME });
@@ -269,6 +273,10 @@ pub(crate) fn judge_tokens(tokens: &[Token], names: &impl Names) -> Traits {
         let relations = names.relations(&name);
         if relations.is_empty() && name.starts_with("pg_") && !is(at + 1, &["("]) {
             traits.set(Flags::HOME);
+            let is_target = is(start.wrapping_sub(1), &["update"])
+                || is(start.wrapping_sub(2), &["insert", "delete", "merge", "update"]) && !is(start - 1, &[",", "("]);
+            let is_catalog = name != "pg_settings" && (start == at || is(start, &["pg_catalog"]));
+            traits.set(if is_target && is_catalog { Flags::WRITES_CATALOG } else { Flags::NONE });
         }
         for table in relations.into_iter().filter(|table| table.schema != "kintsugi" || start < at) {
             traits.call(&table.policies);

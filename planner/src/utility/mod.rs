@@ -67,7 +67,10 @@ pub(crate) fn plan(text: &str, context: Context) -> Result<Draft> {
         "vacuum" => Action::Maintenance {
             blocks_readers: cursor.tokens.iter().filter_map(Token::name).any(|name| name == "full"),
         },
-        "reindex" | "cluster" | "checkpoint" => Action::Maintenance { blocks_readers: true },
+        "cluster" => {
+            schema::cluster(&cursor, context).map_or(Action::Maintenance { blocks_readers: true }, Action::SchemaChange)
+        }
+        "reindex" | "checkpoint" => Action::Maintenance { blocks_readers: true },
         "create" | "alter" | "drop" | "grant" | "revoke" | "comment" | "security" | "reassign" | "refresh"
         | "import" => Action::SchemaChange(schema::change(&mut cursor, context)?),
         _ => {
@@ -114,15 +117,6 @@ fn code(cursor: &Cursor, context: Context) -> Result<Draft> {
     let body = body.and_then(|token| literal_value(token.text, context.scope.backslash_escapes));
     let tokens: Vec<Token> = scan(body.as_deref().unwrap_or("execute"), false).collect();
     let mut survey = Survey::of(&tokens, context.catalog, context.scope)?;
-    let runs_ddl = |token: &Token| {
-        let text = literal_value(token.text, false).filter(|_| token.kind == Kind::String);
-        text.is_some_and(|text| {
-            scan(&text, false).next().is_some_and(|first| first.is_any(&["create", "alter", "drop", "grant", "revoke"]))
-        })
-    };
-    if survey.traits.has(Flags::CHANGES_SCHEMA) || (survey.traits.has(Flags::DYNAMIC) && tokens.iter().any(runs_ddl)) {
-        return Ok(draft(Action::SchemaChange(schema::code(cursor.text)), survey.effects));
-    }
     let is_unread = cursor
         .find("language")
         .is_some_and(|at| !cursor.tokens.get(at + 1).is_some_and(|name| name.is_any(&["plpgsql", "'plpgsql'"])));

@@ -1,4 +1,4 @@
-//! Schema changes. Every shard runs the client's text, less what cannot run in a transaction or would read rows.
+//! Schema changes. The home shard runs the client's text, less what cannot run in a transaction or would read rows.
 
 use kintsugi_conf::{Error, Result};
 
@@ -15,16 +15,26 @@ fn verbatim(sql: &str) -> SchemaChange {
     SchemaChange { sql: sql.to_owned(), ..SchemaChange::default() }
 }
 
-pub(super) fn code(sql: &str) -> SchemaChange {
-    SchemaChange { is_code: true, ..verbatim(sql) }
+/// A CLUSTER that names an index also marks that in the catalog, unless the table is partitioned.
+pub(super) fn cluster(cursor: &Cursor, context: Context) -> Option<SchemaChange> {
+    let mut name = cursor.clone();
+    name.at = match cursor.find("using") {
+        Some(using) => (1..using).rfind(|at| !cursor.tokens[*at].is(".") && !cursor.tokens[at - 1].is("."))?,
+        None => cursor.find("on")? + 1,
+    };
+    let table = context.catalog.resolve_dotted(&name.dotted_name().ok()?, context.scope)?;
+    (!table.is_partitioned).then(|| SchemaChange { is_untriggered: true, ..verbatim(cursor.text) })
 }
 
 pub(super) fn change(cursor: &mut Cursor, context: Context) -> Result<SchemaChange> {
     let indexed = indexed_table(cursor.clone()).and_then(|name| context.catalog.resolve_dotted(&name, context.scope));
-    let builds_index = indexed.is_some_and(|table| table.placement != Placement::Plain);
+    // The other shards would start on the client's text, before the home shard has pinned what it reads of the clock.
+    let is_alike = !cursor.tokens.iter().any(|token| token.kind == Kind::String && may_name_time(token.text));
+    let builds_index = is_alike && indexed.is_some_and(|table| table.placement != Placement::Plain);
+    let is_untriggered = cursor.sees("reassign");
     let refers = cursor.tokens.iter().any(|token| token.is("references"));
     let unvalidated = refers.then(|| format!("{} NOT VALID", cursor.between(0, cursor.tokens.len())));
-    let mut change = SchemaChange { builds_index, unvalidated, ..verbatim(cursor.text) };
+    let mut change = SchemaChange { builds_index, unvalidated, is_untriggered, ..verbatim(cursor.text) };
     if cursor.eat_any(&["create role", "create user", "create group", "alter role", "alter user"]).is_some() {
         let at = (cursor.at + 1..cursor.tokens.len())
             .find(|at| cursor.tokens[at - 1].is("password") && cursor.tokens[*at].kind != Kind::Word);
@@ -67,6 +77,11 @@ pub(super) fn change(cursor: &mut Cursor, context: Context) -> Result<SchemaChan
         }
     }
     Ok(change)
+}
+
+fn may_name_time(literal: &str) -> bool {
+    let literal = literal.to_ascii_lowercase();
+    ["now", "today", "tomorrow", "yesterday"].iter().any(|word| literal.contains(word))
 }
 
 /// The table of a CREATE INDEX, or of an ALTER TABLE that only adds a primary key or a unique constraint.

@@ -1,11 +1,10 @@
 //! Schema changes as statements: their admission, and the rows that CREATE TABLE AS puts into its new table.
 
 use kintsugi_conf::Result;
-use kintsugi_planner::{SchemaChange, Touched};
+use kintsugi_planner::SchemaChange;
 use kintsugi_shards::wire;
 
-use super::duties::RolesChanged;
-use super::{Executor, matview, queries};
+use super::{Executor, duties, matview, queries};
 use crate::query::statement::Bound;
 use crate::schema;
 use crate::sink::Sink;
@@ -20,13 +19,11 @@ pub async fn run(executor: &mut Executor, sink: &mut dyn Sink, bound: &Bound, ch
         Some(insert) => Some(bound.inner(tx, insert).await?),
         None => None,
     };
-    let changed = schema::change(tx, sink, change).await?;
-    tx.changed_schema(changed.temporary, Touched::Everything).await?;
-    if changed.tag.ends_with("ROLE") || changed.tag == "ALTER DATABASE" || change.is_code {
-        tx.duties().add::<RolesChanged>();
-    }
-    match fill.filter(|_| !changed.skipped) {
+    let (tag, description) = schema::change(tx, sink, change).await?;
+    duties::changed_schema(tx, &description).await?;
+    // IF NOT EXISTS may have found the table.
+    match fill.filter(|_| description.is_lasting || description.is_temporary) {
         Some(insert) => Ok(format!("SELECT {}", wire::tag_count(&queries::run_own(tx, sink, &insert).await?))),
-        None => Ok(changed.tag),
+        None => Ok(tag),
     }
 }

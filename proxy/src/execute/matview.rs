@@ -4,9 +4,9 @@
 //! client's own REFRESH reads from that cursor.
 
 use kintsugi_conf::{Error, Result};
-use kintsugi_planner::{Action, Query, SchemaChange, Target, Touched};
+use kintsugi_planner::{Action, Query, SchemaChange, Target};
 
-use super::{Executor, planning, queries};
+use super::{Executor, duties, planning, queries};
 use crate::query::relay::Ask;
 use crate::query::statement::Bound;
 use crate::schema;
@@ -23,11 +23,11 @@ pub async fn populate(
     view: &str,
 ) -> Result<String> {
     let Some(fill) = &change.fill else { return refresh(executor, sink, change, view).await };
-    let created = schema::change(&mut executor.tx, sink, change).await?;
-    if created.skipped {
-        return Ok(created.tag);
+    let (tag, description) = schema::change(&mut executor.tx, sink, change).await?;
+    if !description.is_lasting {
+        return Ok(tag);
     }
-    executor.tx.changed_schema(false, Touched::Everything).await?;
+    duties::changed_schema(&mut executor.tx, &description).await?;
     executor.run_boxed(sink, &Bound::plain(fill), Ask::default()).await?;
     let (encoding, mut count) = (executor.tx.settings.encoding, None);
     let counting = Bound::plain(&format!("SELECT pg_catalog.count(*) FROM {view}"));
@@ -39,13 +39,13 @@ pub async fn populate(
 
 async fn refresh(executor: &mut Executor, sink: &mut dyn Sink, change: &SchemaChange, view: &str) -> Result<String> {
     let has_cursor = open_source(executor, sink, view).await?;
-    let refreshed = schema::change(&mut executor.tx, sink, change).await?;
+    let (tag, _) = schema::change(&mut executor.tx, sink, change).await?;
     if has_cursor {
         executor.run_boxed(sink, &Bound::plain(&format!("CLOSE {CURSOR}")), Ask::default()).await?;
     }
     // An older snapshot would see the new rows.
     executor.tx.may_rewrite();
-    Ok(refreshed.tag)
+    Ok(tag)
 }
 
 /// Returns whether the view needs a cursor, and now has one.

@@ -1,9 +1,10 @@
 //! Schema changes and placement, on all shards in the client's transaction.
 //!
-//! The home shard goes first, so its locks put concurrent changes in one order and its errors are the client's.
-//! It describes what happened, and the other shards follow that description. The checks and the logging are in
-//! `shards/sql/`. The caller keeps moves away, and reloads the catalog afterwards.
+//! The home shard goes first, so its locks put concurrent changes in one order and its errors are the client's. It
+//! describes the commands that ran, with all that they evaluated pinned. The other shards run those, and must end with
+//! the same definitions. The checks and the logging are in `shards/sql/`. The caller keeps moves away.
 
+mod description;
 mod indexes;
 mod lookups;
 mod password;
@@ -15,6 +16,7 @@ use kintsugi_planner::SchemaChange;
 use kintsugi_shards::{Backend, Outcome, ShardId};
 use serde::Deserialize;
 
+pub use self::description::Description;
 pub use self::lookups::set_lookup;
 pub use self::placement::place;
 use crate::sink::Sink;
@@ -23,107 +25,136 @@ use crate::transaction::privileged::Caller;
 
 const DEPENDENT_OBJECTS_STILL_EXIST: &str = "2BP01";
 const FOREIGN_KEY_VIOLATION: &str = "23503";
+const BEGIN: &str = "SELECT kintsugi.begin_change($1, $2, $3)";
+const END: &str = "SELECT kintsugi.end_change($1, NULL, NULL)";
+const END_UNTRIGGERED: &str = "SELECT kintsugi.end_change($1, $2, kintsugi.session_settings())";
 
-pub struct Changed {
-    pub tag: String,
-    /// It changed nothing but the session's temporary objects, so only the home shard ran it.
-    pub temporary: bool,
-    /// What it was to create exists, and it said IF NOT EXISTS.
-    pub skipped: bool,
-}
-
-/// The parts of the home shard's description that the node acts on.
-#[derive(Deserialize)]
-struct Description {
-    sql: String,
-    /// Reference tables that it rewrote.
-    #[serde(default)]
-    copies: Vec<String>,
-}
-
-pub async fn change(tx: &mut Transaction, sink: &mut dyn Sink, change: &SchemaChange) -> Result<Changed> {
+/// Runs a statement of DDL, and returns its command tag and what it did.
+pub async fn change(tx: &mut Transaction, sink: &mut dyn Sink, change: &SchemaChange) -> Result<(String, Description)> {
     let caller = Caller::of(tx);
     let sql = password::conceal(change)?;
+    let untriggered = change.is_untriggered.then_some(&*sql);
     let (home, others) = home_and_others(tx);
     if change.dropped_concurrently {
         sink.note("CONCURRENTLY is ignored: the change runs in one transaction on all shards");
     }
-    tx.backend(home).await?;
-    tx.wrote(home);
+    join(tx, &[home]).await?;
     let mut are_started = false;
-    let (outcome, json) = if change.builds_index {
+    let (outcome, description) = if change.builds_index {
         // Joining may need the home backend, which is about to be busy.
         tx.backends(&others).await?;
-        begin_lead(&caller, tx.joined_one(home)?, &sql, false).await?;
+        caller.ask(tx.joined_one(home)?, BEGIN, &[Some(boolean(false)), None]).await?;
+        tx.joined_one(home)?.queue_statement(&sql, &[]);
         are_started = indexes::is_seen_building(tx).await?;
         if are_started {
-            start_others(tx, &caller, &sql, false, None).await?;
+            start_others(tx, &caller, std::slice::from_ref(&sql), None).await?;
         }
-        end_lead(&caller, tx.joined_one(home)?, &sql).await?
+        let outcome = tx.joined_one(home)?.outcome().await?;
+        (outcome, described(&caller.ask(tx.joined_one(home)?, END, &[]).await?)?)
     } else {
         lead_with_care(&caller, tx.joined_one(home)?, &sql, change).await?
     };
     outcome.notices.iter().for_each(|notice| sink.notice(notice));
-    let changed = Changed { tag: outcome.tag, temporary: json == r#""temporary""#, skipped: json == r#""skipped""# };
-    if !json.starts_with('{') && !are_started {
-        return Ok(changed);
+    if are_started {
+        finish_others(tx, &caller, 1, &description, None).await?;
+    } else {
+        follow(tx, &caller, &description, untriggered).await?;
     }
-
-    let description: Description = parse(&json)?;
-    if !are_started {
-        start_others(tx, &caller, &description.sql, change.is_code, Some(&json)).await?;
-    }
-    for backend in tx.joined(&others) {
-        backend.outcome().await?;
-    }
-    for table in &description.copies {
-        let clear = "SELECT kintsugi.pause_change($1), kintsugi.clear_table($1, $2)";
-        caller.call_all(tx.joined(&others), clear, &[Some(table)]).await?;
-        rows::copy_to_others(tx, &caller, table).await?;
-    }
-    caller.call_all(tx.joined(&others), "SELECT kintsugi.follow_change($1, $2)", &[Some(&json)]).await?;
-    Ok(changed)
+    Ok((outcome.tag, description))
 }
 
-/// Leaves the statement running on every shard but the home shard.
-async fn start_others(
-    tx: &mut Transaction,
-    caller: &Caller,
-    sql: &str,
-    is_code: bool,
-    description: Option<&str>,
-) -> Result<()> {
+/// After code on the home shard has changed the schema or roles under a watch: has the other shards do the same.
+pub async fn spread(tx: &mut Transaction) -> Result<Description> {
+    let (caller, home) = (Caller::of(tx), tx.topology().home);
+    join(tx, &[home]).await?;
+    let description = described(&caller.ask(tx.joined_one(home)?, END, &[]).await?)?;
+    follow(tx, &caller, &description, None).await.map(|()| description)
+}
+
+async fn follow(tx: &mut Transaction, caller: &Caller, led: &Description, untriggered: Option<&str>) -> Result<()> {
+    if led.has_steps() {
+        start_others(tx, caller, &led.statements, Some(&led.first_step.to_string())).await?;
+        finish_others(tx, caller, led.statements.len(), led, untriggered).await?;
+    }
+    Ok(())
+}
+
+/// Leaves the statements running on every shard but the home shard.
+async fn start_others(tx: &mut Transaction, caller: &Caller, statements: &[String], step: Option<&str>) -> Result<()> {
     let (_, others) = home_and_others(tx);
     join(tx, &others).await?;
-    let begin = "SELECT kintsugi.begin_change($1, NULL, $2, $3)";
-    caller.call_all(tx.joined(&others), begin, &[Some(boolean(is_code)), description]).await?;
     for backend in tx.joined(&others) {
-        // A DO block can run SET, which must not reach the backend's next client.
-        backend.settings.take_if(|_| is_code);
-        backend.queue_statement(sql, &[]);
+        caller.queue(backend, BEGIN, &[Some(boolean(true)), step]);
+        statements.iter().for_each(|statement| backend.queue_statement(statement, &[]));
         backend.flush().await?;
     }
     Ok(())
 }
 
-/// Runs the statement on the home shard. Returns its outcome and its description.
-async fn lead(caller: &Caller, home: &mut Backend, sql: &str, is_code: bool) -> Result<(Outcome, String)> {
-    begin_lead(caller, home, sql, is_code).await?;
-    end_lead(caller, home, sql).await
-}
-
-/// Leaves the statement queued.
-async fn begin_lead(caller: &Caller, home: &mut Backend, sql: &str, is_code: bool) -> Result<()> {
-    let begin = "SELECT kintsugi.begin_change($1, kintsugi.session_settings(), $2, NULL)";
-    caller.call(home, begin, &[Some(boolean(is_code))]).await?;
-    home.queue_statement(sql, &[]);
+/// `started` statements are running on them.
+async fn finish_others(
+    tx: &mut Transaction,
+    caller: &Caller,
+    started: usize,
+    led: &Description,
+    untriggered: Option<&str>,
+) -> Result<()> {
+    let (_, others) = home_and_others(tx);
+    let is_end_queued = led.steps.is_null();
+    if is_end_queued {
+        queue_ends(tx, caller, untriggered).await?;
+    }
+    for backend in tx.joined(&others) {
+        Caller::answer(backend).await?;
+        for _ in 0..started {
+            backend.outcome().await?;
+        }
+    }
+    if !is_end_queued {
+        // Their code may run SET, which must not reach the backend's next client.
+        tx.joined(&others).into_iter().for_each(|backend| backend.settings = None);
+        let steps = led.steps.to_string();
+        caller.call_all(tx.joined(&others), "SELECT kintsugi.follow_steps($1, $2)", &[Some(&steps)]).await?;
+        queue_ends(tx, caller, untriggered).await?;
+    }
+    for shard in &others {
+        let followed = described(&Caller::answer(tx.joined_one(*shard)?).await?)?;
+        led.require_same(&followed, &tx.node().cluster.shard(*shard)?.name)?;
+    }
+    for table in &led.copies {
+        caller.call_all(tx.joined(&others), "SELECT kintsugi.clear_table($1, $2)", &[Some(table)]).await?;
+        rows::copy_to_others(tx, caller, table).await?;
+    }
     Ok(())
 }
 
-async fn end_lead(caller: &Caller, home: &mut Backend, sql: &str) -> Result<(Outcome, String)> {
-    let outcome = home.outcome().await.map_err(explain_guard)?;
-    let described = caller.call(home, "SELECT kintsugi.lead_change($1, $2)", &[Some(sql)]).await?;
-    Ok((outcome, described.value().unwrap_or_default().to_owned()))
+async fn queue_ends(tx: &mut Transaction, caller: &Caller, untriggered: Option<&str>) -> Result<()> {
+    for backend in tx.joined(&home_and_others(tx).1) {
+        queue_end(caller, backend, untriggered);
+        backend.flush().await?;
+    }
+    Ok(())
+}
+
+fn queue_end(caller: &Caller, backend: &mut Backend, untriggered: Option<&str>) {
+    match untriggered {
+        Some(_) => caller.queue(backend, END_UNTRIGGERED, &[untriggered]),
+        None => caller.queue(backend, END, &[]),
+    }
+}
+
+/// Runs the statement on the home shard, in one round trip.
+async fn lead(caller: &Caller, home: &mut Backend, sql: &str, is_untriggered: bool) -> Result<(Outcome, Description)> {
+    caller.queue(home, BEGIN, &[Some(boolean(false)), None]);
+    home.queue_statement(sql, &[]);
+    queue_end(caller, home, is_untriggered.then_some(sql));
+    let (begun, outcome, ended) = (Caller::answer(home).await, home.outcome().await, Caller::answer(home).await);
+    begun?;
+    Ok((outcome.map_err(explain_guard)?, described(&ended?)?))
+}
+
+fn described(outcome: &Outcome) -> Result<Description> {
+    parse(outcome.value().unwrap_or_default())
 }
 
 /// A foreign key that spans shards fails its validation on rows that are merely elsewhere, before the checks that
@@ -133,9 +164,9 @@ async fn lead_with_care(
     home: &mut Backend,
     sql: &str,
     change: &SchemaChange,
-) -> Result<(Outcome, String)> {
-    let Some(unvalidated) = &change.unvalidated else { return lead(caller, home, sql, change.is_code).await };
-    home.query("SAVEPOINT kintsugi_change", &[]).await?;
+) -> Result<(Outcome, Description)> {
+    let Some(unvalidated) = &change.unvalidated else { return lead(caller, home, sql, change.is_untriggered).await };
+    home.queue_prelude("SAVEPOINT kintsugi_change");
     let violation = match lead(caller, home, sql, false).await {
         Ok(led) => return home.query("RELEASE kintsugi_change", &[]).await.map(|_| led),
         Err(error) if error.code() == FOREIGN_KEY_VIOLATION => error,

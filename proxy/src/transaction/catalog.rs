@@ -30,7 +30,7 @@ impl Duty for SchemaChanged {
     async fn before_commit(&self, tx: &mut Transaction) -> Result<()> {
         tx.evict_misrouted().await?;
         // It may have made, renamed or dropped sequences, so their marks must commit with it.
-        Caller::of(tx).ask(tx.home().await?, "SELECT kintsugi.mark_sequences($1)", &[]).await?;
+        Caller::of(tx).ask(tx.home().await?, "SELECT kintsugi.seal_changes($1)", &[]).await?;
         tx.wrote(tx.topology.home);
         Ok(())
     }

@@ -52,7 +52,8 @@ impl Caller {
         backend.flush().await
     }
 
-    fn queue(&self, backend: &mut Backend, sql: &str, parameters: &[Option<&str>]) {
+    /// [`Caller::ask`], for a caller that reads the answer later.
+    pub fn queue(&self, backend: &mut Backend, sql: &str, parameters: &[Option<&str>]) {
         backend.queue_statement(sql, &[&[Some(self.token.as_str())], parameters].concat());
     }
 

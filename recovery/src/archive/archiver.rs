@@ -7,8 +7,9 @@ use async_trait::async_trait;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_log::history::{Frontier, Position};
 use kintsugi_log::{clock, failpoint};
-use kintsugi_shards::{Shard, Traffic};
+use kintsugi_shards::{Commits, Shard, Traffic, control};
 use tokio::task::JoinSet;
+use tokio_postgres::Client;
 use tokio_postgres::types::Type;
 use uuid::Uuid;
 
@@ -16,7 +17,8 @@ use super::catalog::{Catalog, Change};
 use super::store::Store;
 use super::{Archive, blocking, crashed};
 use crate::image::{Image, ImageId, Manifest, PieceId, Pieces, Size, Table, View};
-use crate::snapshot::{self, Manner, Sink, Snapshot, Source, read_error};
+use crate::schema::Script;
+use crate::snapshot::{self, Manner, Sink, Snapshot, Source, ask, one, read_error, spoilt};
 
 /// A piece ends with the row that brings it to this size.
 const PIECE_BYTES: usize = 4 << 20;
@@ -40,6 +42,7 @@ async fn attempt(archive: &Arc<Archive>, source: &Source, traffic: &Traffic, man
     let store = archive.stores.at(&location)?;
     let pin = archive.pin(shard.id, "archive", Some(id), |catalog| catalog.newest(shard.id)).await?;
     let resume = pin.image.as_ref().map_or(Position::default(), |image| image.resume);
+    let stillness = if manner == Manner::Insisting { Some(hold_alterations(shard).await?) } else { None };
     let (snapshot, bearing) = snapshot::take(source, resume, manner).await?;
     failpoint::reach("archive-snapshot-taken").await;
 
@@ -49,14 +52,19 @@ async fn attempt(archive: &Arc<Archive>, source: &Source, traffic: &Traffic, man
         let frontier = Frontier::read(&archive.log, &traffic.topology()).await?;
         Ok((place, frontier, clock::unix_millis()))
     };
-    let dump = snapshot.politely(shard, dump(&snapshot, shard, &mut upload));
+    let dump = snapshot.politely(shard, async {
+        let schema = dump_schema(&snapshot, shard, &mut upload).await?;
+        drop(stillness);
+        Ok(Manifest { schema, ..dump_rows(&snapshot, shard, &mut upload).await? })
+    });
     let ((place, frontier, taken_millis), manifest) = futures::try_join!(locate, dump)?;
     drop(snapshot);
     let size = upload.finish(&Manifest { frontier, ..manifest }).await?;
     failpoint::reach("archive-uploaded").await;
 
     let (applied, ahead, resume, position) = (place.applied, place.ahead, place.resume, place.position);
-    let image = Image { id, shard: shard.id, location, applied, ahead, resume, position, taken_millis, size };
+    let (shard_id, version) = (shard.id, Image::VERSION);
+    let image = Image { id, shard: shard_id, location, applied, ahead, resume, position, taken_millis, size, version };
     let policy = archive.policy();
     archive.test_base(policy, shard.id, Some(&image)).await?;
     let publish = |catalog: &Catalog| {
@@ -85,7 +93,7 @@ async fn attempt(archive: &Arc<Archive>, source: &Source, traffic: &Traffic, man
     Ok(image)
 }
 
-async fn dump(snapshot: &Snapshot, shard: &Shard, upload: &mut Upload) -> Result<Manifest> {
+async fn dump_rows(snapshot: &Snapshot, shard: &Shard, upload: &mut Upload) -> Result<Manifest> {
     let mut manifest = Manifest::default();
     for relation in snapshot.relations().await? {
         let before = upload.size;
@@ -100,28 +108,33 @@ async fn dump(snapshot: &Snapshot, shard: &Shard, upload: &mut Upload) -> Result
             manifest.tables.push(Table { schema, name, columns, format: relation.format, rows, bytes, pieces });
         }
     }
-    snapshot.check_types(shard).await?;
-    manifest.schema = dump_schema(snapshot, upload).await?;
-    Ok(manifest)
+    snapshot.check_types(shard).await.map(|()| manifest)
 }
 
-async fn dump_schema(snapshot: &Snapshot, upload: &mut Upload) -> Result<Pieces> {
-    let sql = "select number, change::text || chr(10) from kintsugi.schema_changes
-        where number > $1 order by 1 limit 256";
-    let (before, mut last) = (upload.size, 0_i64);
-    loop {
-        let changes = snapshot.client.query_typed(sql, &[(&last, Type::INT8)]).await.map_err(read_error)?;
-        if changes.is_empty() {
-            upload.size.rows = before.rows;
-            return upload.flush().await.map(|()| before.pieces..upload.size.pieces);
-        }
-        for change in changes {
-            last = change.get(0);
-            if upload.push(change.get::<_, &str>(1).as_bytes()) {
-                upload.flush().await?;
-            }
+/// Keeps changes of existing objects waiting for as long as the connection lasts.
+async fn hold_alterations(shard: &Shard) -> Result<Client> {
+    let client = control::connect(&shard.endpoint(), Commits::Local).await?;
+    let hold = "begin; set local lock_timeout = '500ms'; lock kintsugi.alterations in share mode";
+    client.batch_execute(hold).await.map_err(read_error).map(|()| client)
+}
+
+async fn dump_schema(snapshot: &Snapshot, shard: &Shard, upload: &mut Upload) -> Result<Pieces> {
+    let script = Script::read(&snapshot.client, &shard.endpoint()).await;
+    let seen: String = one(&snapshot.client, "select pg_current_snapshot()::text", &[]).await?.get(0);
+    let sql = "select exists (select from kintsugi.alterations where transaction >= pg_snapshot_xmin($1::pg_snapshot)
+        and not pg_visible_in_snapshot(transaction, $1::pg_snapshot))";
+    if ask(shard, sql, &[(&seen, Type::TEXT)]).await?.get(0) {
+        return Err(spoilt("the schema has changed"));
+    }
+    let is_locked = |error: &Error| error.code() == sqlstate::LOCK_NOT_AVAILABLE;
+    let before = upload.size;
+    for batch in script.map_err(|error| if is_locked(&error) { spoilt(error.message()) } else { error })?.batches {
+        if upload.push(format!("{batch}\n").as_bytes()) {
+            upload.flush().await?;
         }
     }
+    upload.size.rows = before.rows;
+    upload.flush().await.map(|()| before.pieces..upload.size.pieces)
 }
 
 /// Compresses and stores a few pieces while the next is filled.

@@ -103,7 +103,18 @@ mod tests {
     fn image(taken_millis: u64, resume: Position) -> Image {
         let (id, position) = (ImageId(Uuid::from_u128(taken_millis.into())), at(taken_millis));
         let (location, applied, size) = (Location::Log, Cut { row: position, index: 0 }, Size::default());
-        Image { id, shard: SHARD, location, applied, ahead: Vec::new(), resume, position, taken_millis, size }
+        Image {
+            id,
+            shard: SHARD,
+            location,
+            applied,
+            ahead: Vec::new(),
+            resume,
+            position,
+            taken_millis,
+            size,
+            version: 2,
+        }
     }
 
     #[test]

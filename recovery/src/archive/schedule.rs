@@ -9,7 +9,7 @@ use std::time::Duration;
 use kintsugi_conf::Result;
 use kintsugi_log::clock;
 use kintsugi_log::history::Position;
-use kintsugi_shards::{Shard, ShardId, Topology};
+use kintsugi_shards::{Service, Shard, ShardId, Topology};
 use tokio::time::Instant;
 
 use super::Archive;
@@ -17,8 +17,8 @@ use super::catalog::{Catalog, Change, Edit, Hold, HoldId, Holder};
 use super::collector::Plan;
 use super::journal::EDITS_PER_CHECKPOINT;
 use super::pins::LAPSE;
-use crate::image::ImageId;
-use crate::snapshot::OpenWriters;
+use crate::image::{Image, ImageId};
+use crate::snapshot::{self, OpenWriters};
 
 const ROUND: Duration = Duration::from_secs(1);
 /// However short the retention, age alone brings no image sooner.
@@ -59,6 +59,7 @@ struct Backlog {
     bytes: u64,
     /// The redo before the image that replay still reads, for the transactions that were open when it was taken.
     carried_bytes: u64,
+    has_history: Option<bool>,
     lull: Lull,
     pace: Pace,
 }
@@ -182,6 +183,16 @@ impl Schedule {
 }
 
 impl Backlog {
+    /// Whether an earlier release has logged the shard's schema, as changes that replay may be unable to make again.
+    async fn has_only_history(&mut self, shard: &Shard) -> bool {
+        if self.has_history.is_none() && shard.service() == Service::Serving {
+            let sql = "select exists (select from kintsugi.schema_changes where change -> 'version' = '1')";
+            let asked = tokio::time::timeout(ROUND, snapshot::ask(shard, sql, &[])).await;
+            self.has_history = asked.ok().and_then(Result::ok).map(|row| row.get(0));
+        }
+        self.has_history == Some(true)
+    }
+
     async fn is_due(&mut self, archive: &Archive, catalog: &Catalog, shard: &Shard) -> Result<bool> {
         let (chain, newest) = (archive.chain(shard.id), catalog.newest(shard.id));
         if let Some(image) = newest.filter(|image| Some(image.id) != self.image) {
@@ -191,6 +202,9 @@ impl Backlog {
         let (bytes, end) = chain.measure(self.counted, None).await?;
         (self.bytes, self.counted) = (self.bytes + bytes, end);
         metrics::gauge!("kintsugi_unarchived_redo_bytes", "shard" => shard.name.clone()).set(self.bytes as f64);
+        if newest.is_none_or(|image| image.version < Image::VERSION) && self.has_only_history(shard).await {
+            return Ok(self.pace.allows());
+        }
         if self.bytes == 0 {
             return Ok(false);
         }

@@ -4,7 +4,6 @@
 //! leaves the mark, and the next one starts by emptying the server (`shards/sql/loading.sql`).
 
 use std::cmp::Reverse;
-use std::collections::HashSet;
 use std::pin::pin;
 use std::sync::Arc;
 
@@ -16,12 +15,12 @@ use kintsugi_log::history::Chain;
 use kintsugi_log::{digest, failpoint};
 use kintsugi_shards::{Endpoint, control};
 use parking_lot::Mutex;
-use serde::Deserialize;
 use tokio_postgres::Client;
 
 use super::{Applier, Bookmark, Replay};
 use crate::archive::Archive;
 use crate::image::{Format, Image, Manifest, Pieces, Table, View};
+use crate::schema;
 
 /// For all of a node's replays together. Each has a few pieces in memory.
 const CONNECTIONS: usize = 4;
@@ -43,11 +42,6 @@ enum Job<'a> {
     /// One after another, as each may change the catalog for a moment.
     Confined(Vec<&'a Table>),
     Index(String),
-}
-
-#[derive(Deserialize)]
-struct Numbered {
-    number: i64,
 }
 
 impl Load<'_> {
@@ -97,26 +91,24 @@ impl Load<'_> {
         self.define(&mut Applier::connect(endpoint).await?, sentinel, &manifest).await
     }
 
-    /// Makes the schema changes that the server lacks.
+    /// Gives the server the image's schema, in place of any that it has.
     async fn define(&self, applier: &mut Applier, client: &Client, manifest: &Manifest) -> Result<()> {
-        let made = client.query("select number from kintsugi.schema_changes", &[]).await.map_err(control::error)?;
-        let mut made: HashSet<i64> = made.iter().map(|row| row.get(0)).collect();
+        let order = match self.image.version {
+            1 => |change: &str| format!("select kintsugi.apply_schema_change({})", quote::literal(change)),
+            Image::VERSION => schema::define,
+            unknown => {
+                let message = format!("image {} has the unknown version {unknown}", self.image.id);
+                return Err(Error::new(sqlstate::DATA_CORRUPTED, message));
+            }
+        };
+        while client.query_one(schema::UNDEFINE, &[]).await.map_err(control::error)?.get(0) {}
         let mut pieces = pin!(self.archive.read(self.image, manifest.schema.clone()));
         while let Some(piece) = pieces.try_next().await? {
-            for change in String::from_utf8_lossy(&piece).lines() {
-                let Numbered { number } = serde_json::from_str(change).map_err(|error| {
-                    Error::new(sqlstate::DATA_CORRUPTED, format!("image {} has a bad change: {error}", self.image.id))
-                })?;
-                if !made.remove(&number) {
-                    applier.run(format!("select kintsugi.apply_schema_change({})", quote::literal(change))).await?;
-                }
+            for line in String::from_utf8_lossy(&piece).lines() {
+                applier.run(order(line)).await?;
             }
         }
-        if made.is_empty() {
-            return Ok(());
-        }
-        Err(Error::new(sqlstate::CONFIG_FILE_ERROR, format!("its schema is newer than image {}", self.image.id))
-            .with_hint("Put an empty server at its URL."))
+        Ok(())
     }
 
     /// Returns the number of rows that the jobs added.

@@ -54,12 +54,12 @@ const TYPES: &str = r"select array(
         where refclassid = 'pg_type'::regclass and refobjid in (t.oid, t.typarray) and deptype = 'n'
             and classid in ('pg_class'::regclass, 'pg_type'::regclass))
     union all
-    select count(*)::text from kintsugi.schema_changes
+    select coalesce(sum(transaction::text::numeric), 0)::text from kintsugi.alterations
     where exists (select from pg_type t where typname ~ '^_?reg' and t.oid < 10000 and (
             t.oid in (select typbasetype from pg_type) or t.oid in (
                 select atttypid from pg_attribute join pg_class c on c.oid = attrelid
                 where c.oid >= 16384 and relkind in ('r', 'm', 'c') and relnamespace <> 'kintsugi'::regnamespace)))
-        and change ->> 'sql' ~* '\m(rename|set\s+schema)\M')";
+        and renames)";
 
 #[derive(Clone, Debug)]
 pub struct Relation {

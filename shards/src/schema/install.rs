@@ -9,7 +9,7 @@ use super::run;
 use crate::control::error;
 
 /// Of the tables and functions in `shards/sql/`, and so of what the journal asks replay to run.
-pub const VERSION: i32 = 3;
+pub const VERSION: i32 = 4;
 
 const LOCK_NOT_AVAILABLE: &str = "55P03";
 
@@ -20,18 +20,26 @@ const SCRIPTS: &[&str] = &[
     include_str!("../../sql/rows.sql"),
     include_str!("../../sql/matviews.sql"),
     include_str!("../../sql/sequences.sql"),
-    include_str!("../../sql/guards.sql"),
-    include_str!("../../sql/checks.sql"),
-    include_str!("../../sql/replay.sql"),
-    include_str!("../../sql/loading.sql"),
-    include_str!("../../sql/events.sql"),
-    include_str!("../../sql/changes.sql"),
-    include_str!("../../sql/placement.sql"),
-    include_str!("../../sql/adoption.sql"),
+    include_str!("../../sql/roles.sql"),
     include_str!("../../sql/requests.sql"),
     include_str!("../../sql/tasks.sql"),
     include_str!("../../sql/lookups.sql"),
     include_str!("../../sql/lookup_entries.sql"),
+    include_str!("../../sql/guards.sql"),
+    include_str!("../../sql/checks.sql"),
+    include_str!("../../sql/replay.sql"),
+    include_str!("../../sql/history.sql"),
+    include_str!("../../sql/loading.sql"),
+    include_str!("../../sql/definitions.sql"),
+    include_str!("../../sql/statements.sql"),
+    include_str!("../../sql/scope.sql"),
+    include_str!("../../sql/pins.sql"),
+    include_str!("../../sql/events.sql"),
+    include_str!("../../sql/commands.sql"),
+    include_str!("../../sql/changes.sql"),
+    include_str!("../../sql/placement.sql"),
+    include_str!("../../sql/state.sql"),
+    include_str!("../../sql/adoption.sql"),
     include_str!("../../sql/planner.sql"),
     include_str!("../../sql/catalog.sql"),
     include_str!("../../sql/snapshots.sql"),
@@ -63,7 +71,8 @@ pub async fn upgrade(client: &Client, partitions: u16) -> Result<()> {
         return Ok(());
     }
     let settings = "set local synchronous_commit = local; set local search_path = pg_catalog; \
-        set local session_replication_role = replica; set local kintsugi.internal = on; set local lock_timeout = '1s'";
+        set local session_replication_role = replica; set local kintsugi.internal = on; set local lock_timeout = '1s'; \
+        set local standard_conforming_strings = on; set local check_function_bodies = off";
     let scripts = SCRIPTS.join("\n").replace(":partitions", &partitions.to_string());
     let record = format!(
         "insert into kintsugi.installation select {VERSION}, {partitions}

@@ -1,10 +1,10 @@
 //! The schema `kintsugi` on a shard: installing it, and the calls that the node makes on its own connections.
 //!
 //! The work is done by the SQL in `shards/sql/`. Every call here needs a superuser's connection that is not in a
-//! transaction, and may be repeated after a failure. Only [`adopt`], [`copy_schema`] and [`hand_over_home`] write
-//! anything that belongs in the log; the others never wait for it.
+//! transaction, and may be repeated after a failure. Only [`hand_over_home`] writes anything that belongs in the log;
+//! the others never wait for it.
 
-mod adoption;
+mod dump;
 mod install;
 mod owners;
 
@@ -12,7 +12,7 @@ use kintsugi_conf::{KeyKind, Result, quote};
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, Row};
 
-pub use self::adoption::adopt;
+pub use self::dump::dump;
 pub use self::install::{VERSION, install, upgrade};
 pub use self::owners::{copy_rows, insert_copy_text};
 use crate::control::error;
@@ -53,23 +53,6 @@ impl Table {
         let (schema, name) = (row.get("schema"), row.get("name"));
         let (is_unlogged, runs_owners_code) = (row.get("is_unlogged"), row.get("runs_owners_code"));
         Self { schema, name, placement, is_unlogged, columns: row.get("columns"), runs_owners_code }
-    }
-}
-
-/// Makes on `to` the schema changes that `from` has and it lacks, each in its own transaction and in the log of
-/// `to`. The caller keeps schema changes out meanwhile.
-pub async fn copy_schema(from: &Client, to: &Client) -> Result<()> {
-    const NEXT: &str = "select number, change::text from kintsugi.schema_changes where number > $1 order by 1 limit 16";
-    let mut last = 0_i64;
-    loop {
-        let changes = from.query(NEXT, &[&last]).await.map_err(error)?;
-        if changes.is_empty() {
-            return Ok(());
-        }
-        for change in changes {
-            last = change.get(0);
-            run(to, "select kintsugi.adopt_schema_change($1::text::jsonb)", &[&change.get::<_, &str>(1)]).await?;
-        }
     }
 }
 

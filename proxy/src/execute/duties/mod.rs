@@ -15,7 +15,7 @@ use self::keeping::KeepHome;
 use self::lookups::Lookups;
 use self::marks::Marks;
 use self::requests::{Requests, Views};
-pub use self::roles::RolesChanged;
+pub use self::roles::changed_schema;
 use self::settings::FollowSettings;
 pub use self::watch::Watch;
 use crate::query::statement::{Bound, Job};

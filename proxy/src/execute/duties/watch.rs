@@ -1,14 +1,19 @@
-//! Has a shard watch that code which the planner cannot see into leaves sharded and reference tables alone.
+//! Has a shard watch that code which the planner cannot see into leaves sharded and reference tables alone, and
+//! carries the schema changes that such code has made to the other shards.
 
 use async_trait::async_trait;
 use kintsugi_conf::Result;
 use kintsugi_shards::ShardId;
 
+use super::roles::changed_schema;
+use crate::schema;
 use crate::sink::Sink;
 use crate::transaction::{CHECK_DEFERRED, Duty, Transaction, Turn};
 
 const BEGIN: &str = "SELECT kintsugi.watch()";
-const CHECK: &str = "SELECT kintsugi.check_watch()";
+const CHECK: &str = "SELECT kintsugi.check_watch(true)";
+/// At the commit it is too late for a schema change.
+const LAST_CHECK: &str = "SELECT kintsugi.check_watch(false)";
 
 #[derive(Default)]
 pub struct Watch;
@@ -23,7 +28,14 @@ impl Watch {
 
     /// Fails if it has used such a table since.
     pub async fn check(tx: &mut Transaction, shard: ShardId) -> Result<()> {
-        tx.backend(shard).await?.batch(CHECK).await.map(drop).map_err(|error| error.without(b'W'))
+        let checked = tx.backend(shard).await?.batch(CHECK).await.map_err(|error| error.without(b'W'))?;
+        if checked.value() == Some("t") {
+            // Only now, as such code seldom runs DDL. A move that waits for its locks gives way.
+            Box::pin(tx.claim_everything()).await?;
+            let description = Box::pin(schema::spread(tx)).await?;
+            Box::pin(changed_schema(tx, &description)).await?;
+        }
+        Ok(())
     }
 }
 
@@ -43,7 +55,7 @@ impl Duty for Watch {
 
     /// The code may have left deferred triggers.
     async fn before_commit(&self, tx: &mut Transaction) -> Result<()> {
-        tx.run_deferred_at_home(&format!("{BEGIN}; {CHECK_DEFERRED}; {CHECK}")).await
+        tx.run_deferred_at_home(&format!("{BEGIN}; {CHECK_DEFERRED}; {LAST_CHECK}")).await
     }
 
     /// It may have made custom settings, which cannot be listed.
