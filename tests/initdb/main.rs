@@ -38,7 +38,7 @@ fn install(program: &Path, directory: &Path) -> Result<()> {
     if let Some(user) = server_user()? {
         chown(directory.join(TEMPLATES), Some(user.uid.as_raw()), Some(user.gid.as_raw()))?;
     }
-    for name in ["postgres", "pg_ctl", "pg_basebackup", "pg_dump", "pgbench", "psql"] {
+    for name in ["postgres", "pg_ctl", "pg_basebackup", "pg_dump", "pg_dumpall", "pgbench", "psql"] {
         symlink(real.path(name), directory.join(name))?;
     }
     // A copy, as the servers' user may not be able to reach the checkout.

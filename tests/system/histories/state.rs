@@ -1,0 +1,57 @@
+//! All that a cluster must still have after it has lost its shards.
+
+use std::collections::BTreeMap;
+
+use kintsugi_tests::{Cluster, Db};
+
+/// What `pg_dump` leaves out, besides the rows of materialized views.
+const VIEWS: [&str; 2] = ["kintsugi.tables", "kintsugi.lookups"];
+const SHOWN: usize = 12;
+
+/// How often it has each definition and each row. Their order means nothing.
+#[derive(Default)]
+pub struct State(BTreeMap<String, i64>);
+
+impl State {
+    pub async fn of(cluster: &Cluster, db: &mut Db) -> Self {
+        let (dump, roles) = tokio::join!(
+            cluster.run_client("pg_dump", &["--create", "--no-unlogged-table-data"]),
+            cluster.run_client("pg_dumpall", &["--roles-only", "--dbname"])
+        );
+        let mut state = Self::default();
+        state.add_dump(&dump);
+        state.add_dump(&roles.replace('\n', "\n\n"));
+        let filled = "select oid::regclass from pg_class where relkind = 'm' and relispopulated";
+        for view in db.lines(filled).await.iter().map(String::as_str).chain(VIEWS) {
+            db.lines(&format!("select * from {view}")).await.iter().for_each(|row| state.add(format!("{view}: {row}")));
+        }
+        state
+    }
+
+    fn add(&mut self, fact: String) {
+        *self.0.entry(fact).or_default() += 1;
+    }
+
+    fn add_dump(&mut self, dump: &str) {
+        let (mut lines, mut definition) = (dump.lines(), String::new());
+        while let Some(line) = lines.next() {
+            if line.starts_with("COPY ") {
+                lines.by_ref().take_while(|row| *row != "\\.").for_each(|row| self.add(format!("{line} {row}")));
+            } else if line.is_empty() {
+                self.add(std::mem::take(&mut definition));
+            // A sequence skips ahead after a crash, and the key of `\restrict` is random.
+            } else if !["--", "\\", "SELECT pg_catalog.setval"].iter().any(|start| line.starts_with(start)) {
+                definition += line;
+            }
+        }
+        self.0.remove("");
+    }
+
+    pub fn differences(mut self, after: &Self) -> Vec<String> {
+        after.0.iter().for_each(|(fact, count)| *self.0.entry(fact.clone()).or_default() -= count);
+        let differing = self.0.into_iter().filter(|(_, surplus)| *surplus != 0).take(SHOWN);
+        differing
+            .map(|(fact, surplus)| format!("{} {fact:.1500}", if surplus > 0 { "lost:" } else { "new: " }))
+            .collect()
+    }
+}
