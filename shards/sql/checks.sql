@@ -172,6 +172,7 @@ end $$;
 create or replace function kintsugi.check_schema(scope oid[], is_placing boolean) returns void language plpgsql as $$
 begin
     perform kintsugi.check_code(scope);
+    perform kintsugi.check_values(scope);
     if exists (select from kintsugi.placements) then
         perform kintsugi.check_tables(scope);
         perform kintsugi.check_inheritance(scope);

@@ -1,5 +1,7 @@
 //! Writes changes to a server, in bulk and with no effect twice: triggers, rules and cascades are off.
 //!
+//! Rows are stored, not judged again: see `kintsugi.suspension` in `shards/sql/rows.sql`.
+//!
 //! Only [`Applier::commit`] says that anything has been written. A delete that finds no row is an error, as the
 //! server then does not hold what the log says.
 
@@ -8,12 +10,13 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures::{SinkExt, Stream, stream};
-use kintsugi_conf::{Error, Result, sqlstate};
+use futures::{SinkExt, Stream, TryStreamExt, stream};
+use kintsugi_conf::{Error, Result, quote, sqlstate};
 use kintsugi_log::digest::{Change, Row, Table, Value};
 use kintsugi_shards::{Commits, Endpoint, control, schema};
 use tokio_postgres::Client;
 
+use super::indexes;
 use super::net::Net;
 use super::statements::Statements;
 
@@ -48,12 +51,14 @@ pub struct Applier {
     ran_sql: bool,
     /// Such an order may have changed the settings since they were last set.
     settings_unknown: bool,
+    /// It fills a server that must come back, even if that costs an index. A move can fail instead.
+    is_restoring: bool,
 }
 
 impl Applier {
     /// Its commits do not wait for the log.
     pub async fn connect(endpoint: &Endpoint) -> Result<Self> {
-        control::connect(endpoint, Commits::Local).await.map(Self::new)
+        Ok(Self { is_restoring: true, ..Self::new(control::connect(endpoint, Commits::Local).await?) })
     }
 
     /// On a connection that is its own from now on.
@@ -67,6 +72,7 @@ impl Applier {
             in_transaction: false,
             ran_sql: false,
             settings_unknown: true,
+            is_restoring: false,
         }
     }
 
@@ -125,29 +131,66 @@ impl Applier {
 
     /// Adds rows that are in the text format of COPY, whole ones in each chunk, and returns their number.
     pub async fn load(&mut self, table: &Arc<Table>, rows: impl Stream<Item = Result<Bytes>>) -> Result<u64> {
-        let statements = self.statements(table).await?;
-        let around = statements.around_copy();
-        if let Some([before, _]) = &around {
-            self.execute(before).await?;
+        let statements = self.suspend(table).await?;
+        let count = self.insert(table, &statements, rows).await?;
+        self.resume(&statements).await.map(|()| count)
+    }
+
+    /// The same for rows in the binary format, with its header and trailer. The table must have no code of its own.
+    pub(super) async fn load_binary(
+        &mut self,
+        table: &Arc<Table>,
+        rows: impl Stream<Item = Result<Bytes>>,
+    ) -> Result<u64> {
+        let statements = self.suspend(table).await?;
+        let sql = format!("copy {} {} from stdin (format binary)", table.quoted(), quote::column_list(&table.columns));
+        let count = self.copy_in(&sql, rows).await?;
+        self.resume(&statements).await.map(|()| count)
+    }
+
+    /// For when something else has changed the catalog.
+    pub(super) fn forget_tables(&mut self) {
+        self.statements.clear();
+    }
+
+    async fn insert(
+        &self,
+        table: &Table,
+        statements: &Statements,
+        rows: impl Stream<Item = Result<Bytes>>,
+    ) -> Result<u64> {
+        if !statements.runs_owners_code {
+            return self.copy_in(&statements.copy_in(), rows).await;
         }
-        let mut rows = pin!(rows);
-        let mut count = 0;
-        if statements.runs_owners_code {
-            let (name, columns) = (table.quoted(), statements.copied_columns());
-            while let Some(chunk) = futures::StreamExt::next(&mut rows).await {
-                count += schema::insert_copy_text(&self.client, &name, &columns, &chunk?).await?;
-            }
-        } else {
-            let mut sink = pin!(self.client.copy_in(&statements.copy_in()).await.map_err(control::error)?);
-            while let Some(chunk) = futures::StreamExt::next(&mut rows).await {
-                sink.feed(chunk?).await.map_err(control::error)?;
-            }
-            count = sink.finish().await.map_err(control::error)?;
-        }
-        if let Some([_, after]) = &around {
-            self.execute(after).await?;
+        let (name, columns) = (table.quoted(), statements.copied_columns());
+        let fragile = if self.is_restoring { &statements.fragile_indexes[..] } else { &[] };
+        let (mut rows, mut count) = (pin!(rows), 0);
+        while let Some(chunk) = rows.try_next().await? {
+            let insert = || schema::insert_copy_text(&self.client, &name, &columns, &chunk);
+            count += indexes::giving_up(&self.client, &name, fragile, insert).await?;
         }
         Ok(count)
+    }
+
+    async fn copy_in(&self, sql: &str, rows: impl Stream<Item = Result<Bytes>>) -> Result<u64> {
+        let (mut rows, mut sink) = (pin!(rows), pin!(self.client.copy_in(sql).await.map_err(control::error)?));
+        while let Some(chunk) = rows.try_next().await? {
+            sink.feed(chunk).await.map_err(control::error)?;
+        }
+        sink.finish().await.map_err(control::error)
+    }
+
+    /// [`Applier::resume`] must follow, before anything else is done.
+    async fn suspend(&mut self, table: &Arc<Table>) -> Result<Arc<Statements>> {
+        let statements = self.statements(table).await?;
+        if let Some([before, _]) = &statements.suspension {
+            self.execute(before).await?;
+        }
+        Ok(statements)
+    }
+
+    async fn resume(&self, statements: &Statements) -> Result<()> {
+        if let Some([_, after]) = &statements.suspension { self.execute(after).await } else { Ok(()) }
     }
 
     async fn update(&mut self, named: &Named, old: Option<Row>, mut new: Row) -> Result<()> {
@@ -169,8 +212,9 @@ impl Applier {
 
     async fn fetch(&mut self, named: &Named, key: &Row, columns: &[usize]) -> Result<Row> {
         let key: Vec<Option<String>> = key.iter().map(text).collect();
-        let sql = self.statements(&named.table).await?.fetch(&key, columns);
-        let rows = self.client.query_typed(&sql, &[]).await.map_err(control::error)?;
+        let statements = self.suspend(&named.table).await?;
+        let rows = self.client.query_typed(&statements.fetch(&key, columns), &[]).await.map_err(control::error)?;
+        self.resume(&statements).await?;
         let values = rows.first().and_then(|row| row.get::<_, Option<Vec<String>>>(0));
         let values = values.ok_or_else(|| mismatch(&named.name, 1, 0))?;
         Ok(values.into_iter().map(|value| Value::Text(value.into())).collect())
@@ -195,10 +239,10 @@ impl Applier {
     async fn flush(&mut self) -> Result<()> {
         self.pending_bytes = 0;
         for (name, net) in std::mem::take(&mut self.pending) {
-            let statements = self.statements(&net.table).await?;
-            if statements.is_doubtful {
+            if self.statements(&net.table).await?.is_doubtful {
                 continue;
             }
+            let statements = self.suspend(&net.table).await?;
             if let Some(first) = net.deleted.first() {
                 let column = |index| net.deleted.iter().map(|key: &Row| text(&key[index])).collect::<Vec<_>>();
                 let arrays: Vec<_> = (0..first.len()).map(column).collect();
@@ -209,8 +253,9 @@ impl Applier {
             }
             let rows = Bytes::from(net.copy_text(&statements.is_copied));
             if !rows.is_empty() {
-                self.load(&net.table, stream::iter([Ok(rows)])).await?;
+                self.insert(&net.table, &statements, stream::iter([Ok(rows)])).await?;
             }
+            self.resume(&statements).await?;
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use futures::future::try_join_all;
-use futures::{SinkExt, TryStreamExt};
+use futures::{StreamExt, TryStreamExt, stream};
 use kintsugi_conf::{Error, Result, quote, sqlstate};
 use kintsugi_log::budget::Budget;
 use kintsugi_log::history::Chain;
@@ -73,6 +73,7 @@ impl Load<'_> {
             self.fill_view(&mut applier, view).await?;
         }
         execute(sentinel, "select kintsugi.resume_checks()").await?;
+        applier.forget_tables();
 
         let start = Bookmark { applied: image.applied, resume: image.resume };
         start.put(sentinel).await?;
@@ -145,20 +146,14 @@ impl Load<'_> {
     }
 
     async fn copy(&self, lane: &mut Applier, table: &Table, pieces: Pieces) -> Result<u64> {
-        let mut pieces = pin!(self.archive.read(self.image, pieces));
+        let pieces = self.archive.read(self.image, pieces);
         let Table { schema, name, columns, format, .. } = table.clone();
+        let table = Arc::new(digest::Table { schema, name, columns, key: None });
         let rows = if format == Format::Text {
-            lane.load(&Arc::new(digest::Table { schema, name, columns, key: None }), pieces).await?
+            lane.load(&table, pieces).await?
         } else {
-            let list = quote::column_list(&columns);
-            let sql = format!("copy {} {list} from stdin (format binary)", table.quoted());
-            let mut sink = pin!(lane.transaction().await?.copy_in(&sql).await.map_err(control::error)?);
-            sink.feed(format.header()).await.map_err(control::error)?;
-            while let Some(piece) = pieces.try_next().await? {
-                sink.feed(piece).await.map_err(control::error)?;
-            }
-            sink.feed(format.trailer()).await.map_err(control::error)?;
-            sink.finish().await.map_err(control::error)?
+            let [header, trailer] = [format.header(), format.trailer()].map(|bytes| stream::iter([Ok(bytes)]));
+            lane.load_binary(&table, header.chain(pieces).chain(trailer)).await?
         };
         lane.commit().await.map(|()| rows)
     }

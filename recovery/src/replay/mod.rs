@@ -6,6 +6,7 @@
 
 mod applier;
 mod bookmark;
+mod indexes;
 mod load;
 mod net;
 mod selection;

@@ -8,21 +8,15 @@ use kintsugi_shards::control;
 use tokio_postgres::Client;
 use tokio_postgres::types::{ToSql, Type};
 
-/// A check is unreliable if a row that is in the table may fail it now: it is NOT VALID, or it calls anything but
-/// PostgreSQL's own immutable functions.
 const DESCRIBE: &str = r"
+with target as (select oid, kintsugi.stored_columns(oid) as stored from pg_class where oid = $1::regclass),
+around as (select s.* from target, kintsugi.suspension(oid, array(select unnest(stored) intersect select unnest($2))) s)
 select c.oid,
        array(select attname::text from pg_attribute where attrelid = c.oid and attnum > 0 order by attnum),
        array(select format_type(atttypid, atttypmod) from pg_attribute
              where attrelid = c.oid and attnum > 0 order by attnum),
-       (select c.relchecks from pg_constraint k
-        where conrelid = c.oid and contype = 'c'
-          and (not convalidated or conbin::text like '%{SQLVALUEFUNCTION%' or exists (
-               select from regexp_matches(conbin::text, 'funcid (\d+)', 'g') as called(id)
-               join pg_proc p on p.oid = called.id[1]::oid
-               where p.provolatile <> 'i' or p.oid >= 16384))
-        limit 1),
-       array(select attname::text from pg_attribute where attrelid = c.oid and attgenerated <> ''),
+       (select array_remove(array[before, after], null) from around),
+       stored,
        array(select coalesce((
                  select format('operator(%s.%s)', oprnamespace::regnamespace, oprname)
                  from pg_opclass join pg_am am on am.oid = opcmethod and amname = 'btree'
@@ -34,8 +28,11 @@ select c.oid,
              where attrelid = c.oid and attnum > 0 order by attnum),
        kintsugi.runs_owners_code(c.oid),
        exists (select from kintsugi.lookup_columns
-               where not is_whole and c.oid = to_regclass('kintsugi.lookup_entries_' || id))
-from pg_class c where c.oid = $1::regclass";
+               where not is_whole and c.oid = to_regclass('kintsugi.lookup_entries_' || id)),
+       array(select indexrelid from pg_index
+             where indrelid = c.oid and indisready and (indexprs is not null or indpred is not null)
+               and not kintsugi.is_reliable('pg_class', indexrelid, concat(indexprs, indpred)) order by 1)
+from target c";
 
 /// Types whose `=` is cheap and may have an index, to narrow the search in a table with no key.
 const NARROWING_TYPES: [&str; 7] =
@@ -46,13 +43,15 @@ pub struct Statements {
     oid: u32,
     /// The quoted name and the type of each column that the rows have.
     columns: Vec<(String, String)>,
-    /// For each of those, whether COPY takes it. PostgreSQL 18 logs generated columns, and it does not take them.
+    /// For each of those, whether COPY takes it. A generated column that is sure to come out the same is computed again.
     pub is_copied: Vec<bool>,
     /// For each of those, its `=`, which an extension may have put in any schema.
     equals: Vec<String>,
     key: Option<Vec<u16>>,
-    /// How many checks it has, if they must not be applied.
-    unreliable_checks: Option<i16>,
+    /// What to run before and after its rows are read or written, so that they are not judged or computed again.
+    pub suspension: Option<[String; 2]>,
+    /// Its indexes that call a function which may since have been replaced, or is not as immutable as it says.
+    pub fragile_indexes: Vec<u32>,
     /// Its statements then go through `shards/sql/owners.sql`, where there is no COPY and no parameter.
     pub runs_owners_code: bool,
     /// It holds the entries of a lookup that images once left out, so its redo need not fit its rows. Nothing trusts
@@ -63,7 +62,8 @@ pub struct Statements {
 impl Statements {
     pub async fn describe(client: &Client, table: &Table) -> Result<Self> {
         let name = table.quoted();
-        let found = client.query_typed(DESCRIBE, &[(&name, Type::TEXT)]).await.map_err(control::error)?;
+        let found = client.query_typed(DESCRIBE, &[(&name, Type::TEXT), (&table.columns, Type::TEXT_ARRAY)]).await;
+        let found = found.map_err(control::error)?;
         let found = found.first().ok_or_else(|| Error::internal(format!("table {name} was dropped under replay")))?;
         let (names, types): (Vec<String>, Vec<String>) = (found.get(1), found.get(2));
         let column = |column: &String| match names.iter().position(|name| name == column) {
@@ -74,8 +74,8 @@ impl Statements {
         let operators: Vec<String> = found.get(5);
         let equals = table.columns.iter().filter_map(|column| names.iter().position(|name| name == column));
         let equals = equals.map(|index| operators[index].clone()).collect();
-        let generated: Vec<String> = found.get(4);
-        let is_copied = table.columns.iter().map(|column| !generated.contains(column)).collect();
+        let stored: Vec<String> = found.get(4);
+        let is_copied = table.columns.iter().map(|column| stored.contains(column)).collect();
         Ok(Self {
             name,
             oid: found.get(0),
@@ -83,7 +83,8 @@ impl Statements {
             is_copied,
             equals,
             key: table.key.clone(),
-            unreliable_checks: found.get(3),
+            suspension: found.get::<_, Vec<String>>(3).try_into().ok(),
+            fragile_indexes: found.get(8),
             runs_owners_code: found.get(6),
             is_doubtful: found.get(7),
         })
@@ -99,13 +100,6 @@ impl Statements {
         let names = self.copied_columns();
         let list = if names.is_empty() { String::new() } else { format!("({})", names.join(", ")) };
         format!("copy {} {list} from stdin", self.name)
-    }
-
-    /// What to run before and after [`Statements::copy_in`], in its transaction, so that the table takes rows that
-    /// passed their checks once. PostgreSQL has no setting for it; nobody else sees the catalog change.
-    pub fn around_copy(&self) -> Option<[String; 2]> {
-        let set = |count| format!("update pg_catalog.pg_class set relchecks = {count} where oid = {}", self.oid);
-        self.unreliable_checks.map(|count| [set(0), set(count)])
     }
 
     /// Deletes one row for each of the `count` keys, which come as an array for each column, and says how many it

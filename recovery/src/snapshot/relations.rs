@@ -32,14 +32,17 @@ const LIST: &str = "
             and coalesce(e.typsend, t.typsend)::oid <> 0
             and t.typname !~ '^_?(reg|pg_|int2vector|oidvector|tsquery|xml)'
         union select t.oid from pg_type t join portable on id = t.typbasetype)
-    select c.oid, n.nspname::text, c.relname::text, kintsugi.stored_columns(c.oid), @shape,
+    select c.oid, n.nspname::text, c.relname::text, stored, @shape,
         case when c.relkind = 'm' then c.relispopulated end, coalesce(p.kind = 'r', false),
-        not kintsugi.runs_owners_code(c.oid) and not exists (select from pg_attribute
+        not has_generated and not kintsugi.runs_owners_code(c.oid) and not exists (select from pg_attribute
             where attrelid = c.oid and attnum > 0 and not attisdropped and attgenerated = ''
                 and atttypid not in (select id from portable)),
         array(select attname::text from pg_index join pg_attribute on attrelid = indrelid and attnum = any (indkey)
-            where indrelid = c.oid and indisprimary order by attnum)
-    from pg_class c join pg_namespace n on n.oid = c.relnamespace left join kintsugi.placements p on p.relation = c.oid
+            where indrelid = c.oid and indisprimary order by attnum),
+        has_generated
+    from pg_class c join pg_namespace n on n.oid = c.relnamespace left join kintsugi.placements p on p.relation = c.oid,
+        kintsugi.stored_columns(c.oid) stored, lateral (select exists (select from pg_attribute
+            where attrelid = c.oid and attgenerated <> '' and attname = any (stored))) g (has_generated)
     where c.oid >= 16384 and c.relkind in ('r', 'm') and c.relpersistence = 'p'
     order by c.relkind, c.relpages, c.oid";
 
@@ -66,8 +69,10 @@ pub struct Relation {
     oid: u32,
     pub schema: String,
     pub name: String,
-    /// Without generated columns.
+    /// Without the generated columns that are sure to come out the same.
     pub columns: Vec<String>,
+    /// Whether that leaves any, which COPY would refuse to read.
+    has_generated: bool,
     shape: String,
     /// Only a materialized view has it.
     pub is_populated: Option<bool>,
@@ -114,6 +119,7 @@ impl Snapshot {
             is_reference: row.get(6),
             format: if row.get(7) { Format::Binary } else { Format::Text },
             key: row.get(8),
+            has_generated: row.get(9),
         };
         Ok(rows.iter().map(relation).filter(|relation| is_shipped(&relation.schema, &relation.name)).collect())
     }
@@ -128,6 +134,7 @@ impl Snapshot {
     ) -> Result<()> {
         self.client.batch_execute("savepoint reading").await.map_err(read_error)?;
         match relation.is_populated {
+            None if relation.has_generated => self.read_lines(relation, sink).await?,
             None => self.copy(relation, format, sink).await?,
             Some(true) => self.read_view(relation, sink).await?,
             Some(false) => {}
@@ -171,7 +178,17 @@ impl Snapshot {
     async fn read_view(&self, relation: &Relation, sink: &mut dyn Sink) -> Result<()> {
         let open = "select kintsugi.open_rows($1::regclass)::text";
         let cursor: String = one(&self.client, open, &[(&relation.quoted(), Type::TEXT)]).await?.get(0);
-        let item = if sink.splits_chunks() { "unnest(chunk::text[])" } else { "chunk" };
+        self.drain(&cursor, sink.splits_chunks(), sink).await
+    }
+
+    async fn read_lines(&self, relation: &Relation, sink: &mut dyn Sink) -> Result<()> {
+        let (open, name) = ("select kintsugi.open_lines($1::regclass, $2)::text", relation.quoted());
+        let cursor = one(&self.client, open, &[(&name, Type::TEXT), (&relation.columns, Type::TEXT_ARRAY)]).await?;
+        self.drain(cursor.get(0), true, sink).await
+    }
+
+    async fn drain(&self, cursor: &str, splits_chunks: bool, sink: &mut dyn Sink) -> Result<()> {
+        let item = if splits_chunks { "unnest(chunk::text[])" } else { "chunk" };
         let next = format!("select {item} from kintsugi.next_chunks($1::refcursor)");
         loop {
             let items = self.client.query_typed(&next, &[(&cursor, Type::TEXT)]).await.map_err(read_error)?;
