@@ -111,6 +111,7 @@ begin
     if commands is null then
         return jsonb_build_object('is_temporary', current_setting('kintsugi.changed_temporary', true) is not distinct from 'on');
     end if;
+    perform kintsugi.check_names();
     if exists (select from unnest(commands) where alters) then
         perform kintsugi.note_alteration(exists (select from unnest(commands) where renames));
     end if;

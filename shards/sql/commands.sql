@@ -249,6 +249,7 @@ declare
         '{}', '{}', '{}', '{}', '{}', false, false, false, '{}', command.since, command.drops_sequence);
 begin
     if tag = 'REFRESH MATERIALIZED VIEW' then
+        perform kintsugi.check_values(ids);
         perform kintsugi.end_redirect(oid), kintsugi.journal_view(oid) from pg_class where oid = any (ids) and relkind = 'm';
         insert into kintsugi.finished_commands values (done.*);
         return;

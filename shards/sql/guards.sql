@@ -223,6 +223,7 @@ end $$;
 create or replace function kintsugi.adapt(scope oid[]) returns void language plpgsql as $$
 begin
     perform kintsugi.adapt_identities(scope);
+    perform kintsugi.adapt_values(scope);
     if exists (select from kintsugi.placements where relation = any (scope)) or exists (
         select from pg_trigger where tgrelid = any (scope) and tgisinternal and strpos(tgname, 'kintsugi_guard_') > 0)
         or exists (select from pg_constraint join kintsugi.placements on relation = confrelid where conrelid = any (scope))

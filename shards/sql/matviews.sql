@@ -90,11 +90,16 @@ end $$;
 -- Replaces a view's rows with the staged ones, or leaves it unpopulated.
 create or replace function kintsugi.load_view(target regclass, populated boolean) returns void language plpgsql
 set search_path = pg_catalog, pg_temp as $$
+declare
+    around record := kintsugi.suspension(target, '{}');
 begin
+    perform kintsugi.adapt_values(array[target::oid]);
+    execute coalesce(around.before, '');
     perform kintsugi.redirect(target, 'staged_rows');
     perform kintsugi.run_under(kintsugi.path_for(target), 'change', format('select kintsugi.run_internal(%L)',
         format('refresh materialized view %s %s', target, case when not populated then 'with no data' end)));
     perform kintsugi.end_redirect(target);
+    execute coalesce(around.after, '');
     perform kintsugi.drop_staged_chunks();
 end $$;
 
