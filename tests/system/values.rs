@@ -233,3 +233,27 @@ async fn a_change_to_what_a_text_means_waits_for_writers() {
     }
     assert_logged(&mut cluster, &["t"]).await;
 }
+
+/// Its text takes 1.2 GB.
+const HUGE: &str = "convert_to(repeat(repeat('x', 1000), 600000), 'UTF8')";
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_row_too_large_to_decode_is_refused_and_harms_nobody() {
+    let mut cluster = Cluster::start(Options { shards: 1, ..Log::Embedded.into() }).await;
+    let (mut db, mut other) = (cluster.connect().await, cluster.connect().await);
+    db.script("create table t (k int, b bytea compression lz4) \n insert into t values (0)").await;
+    // It is large enough to have been streamed in part when decoding starts again.
+    other.run("begin; insert into t select generate_series(1, 20000)").await;
+    db.run("begin; insert into t values (-1); savepoint s").await;
+    let error = db.error(&format!("insert into t values (-2, {HUGE})")).await;
+    assert!(error.code() == "54000" && error.field(b'D').is_some_and(|detail| detail.contains("500 MB")), "{error}");
+    db.run("rollback to s; commit").await;
+    other.run("commit").await;
+    assert_eq!(db.value("select rebuilds, last_error from kintsugi.shards").await, "0|NULL");
+
+    // Only a superuser can get past the trigger. Nobody is told that this commit succeeded, and the shard forgets it.
+    let error = db.error(&format!("set session_replication_role = replica; insert into t values (-3, {HUGE})")).await;
+    assert_eq!(error.code(), "08007");
+    assert_eq!(cluster.read("select count(*), min(k) from t").await, ["20002|-1"]);
+    assert_logged(&mut cluster, &["t"]).await;
+}

@@ -5,6 +5,7 @@
 //! [`staging`] and [`queue`] make the decisions.
 
 mod copies;
+mod decoding;
 mod queue;
 mod receipts;
 mod rows;
@@ -25,10 +26,11 @@ use tokio::sync::watch;
 use tokio::time::{Instant, MissedTickBehavior};
 
 use self::copies::Copies;
+use self::decoding::Decoding;
 pub use self::queue::{Diverged, Group, Queue};
 pub use self::receipts::{Logged, Receipts, Run, Written};
 pub use self::staging::is_shipped;
-use self::staging::{PROTOCOL_VERSION, Staged, Staging};
+use self::staging::{Staged, Staging};
 pub use self::stream::{Progress, Stream};
 use crate::digest::{Digest, Ending, Lsn, Xid};
 use crate::failpoint;
@@ -38,16 +40,13 @@ use crate::history::{Position, Writer};
 pub const SLOT: &str = "kintsugi";
 /// The server ignores a confirmation that comes while it still counts its standby as catching up.
 const REPEAT_CONFIRMATION: Duration = Duration::from_millis(200);
-/// The server sends a large transaction in bursts of this size, and other commits wait for each.
-const SMALL_BURSTS: &str = "SELECT set_config('logical_decoding_work_mem', '256kB', false) \
-    WHERE pg_size_bytes(current_setting('logical_decoding_work_mem')) > 262144";
 /// XLogData opens with its kind, two positions and a time.
 const DATA_HEADER_BYTES: usize = 25;
 
 /// Why shipping ended.
 #[derive(Debug)]
 pub enum Stopped {
-    /// The server lacks commits that the log has, and must be rebuilt.
+    /// The server lacks commits that the log has, or has one that cannot be logged. It must be rebuilt.
     Diverged,
     Failed(Error),
 }
@@ -61,6 +60,7 @@ impl From<Error> for Stopped {
 pub struct Shipper {
     endpoint: Endpoint,
     backend: Backend,
+    decoding: Decoding,
     staging: Staging,
     queue: Queue,
     progress: watch::Sender<Progress>,
@@ -69,26 +69,16 @@ pub struct Shipper {
 impl Shipper {
     /// `confirmed` is where the server's slot stands, and `writer` is what [`Shipper::run`] will be given.
     pub async fn connect(endpoint: Endpoint, confirmed: Lsn, writer: &Writer) -> Result<Self> {
-        let parameters = [
-            ("replication", "database"),
-            ("application_name", SLOT),
-            ("client_encoding", "UTF8"),
-            ("synchronous_commit", "on"),
-            // Never, in effect. With 0 the server would look for a reply after each row that it sends.
-            ("wal_sender_timeout", "20d"),
-            ("options", control::OPTIONS),
-        ];
-        let mut backend = Backend::connect(&endpoint, endpoint.user(), &parameters).await?;
-        if let Some(sql) = control::later_options(backend.parameters.get("server_version").map(String::as_str)) {
-            backend.batch(sql).await?;
-        }
-        backend.batch(SMALL_BURSTS).await?;
-        backend.queue_query(&format!(
-            "START_REPLICATION SLOT {SLOT} LOGICAL 0/0 \
-             (proto_version '{PROTOCOL_VERSION}', publication_names '{SLOT}', streaming 'on', two_phase 'on')"
-        ));
+        let (decoding, backend) = Decoding::start(&endpoint).await?;
         let progress = watch::Sender::new(Progress { confirmed, position: writer.position(), appending_since: None });
-        Ok(Self { endpoint, backend, staging: Staging::new(), queue: Queue::new(writer.tail(), confirmed), progress })
+        Ok(Self {
+            endpoint,
+            backend,
+            decoding,
+            staging: Staging::new(),
+            queue: Queue::new(writer.tail(), confirmed),
+            progress,
+        })
     }
 
     pub fn watch(&self) -> watch::Receiver<Progress> {
@@ -102,7 +92,7 @@ impl Shipper {
         repeat.set_missed_tick_behavior(MissedTickBehavior::Delay);
         let mut is_copying = false;
         loop {
-            while !self.queue.is_full()
+            while self.has_room()
                 && let Some(frame) = self.backend.buffered()?
             {
                 is_copying |= frame.tag() == b'W';
@@ -126,10 +116,15 @@ impl Shipper {
                         self.confirm(group.confirms, None).await?;
                         continue;
                     }
+                    None if self.must_restart() => {
+                        Box::pin(self.restart()).await?;
+                        is_copying = false;
+                        continue;
+                    }
                     None => {}
                 }
             }
-            let has_room = !self.queue.is_full();
+            let has_room = self.has_room();
             tokio::select! {
                 biased;
                 logged = &mut append, if !append.is_terminated() => {
@@ -143,19 +138,44 @@ impl Shipper {
         }
     }
 
+    fn has_room(&self) -> bool {
+        !self.queue.is_full() && !self.must_restart()
+    }
+
+    fn must_restart(&self) -> bool {
+        self.decoding.must_restart(self.progress.borrow().confirmed)
+    }
+
+    /// The server will send the unfinished transactions from their start, or never, if they have been rolled back.
+    async fn restart(&mut self) -> Result<(), Stopped> {
+        let confirmed = self.progress.borrow().confirmed;
+        self.decoding.restart(&self.endpoint, &mut self.backend, confirmed).await?;
+        for xid in std::mem::replace(&mut self.staging, Staging::new()).unfinished() {
+            self.queue.push(Digest::without_changes(xid, Ending::Abort, None)).map_err(|Diverged| Stopped::Diverged)?;
+        }
+        Ok(())
+    }
+
     async fn receive(&mut self) -> Result<()> {
         if self.staging.is_streaming() { self.backend.receive_many().await } else { self.backend.receive().await }
     }
 
-    fn stage(&mut self, frame: &Frame) -> Result<Option<Staged>> {
+    fn stage(&mut self, frame: &Frame) -> Result<Option<Staged>, Stopped> {
         match (frame.tag(), frame.body().first()) {
             (b'd', Some(b'w')) if frame.body().len() > DATA_HEADER_BYTES => {
-                self.staging.take(&frame.body()[DATA_HEADER_BYTES..])
+                Ok(self.staging.take(&frame.body()[DATA_HEADER_BYTES..])?)
             }
             (b'd', Some(b'k')) => Ok(Some(Staged::Reached(Lsn(wire::Reader(&frame.body()[1..]).u64()?)))),
             (b'W' | b'N', _) => Ok(None),
-            (b'E', _) => Err(Error::from_wire(frame.body())),
-            _ => Err(Error::new(sqlstate::CONNECTION_FAILURE, "the server ended replication")),
+            (b'E', _) => match Error::from_wire(frame.body()) {
+                error if !Decoding::is_too_large(&error) => Err(error.into()),
+                _ if self.decoding.may_pass() => Ok(None),
+                error => {
+                    tracing::error!(%error, "a commit has a row that is too large for the log, so its shard must go back to before it");
+                    Err(Stopped::Diverged)
+                }
+            },
+            _ => Err(Error::new(sqlstate::CONNECTION_FAILURE, "the server ended replication").into()),
         }
     }
 

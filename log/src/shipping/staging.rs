@@ -143,6 +143,11 @@ impl Staging {
         self.is_streaming
     }
 
+    /// The transactions of which it has given parts, and no end.
+    pub fn unfinished(self) -> Vec<Xid> {
+        self.running.into_iter().filter(|(_, transaction)| transaction.parts > 0).map(|(xid, _)| xid).collect()
+    }
+
     pub fn take(&mut self, message: &[u8]) -> Result<Option<Staged>> {
         match RowChange::read(message, self.is_streaming)? {
             Some(row) => self.take_row(row),
