@@ -96,6 +96,12 @@ begin
         perform kintsugi.refuse('cannot change the members of an extension', 'Use an update script of the extension.',
             'No dump or image would have the change.');
     end if;
+    if tag = 'CREATE LANGUAGE' and exists (select from pg_language where oid = any (ids) and least(lanplcallfoid,
+        nullif(laninline, 0), nullif(lanvalidator, 0)) < 16384)
+    then
+        perform kintsugi.refuse('a new language cannot use the handlers that PostgreSQL comes with',
+            'Declare them again with CREATE FUNCTION.', 'No dump or image would have the language.');
+    end if;
     if pg_my_temp_schema() <> 0 and (exists (select from unnest(classes, ids) w (class, id)
             join pg_depend part on (part.refclassid, part.refobjid) = (class, id) and part.deptype in ('a', 'i')
                 or (part.classid, part.objid) = (class, id)

@@ -25,6 +25,7 @@ return to_jsonb(array[
     array['default_table_access_method', current_setting('default_table_access_method')],
     array['default_toast_compression', current_setting('default_toast_compression')],
     array['row_security', current_setting('row_security')],
+    array['quote_all_identifiers', current_setting('quote_all_identifiers')],
     array['session_authorization', case when pg_has_role(session_user, current_user, 'member')
         then session_user else current_user end::text],
     array['role', case when current_user = session_user then 'none' else current_user::text end]]);

@@ -50,6 +50,17 @@ set search_path = pg_catalog, pg_temp as $$
     select 'select kintsugi.resume_code()'::text
         || array(select format('select kintsugi.give_extension(%L, %L)', extname, pg_get_userbyid(extowner))
             from pg_extension where oid >= 16384 and not kintsugi.is_servers_own(extowner) order by 1)
+        || array(select format('comment on extension %I is null', extname) from pg_extension
+            where oid >= 16384 and obj_description(oid, 'pg_extension') is null order by 1)
+        -- pg_dump writes DEFAULT NULL for a column that lacks its parent's default, and for some types that is stored.
+        || array(select distinct format('alter table only %s alter %I drop default', inhrelid::regclass, ours.attname) from pg_inherits
+            join pg_class c on c.oid = inhrelid and relpersistence <> 't'
+            join pg_attribute theirs on theirs.attrelid = inhparent and theirs.atthasdef and theirs.attgenerated = ''
+            join pg_attribute ours on (ours.attrelid, ours.attname) = (inhrelid, theirs.attname)
+                and not ours.atthasdef and ours.attidentity = '' order by 1)
+        -- They were quoted as the author's session quoted names.
+        || array(select format('update pg_ts_dict set dictinitoption = %L where oid = %L::regdictionary', dictinitoption,
+            oid::regdictionary) from pg_ts_dict where oid >= 16384 and dictinitoption like '"%' order by 1)
         || array(select format('select kintsugi.set_placement(%L, %L)', relation::regclass, attname) from kintsugi.placements
             left join pg_attribute on (attrelid, attnum) = (relation, key_column) order by 1)
         || array(select format('select kintsugi.%s(%s, %L, %L)', case when is_whole then 'make_lookup' else 'set_lookup' end,

@@ -292,6 +292,11 @@ begin
     for target in select kintsugi.with_holders(relations) loop
         perform kintsugi.check_types(target);
         perform kintsugi.check_stored(target);
+        perform kintsugi.refuse(format('a default or a check of %s cannot name the index %s', target, indexrelid::regclass),
+            'Write the name as text, and cast that.', 'A dump or an image makes the table before the index.')
+        from (select tableoid, oid from pg_attrdef where adrelid = target
+            union all select tableoid, oid from pg_constraint where conrelid = target and contype = 'c') part (class, id)
+        join pg_depend on (classid, objid, refclassid) = (class, id, 'pg_class'::regclass) join pg_index on indexrelid = refobjid;
     end loop;
 end $$;
 

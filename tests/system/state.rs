@@ -85,7 +85,7 @@ const EVALUATED: &str = r#"
     alter table t add constraint lately check (frozen > 'yesterday' and armed() = tenant), add unique (id, n)
     alter table t add constraint late check (armed() = tenant) not valid
     alter table t validate constraint late
-    alter domain stamp add check (value <> 'x')
+    alter domain stamp add check (value = armed())
     create index on t (id) where frozen <= 'now'
     create view recent as select id from t where frozen <@ '[yesterday,now]'::tstzrange
     create function since(at timestamptz default 'now') returns timestamptz language sql set work_mem from current set app.tenant from current return at

@@ -166,6 +166,7 @@ async fn a_value_that_does_not_read_back_is_refused() {
         create table never as select ev_action from pg_rewrite
         alter type parts add attribute f regproc
         create type mood as enum ('a'); create table never (m mood) partition by hash (m)
+        create index named on nested (k); create table never (r regclass default 'named')
         create table never (r regclass) partition by range (r)";
     assert_refused(&mut db, "0A000", types).await;
     assert_comes_back(&mut cluster, &["flat", "nested"], "update flat set c0 = c0 \n update nested set w = w").await;

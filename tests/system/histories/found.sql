@@ -1,2 +1,11 @@
 -- What histories have found, each reduced to a few statements. stage.rs has the notation.
 \shards 2
+create extension hstore
+comment on extension hstore is null
+create table heir (n numeric(9, 2))
+create table ancestor (n numeric(9, 2) default 1)
+alter table heir inherit ancestor
+set quote_all_identifiers = on
+create text search dictionary quoted (template = simple, stopwords = english)
+\rebuild
+\must select kintsugi.archive()
