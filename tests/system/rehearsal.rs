@@ -80,3 +80,52 @@ async fn every_node_tells_when_each_shard_was_last_proved() {
     let has_failed = async || metric(&first, "kintsugi_rehearsal_failed{shard=\"s2\"}").await == 1.0;
     eventually("the alarm", async || has_failed().await.then_some(()).ok_or(())).await;
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn verify_names_each_definition_that_the_log_or_the_home_shard_lacks() {
+    let (cluster, ..) = with_acct(Log::Embedded).await;
+    let mut db = cluster.connect().await;
+    db.run("create function rate() returns int return 19").await;
+    assert_eq!(db.lines(VERIFY).await, [""; 0]);
+    let mut shard = cluster.shard("s2").await;
+    for change in
+        ["create or replace function public.rate() returns int return 20", "create index lone on public.acct (n)"]
+    {
+        shard.run(&format!("select kintsugi.run_internal('{change}')")).await;
+    }
+    let found =
+        "select shard, against, relation, problem, expected like '%19%', found like '%20%' from kintsugi.verify()";
+    let expected = ["log", "s1"].map(|against| {
+        ["function public.rate()|definition differs|t|t", "index public.lone|definition differs|NULL|f"]
+            .map(|rest| format!("s2|{against}|{rest}"))
+    });
+    assert_eq!(db.lines(found).await, expected.concat());
+    assert_eq!(cluster.read("select shard from kintsugi.rehearsals where verify_problem is not null").await, ["s2"]);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_schema_that_loads_unlike_its_shards_does_not_pass() {
+    let cluster = Cluster::start(Options { shards: 1, ..Log::Embedded.into() }).await;
+    let mut db = cluster.connect().await;
+    db.run("create table t (n int)").await;
+    let archive_during = async |change: &str, is_logged: bool| {
+        let held = cluster.hold("archive-published");
+        let archiving = cluster.connect().await.spawn(ARCHIVE);
+        held.reached().await;
+        match is_logged {
+            true => cluster.connect().await.run(change).await,
+            false => cluster.shard("s1").await.run(&format!("select kintsugi.run_internal('{change}')")).await,
+        };
+        held.release();
+        archiving.await.unwrap().map(drop)
+    };
+    // A change that the log has is no fault of the image's.
+    archive_during("create table u (n int)", true).await.unwrap();
+    let error = archive_during("create index lone on public.t (n)", false).await.unwrap_err();
+    assert!(error.message().ends_with("index public.lone does not come out as it is on the shard"), "{error}");
+    assert_eq!(db.value("select image_problem from kintsugi.rehearsals").await, error.message());
+
+    // It is remembered when the shard can no longer show it.
+    db.run("create table v (n int)").await;
+    assert_eq!(db.value("select count(*) from kintsugi.verify() where problem = 'image is damaged'").await, "1");
+}

@@ -54,7 +54,7 @@ pub async fn take_images(node: &Node, verifier: &Verifier, name: Option<&str>, r
         match archive::take_image(&node.archive, &source(node, &shard), &node.roster.traffic).await {
             Ok(image) => {
                 run.note(format!("took an image of {}: {} rows", shard.name, image.size.rows));
-                outcome = outcome.and(node.archive.rehearse(&image, verifier).await);
+                outcome = outcome.and(node.archive.rehearse(&image, &verifier.stage(vec![shard])).await);
             }
             Err(_) if !node.roster.topology().active().contains(&shard.id) => {}
             // One shard that is down must not make the log of the others grow.
@@ -68,7 +68,9 @@ pub async fn take_images(node: &Node, verifier: &Verifier, name: Option<&str>, r
 }
 
 pub async fn collect(node: &Node, verifier: &Verifier, run: &Run) -> Result<()> {
-    if let Some(report) = archive::collect(&node.archive, &node.roster.topology(), verifier).await? {
+    let topology = node.roster.topology();
+    let stage = verifier.stage(node.roster.active_in(&topology));
+    if let Some(report) = archive::collect(&node.archive, &topology, &stage).await? {
         run.note(report);
     }
     Ok(())
@@ -84,7 +86,7 @@ pub async fn verify(node: &Node, verifier: &Verifier, run: &Run) -> Result<()> {
         outcome = outcome.and(verifier.check(&source(node, &shard), &mut report).await);
     }
     outcome?;
-    run.note("comparing the copies of reference tables".to_owned());
+    run.note("comparing the schemas and the copies of reference tables".to_owned());
     let report = persistently(|manner| Box::pin(compare_copies(node, manner, report.clone()))).await?;
     metrics::gauge!("kintsugi_verify_differences").set(report.rows.len() as f64);
     run.set_output(report.rows.into())

@@ -36,7 +36,7 @@ use self::catalog::{Change, Floor};
 pub use self::collector::collect;
 use self::journal::Journal;
 pub use self::pins::Pin;
-pub use self::rehearsals::Stage;
+pub use self::rehearsals::{Loaded, Stage};
 use self::retention::Policy;
 pub use self::schedule::{Due, Schedule};
 use self::store::Stores;

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use futures::TryStreamExt;
-use kintsugi_conf::{Error, Result};
+use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_log::registers;
 use kintsugi_shards::{ShardId, schema};
 use ring::digest::{Context, SHA256};
@@ -26,7 +26,18 @@ const REMEMBERED_SCHEMAS: usize = 16;
 #[async_trait]
 pub trait Stage: Sync {
     /// Loads the image's schema, and none of its rows, on an empty server.
-    async fn load_schema(&self, image: &Image) -> Result<()>;
+    async fn load_schema(&self, image: &Image) -> Result<Loaded>;
+}
+
+/// How a schema that has loaded compares with its shard's.
+#[derive(PartialEq, Eq)]
+pub enum Loaded {
+    Alike,
+    Unlike {
+        object: String,
+    },
+    /// The shard is away, has another major version, or may have changed its schema since.
+    NotCompared,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -34,6 +45,9 @@ pub struct Rehearsals {
     shard: Option<ShardId>,
     /// The hashes of those that have loaded, the latest last.
     schemas: Vec<String>,
+    /// Of those that have come out unlike the shard's. Loading is not enough for these.
+    #[serde(default)]
+    unlike: Vec<String>,
     /// Its times are those at which the images were taken.
     pub image: Trials,
     /// Its times are those at which they began.
@@ -68,13 +82,25 @@ impl Archive {
     pub async fn rehearse(self: &Arc<Self>, image: &Image, stage: &dyn Stage) -> Result<()> {
         // Shards mostly have the same schema, and get their images at about the same time.
         let _turn = self.rehearsing.lock().await;
+        let mut unlike = None;
         let loaded = async {
             let hash = self.hash_schema(image).await?;
-            if !self.rehearsals().await?.values().any(|shard| shard.schemas.contains(&hash)) {
-                stage.load_schema(image).await?;
-                metrics::counter!("kintsugi_rehearsed_schemas_total").increment(1);
+            let known = self.rehearsals().await?;
+            if known.values().any(|shard| shard.schemas.contains(&hash)) {
+                return Ok(hash);
             }
-            Ok(hash)
+            let what = match stage.load_schema(image).await? {
+                Loaded::Unlike { object } => object,
+                Loaded::NotCompared if known.values().any(|shard| shard.unlike.contains(&hash)) => {
+                    "an object".to_owned()
+                }
+                Loaded::Alike | Loaded::NotCompared => {
+                    metrics::counter!("kintsugi_rehearsed_schemas_total").increment(1);
+                    return Ok(hash);
+                }
+            };
+            unlike = Some(hash);
+            Err(Error::new(sqlstate::DATA_CORRUPTED, format!("{what} does not come out as it is on the shard")))
         };
         let loaded = loaded.await.map_err(|error: Error| {
             let message = format!("could not load the schema of image {}: {}", image.id, error.message());
@@ -82,11 +108,8 @@ impl Archive {
         });
         let note = |shard: &mut Rehearsals| {
             shard.image.add(image.taken_millis, loaded.as_ref().err().map(Error::message));
-            if let Ok(hash) = &loaded {
-                shard.schemas.retain(|known| known != hash);
-                shard.schemas.push(hash.clone());
-                shard.schemas.drain(..shard.schemas.len().saturating_sub(REMEMBERED_SCHEMAS));
-            }
+            remember(&mut shard.schemas, loaded.as_ref().ok());
+            remember(&mut shard.unlike, unlike.as_ref());
         };
         self.update_rehearsals(image.shard, note).await?;
         loaded.map(drop)
@@ -126,4 +149,10 @@ impl Archive {
             }
         }
     }
+}
+
+fn remember(hashes: &mut Vec<String>, hash: Option<&String>) {
+    hashes.retain(|known| Some(known) != hash);
+    hashes.extend(hash.cloned());
+    hashes.drain(..hashes.len().saturating_sub(REMEMBERED_SCHEMAS));
 }

@@ -172,7 +172,7 @@ impl Sink for Tally {
     }
 }
 
-fn shown(text: &[u8]) -> String {
+pub fn shown(text: &[u8]) -> String {
     let start = String::from_utf8_lossy(&text[..text.len().min(SHOWN_BYTES)]).replace('\t', ", ");
     if text.len() > SHOWN_BYTES { start + "..." } else { start }
 }

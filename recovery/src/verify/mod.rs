@@ -5,25 +5,27 @@
 //! It reports differences, and mends none. A second scratch server is where images' schemas are tried.
 
 mod compare;
+mod definitions;
 mod scratch;
+mod stage;
 
 use std::path::Path;
 use std::sync::Arc;
 
-use async_trait::async_trait;
 use futures::future::try_join_all;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_log::budget::Budget;
 use kintsugi_log::clock;
-use kintsugi_log::history::{Chain, Position};
+use kintsugi_log::history::Position;
 use kintsugi_log::identity::Identity;
 use kintsugi_shards::Shard;
 use serde_json::{Value, json};
 
 use self::compare::{Difference, MORE, Side, compare};
+use self::definitions::Definitions;
 use self::scratch::ScratchPlace;
+use self::stage::ScratchStage;
 use crate::archive::{Archive, Stage};
-use crate::image::Image;
 use crate::replay::Load;
 use crate::snapshot::{self, Manner, Snapshot, Source, read_error, spoilt};
 
@@ -85,6 +87,11 @@ impl Verifier {
         futures::join!(self.scratch.clear(), self.stage.clear());
     }
 
+    /// Where the images of these shards can be tried.
+    pub fn stage(&self, shards: Vec<Arc<Shard>>) -> impl Stage {
+        ScratchStage { verifier: self, shards }
+    }
+
     /// Adds the damage to a shard's images, and how the shard differs from its chain. If there is neither, the shard is
     /// proved recoverable, and the log records that. It may be dropped.
     pub async fn check(&self, source: &Source, report: &mut Report) -> Result<()> {
@@ -108,7 +115,7 @@ impl Verifier {
         if damaged.is_empty()
             && let Some(newest) = &self.archive.pin_newest(shard.id, "verify").await?.image
         {
-            match self.archive.rehearse(newest, self).await {
+            match self.archive.rehearse(newest, &self.stage(vec![shard.clone()])).await {
                 Err(error) if is_the_logs_fault(&error) => {
                     _ = report.add(shard, "log", damage("image is damaged", &error))
                 }
@@ -137,12 +144,17 @@ impl Verifier {
             .await?;
         let reached = scratch.advance(shard, chain.clone(), near.position).await?;
 
+        let before = Definitions::read(&shard.endpoint()).await?;
         let (snapshot, bearing) = snapshot::take(source, near.resume, manner).await?;
+        let schema = Definitions::read(&shard.endpoint()).await?;
         let place = bearing.locate().await?;
         if place.applied < reached.applied {
             return Err(spoilt("a commit that is in the log is not visible yet"));
         }
         scratch.advance(shard, chain.without(&place.behind), place.position).await?;
+        for difference in Definitions::read(&scratch.endpoint()).await?.sure_differences(&schema, schema == before)? {
+            report.add(shard, "log", difference);
+        }
         let replayed = Snapshot::begin(scratch.endpoint(), Manner::Yielding).await?;
         let (mut expected, mut found) = futures::try_join!(replayed.relations(), snapshot.relations())?;
         // Elsewhere a materialized view has whatever its query made of that shard's rows.
@@ -159,27 +171,26 @@ impl Verifier {
     }
 }
 
-#[async_trait]
-impl Stage for Verifier {
-    async fn load_schema(&self, image: &Image) -> Result<()> {
-        let Self { archive, budget, stage, .. } = self;
-        let chain = &Chain::new(archive.log.clone(), image.shard);
-        stage.start().await?.define(Load { archive, budget, chain, image, note: &drop }).await
-    }
-}
-
-/// The reference tables of the home shard and of another. A write straight to one copy is in that shard's log, so only
-/// the other copies can show it up.
+/// The schemas and the reference tables of the home shard and of another. A write straight to one copy is in that
+/// shard's log, so only the other copies can show it up.
 pub struct Copies<'a> {
     home: &'a Shard,
     shard: &'a Shard,
     snapshots: [Snapshot; 2],
+    /// From before the snapshots.
+    schemas: (Definitions, Definitions),
 }
 
 impl<'a> Copies<'a> {
     pub async fn begin(home: &'a Shard, shard: &'a Shard, manner: Manner) -> Result<Self> {
+        let schemas = Self::schemas(home, shard).await?;
         let ours = Snapshot::begin(home.endpoint(), manner).await?;
-        Ok(Self { home, shard, snapshots: [ours, Snapshot::begin(shard.endpoint(), manner).await?] })
+        Ok(Self { home, shard, snapshots: [ours, Snapshot::begin(shard.endpoint(), manner).await?], schemas })
+    }
+
+    async fn schemas(home: &Shard, shard: &Shard) -> Result<(Definitions, Definitions)> {
+        let endpoints = (home.endpoint(), shard.endpoint());
+        futures::try_join!(Definitions::read(&endpoints.0), Definitions::read(&endpoints.1))
     }
 
     /// The caller keeps commits that span shards out meanwhile.
@@ -189,7 +200,11 @@ impl<'a> Copies<'a> {
     }
 
     pub async fn compare(self, report: &mut Report) -> Result<()> {
-        let Self { home, shard, snapshots: [ours, theirs] } = self;
+        let Self { home, shard, snapshots: [ours, theirs], schemas: before } = self;
+        let schemas = Self::schemas(home, shard).await?;
+        for difference in schemas.0.sure_differences(&schemas.1, schemas == before)? {
+            report.add(shard, &home.name, difference);
+        }
         let (mut expected, mut found) = futures::try_join!(ours.relations(), theirs.relations())?;
         [&mut expected, &mut found].into_iter().for_each(|all| all.retain(|relation| relation.is_reference));
         let expected = Side { snapshot: &ours, shard: Some(home), relations: &expected };
