@@ -209,7 +209,9 @@ create or replace function kintsugi.write_chunk(token text, relation text, chunk
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.authorize(token);
+    perform kintsugi.order_replay('move');
     perform kintsugi.insert_chunk(relation::regclass, chunk);
+    perform kintsugi.order_replay('moved');
 end $$;
 
 create or replace function kintsugi.clear_table(token text, relation text) returns void
@@ -233,7 +235,9 @@ create or replace function kintsugi.finish_export(token text, relation text, kep
 language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
     perform kintsugi.authorize(token);
+    perform kintsugi.order_replay('move');
     perform kintsugi.delete_rows(relation::regclass, kintsugi.elsewhere_sql(relation::regclass, kept));
+    perform kintsugi.order_replay('moved');
 end $$;
 
 -- SQL for the partition of the row `alias`; NULL unless the table is sharded.

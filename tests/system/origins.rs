@@ -88,7 +88,16 @@ async fn each_change_has_its_origin() {
     assert_eq!(follower.changes(&cluster).await, ["s2 acct Client 2", "s2 acct Move 1"]);
 
     db.run(&format!("select kintsugi.move_partitions(array[kintsugi.partition_of({one})], 's2')")).await;
-    assert_eq!(follower.changes(&cluster).await[0], "s1 strays Move 1");
+    assert_eq!(follower.changes(&cluster).await, ["s1 strays Move 1", "s2 acct Move 1"]);
+
+    // Placing a table that has rows moves them too, in the client's transaction.
+    let late = format!("insert into late values ({two})");
+    db.script(&format!(
+        "create table late (k bigint)\n{late}\nbegin\nselect kintsugi.shard_table('late', 'k')\n{late}\ncommit"
+    ))
+    .await;
+    let expected = ["s1 late Client 1", "s1 late Move 1", "s2 late Client 1", "s2 late Move 1"];
+    assert_eq!(follower.changes(&cluster).await, expected);
 
     db.run("select kintsugi.drain_shard('s1')").await;
     follower.changes(&cluster).await;

@@ -61,7 +61,7 @@ impl Carrier for Transfer {
     }
 
     async fn copy_snapshot(&mut self, position: Position) -> Result<u64> {
-        let mut applier = Applier::new(connect(&self.to).await?);
+        let mut applier = Applier::new(connect(&self.to).await?).moving();
         let rows = self.copy(&mut applier, &self.logged).await?;
         self.reader.batch_execute("rollback; begin").await.map_err(control::error)?;
         self.replay = Some(Replay::following(self.chain.clone(), position, self.selection(&self.logged), applier));

@@ -41,6 +41,8 @@ impl Named {
 
 pub struct Applier {
     client: Client,
+    /// What begins each transaction.
+    opening: &'static str,
     pending: HashMap<String, Net>,
     pending_bytes: usize,
     /// Changes are written once this many are pending.
@@ -65,6 +67,7 @@ impl Applier {
     pub fn new(client: Client) -> Self {
         Self {
             client,
+            opening: "begin",
             pending: HashMap::new(),
             pending_bytes: 0,
             batch_bytes: BATCH_BYTES,
@@ -74,6 +77,11 @@ impl Applier {
             settings_unknown: true,
             is_restoring: false,
         }
+    }
+
+    /// The log will have all that it writes as a move's.
+    pub fn moving(self) -> Self {
+        Self { opening: "begin; select kintsugi.order_replay('move')", ..self }
     }
 
     pub(super) async fn apply(&mut self, change: Change, tables: &[Named]) -> Result<()> {
@@ -277,7 +285,7 @@ impl Applier {
             self.execute(SETTINGS).await?;
         }
         if !std::mem::replace(&mut self.in_transaction, true) {
-            self.execute("begin").await?;
+            self.execute(self.opening).await?;
         }
         Ok(())
     }
