@@ -80,6 +80,11 @@ impl Cluster {
         &self.node.settings
     }
 
+    /// Why the embedded log takes no writes at present, as when its disk is full.
+    pub fn log_failure(&self) -> Option<Error> {
+        self.node.log.write_failure()
+    }
+
     pub fn traffic(&self) -> &Arc<Traffic> {
         &self.node.roster.traffic
     }

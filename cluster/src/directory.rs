@@ -14,6 +14,8 @@ use nix::fcntl::{Flock, FlockArg};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use crate::loss;
+
 const DIRECTORY_FORMAT: u32 = 1;
 
 /// The file `node.json`.
@@ -42,8 +44,19 @@ pub async fn attach(log: &dyn LogStore, settings: &Settings) -> Result<(Identity
     let identity = match identity::find(log).await? {
         Some(identity) => identity,
         // They would be taken for damaged and rebuilt, from a log that has none of their rows.
-        None if has_shards(&settings.directory) => return Err(foreign_shards(settings)),
-        None => identity::create(log, settings).await?,
+        None if has_shards(&settings.directory) => {
+            return Err(log.damage().into_iter().fold(foreign_shards(settings), Error::with_detail));
+        }
+        None => {
+            if let Some(Label { cluster, .. }) = &label {
+                let refusal =
+                    Error::new(sqlstate::DATA_CORRUPTED, "the log holds no cluster, but this directory had one")
+                        .with_detail(log.damage().unwrap_or_else(|| format!("All of cluster {cluster} is lost.")));
+                loss::require_acceptance(settings, cluster, refusal, "begins a new, empty cluster")?;
+                log.forget_damage()?;
+            }
+            identity::create(log, settings).await?
+        }
     };
     if identity.hash_version != HASH_VERSION {
         let message = format!("the cluster uses version {} of the partition hash", identity.hash_version);

@@ -21,6 +21,7 @@ mod following;
 mod leader;
 mod leading;
 mod leases;
+mod loss;
 mod mandate;
 mod messages;
 mod moves;

@@ -77,7 +77,8 @@ where
             let asked = Instant::now();
             match seat::read(&*node.log).await {
                 Ok(Some(seat)) if seat.value.term == term => renew(asked),
-                Ok(_) => return history::lease_lost(),
+                Ok(Some(seat)) if seat.value.term > term => return history::lease_lost(),
+                Ok(_) => return history::went_back(),
                 Err(error) => return error,
             }
             sleep(RENEWAL).await;

@@ -55,6 +55,12 @@ pub async fn read(log: &dyn LogStore) -> Result<Option<Seat>> {
     registers::get(log, KIND, KEY).await
 }
 
+/// Fails if the seat is older than a version that the log has acknowledged.
+async fn read_after(log: &dyn LogStore, version: u64) -> Result<Option<Seat>> {
+    let seat = read(log).await?;
+    if seat.as_ref().map_or(0, |seat| seat.version) < version { Err(history::went_back()) } else { Ok(seat) }
+}
+
 /// The lock on a node's directory shows that an occupant from the same one is dead, or is that node itself.
 pub fn is_free(seat: &Seat, node: &Node) -> bool {
     seat.value.has_left || seat.value.directory == node.directory || seat.value.address.is_none()
@@ -78,7 +84,7 @@ pub async fn keep(log: &dyn LogStore, Stored { mut version, mut value }: Seat) -
         tokio::time::sleep(RENEWAL).await;
         match registers::swap(log, KIND, KEY, Some(version), &value).await {
             Ok(Some(renewed)) => version = renewed,
-            Ok(None) => return history::lease_lost(),
+            Ok(None) => return read_after(log, version).await.err().unwrap_or_else(history::lease_lost),
             Err(error) => return error,
         }
     }
@@ -102,7 +108,9 @@ pub async fn outwait(log: &dyn LogStore, mut seat: Seat, answers: impl Fn() -> b
     loop {
         let asked = Instant::now();
         tokio::time::sleep(POLL).await;
-        let Some(now) = read(log).await?.filter(|now| now.value.term == seat.value.term && !now.value.has_left) else {
+        // The version that was seen last may have been that of a write in flight.
+        let now = read_after(log, seat.version - 1).await?;
+        let Some(now) = now.filter(|now| now.value.term == seat.value.term && !now.value.has_left) else {
             return Ok(None);
         };
         // Time in which this node could not reach the log, or did not run, says nothing of the occupant.

@@ -12,6 +12,11 @@ pub fn at_millis(unix_millis: u64) -> DateTime<Utc> {
     DateTime::from_timestamp_millis(unix_millis as i64).unwrap_or_default()
 }
 
+/// Of a time that PostgreSQL gives, which counts from the year 2000.
+pub fn unix_micros(postgres_micros: i64) -> i64 {
+    postgres_micros.saturating_add(946_684_800 * 1_000_000)
+}
+
 /// In RFC 3339.
 pub fn timestamp(unix_millis: u64) -> String {
     at_millis(unix_millis).to_rfc3339_opts(SecondsFormat::Millis, true)

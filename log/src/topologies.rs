@@ -4,6 +4,7 @@
 //! a restore, those that moved no partition go, and the one before stands in for them.
 
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use kintsugi_conf::{Error, Result, sqlstate};
@@ -37,6 +38,9 @@ pub struct Published {
 struct Thinned {
     before: u64,
     kept: Vec<u64>,
+    /// Versions that the log has lost. Nothing stands in for them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    lost: Vec<Range<u64>>,
 }
 
 impl Thinned {
@@ -90,6 +94,17 @@ impl Topologies {
         Ok(())
     }
 
+    /// Writes a version that may be any way ahead of the log's last, as the log has lost those in between.
+    pub async fn resume_at(&self, next: Topology, reason: &str, frontier: Option<Frontier>) -> Result<()> {
+        let (log, last) = (&*self.log, self.history().await?.pop().map_or(0, |last| last.topology.version));
+        let (version, mut thinned) = Thinned::read(log).await?;
+        if last + 1 < next.version {
+            thinned.lost.push(last + 1..next.version);
+            registers::write(log, THINNED.0, THINNED.1, version, &thinned).await?;
+        }
+        write(log, &Arc::new(next), reason, frontier).await?.then_some(()).ok_or_else(history::lease_lost)
+    }
+
     pub async fn at(&self, version: u64) -> Result<Arc<Topology>> {
         if let Some(cached) = self.cache.lock().get(&version) {
             return Ok(cached.clone());
@@ -105,15 +120,15 @@ impl Topologies {
 
     async fn read(&self, version: u64) -> Result<Arc<Topology>> {
         let found = registers::get::<Published>(&*self.log, KIND, &registers::numbered(version)).await?;
-        if let Some(found) = found
-            && Thinned::read(&*self.log).await?.1.counts(version)
-        {
+        let (_, thinned) = Thinned::read(&*self.log).await?;
+        if let Some(found) = found.filter(|_| thinned.counts(version)) {
             return Ok(found.value.topology);
         }
         let history = self.history().await?;
         let stand_in =
             history.windows(2).find(|two| (two[0].topology.version..two[1].topology.version).contains(&version));
         stand_in
+            .filter(|_| !thinned.lost.iter().any(|lost| lost.contains(&version)))
             .map(|two| Arc::new(Topology { version, ..Topology::clone(&two[0].topology) }))
             .ok_or_else(|| Error::new(sqlstate::INVALID_PARAMETER_VALUE, format!("topology {version} does not exist")))
     }
@@ -135,7 +150,7 @@ impl Topologies {
             .collect();
         if let Some(in_force) = old.pop().filter(|in_force| in_force.version > thinned.before) {
             old.dedup_by(|later, earlier| later.owners == earlier.owners);
-            thinned = Thinned { before: in_force.version, kept: old.iter().map(|it| it.version).collect() };
+            (thinned.before, thinned.kept) = (in_force.version, old.iter().map(|it| it.version).collect());
             if registers::swap(log, THINNED.0, THINNED.1, version, &thinned).await?.is_none() {
                 return Ok(0);
             }

@@ -3,6 +3,7 @@
 interface Status {
   version: string;
   ready: boolean;
+  not_ready: string | null;
   sessions: number;
   topology: { version: number; partitions: number; ranges: { first: number; last: number; shard: string }[] };
   samples: Sample[];

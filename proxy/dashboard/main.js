@@ -54,7 +54,7 @@ async function refreshStatus() {
     const status = /** @type {Status} */ (await get("v1/status"));
     draw((latest = status));
     const missing = Object.entries(status.missing).map(([part, { message }]) => `Cannot show ${part}: ${message}.`);
-    showHealth(status.ready ? "good" : "bad", status.ready ? "every shard serves" : "a shard is not serving", missing);
+    showHealth(status.ready ? "good" : "bad", status.not_ready ?? "every shard serves", missing);
   } catch (failure) {
     isStale = true;
     showHealth("bad", "no answer", [`The node gives no status: ${reason(failure)}. Trying again.`]);

@@ -8,6 +8,7 @@ use kintsugi_cluster::Cluster;
 use kintsugi_conf::{Authentication, Error, Front, Result, Settings, sqlstate};
 use kintsugi_shards::tls;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
+use nix::sys::signal::Signal;
 use pgwire::tokio::TlsAcceptor;
 use tokio::net::TcpSocket;
 use tokio::signal::unix::{SignalKind, signal};
@@ -30,6 +31,8 @@ pub async fn run(settings: Settings, front: Front) -> Result<()> {
     if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
         let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
     }
+    // A limit on the size of files then fails a write, as a full disk does, and does not end the node.
+    let _handled = signal(SignalKind::from_raw(Signal::SIGXFSZ as i32))?;
     let recorder = Recorder::install()?;
     let tls = front.tls.as_ref().map(|tls| tls::server(&tls.certificate, &tls.key)).transpose()?;
     // Bound now, so that a port in use is reported at once, but not listening until there is something to serve.

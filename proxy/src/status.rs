@@ -26,7 +26,10 @@ pub async fn run(options: Options) -> Result<()> {
     match std::io::stdout().write_all(text.as_bytes()) {
         Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
         _ if status["ready"] == true => Ok(()),
-        _ => Err(Error::new(sqlstate::CANNOT_CONNECT_NOW, "a shard is not serving")),
+        _ => Err(Error::new(
+            sqlstate::CANNOT_CONNECT_NOW,
+            status["not_ready"].as_str().unwrap_or("a shard is not serving"),
+        )),
     }
 }
 

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use kintsugi_conf::{Error, Result};
-use kintsugi_log::history::lease_lost;
+use kintsugi_log::history::{lease_lost, went_back};
 use kintsugi_log::registers;
 use kintsugi_recovery::schema;
 use kintsugi_shards::{Commits, Membership, Topology, control};
@@ -80,7 +80,14 @@ impl Leading {
     async fn begin(self: &Arc<Self>) -> Result<()> {
         let (leader, supervision, node) = (&self.leader, &self.supervision, &self.leader.node);
         let is_first_role = !*node.has_joined.borrow();
-        node.roster.route_by(node.topologies.begin_term(&node.identity).await?);
+        if is_first_role {
+            Box::pin(supervision.audit()).await?;
+        }
+        let first = node.topologies.begin_term(&node.identity).await?;
+        if first.version <= node.roster.topology().version {
+            return Err(went_back());
+        }
+        node.roster.route_by(first);
         let topology = node.roster.topology();
         // All are known before any runs, since a decider that is not known counts as retired.
         let members = topology.members.iter().filter(|member| member.membership != Membership::Retired);

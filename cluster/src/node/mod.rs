@@ -9,7 +9,7 @@ mod orders;
 mod roster;
 mod uplink;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock, Weak};
@@ -19,7 +19,7 @@ use async_trait::async_trait;
 use kintsugi_conf::{Error, LogUrl, Result, Settings, sqlstate};
 use kintsugi_log::budget::Budget;
 use kintsugi_log::clock;
-use kintsugi_log::history::{Chain, NodeId};
+use kintsugi_log::history::{Chain, NodeId, Reach, Watermarks};
 use kintsugi_log::identity::Identity;
 use kintsugi_log::places::Place;
 use kintsugi_log::shipping::{Logged, Receipts, Written};
@@ -67,6 +67,7 @@ pub struct Node {
     started_millis: u64,
 
     pub log: Arc<dyn LogStore>,
+    watermarks: Arc<Watermarks>,
     pub topologies: Topologies,
     pub archive: Arc<Archive>,
     pub budget: Arc<Budget>,
@@ -95,6 +96,7 @@ impl Node {
         let (id, path) = (NodeId(Uuid::new_v4()), std::path::absolute(&settings.directory)?);
         let (uplink, before_any) = (Arc::<Uplink>::default(), Topology { version: 0, ..identity.first_topology() });
         let node = Self {
+            watermarks: Arc::new(Watermarks::open(&path, identity.id)?),
             topologies: Topologies::new(log.clone()),
             archive: Archive::open(log.clone(), &settings),
             // Tests get little, so that their replays run short of it.
@@ -128,8 +130,13 @@ impl Node {
     }
 
     pub fn chain(&self, shard: ShardId) -> Chain {
-        let chain = Chain::new(self.log.clone(), shard);
+        let chain = Chain::new(self.log.clone(), shard).noted_in(self.watermarks.clone());
         if cfg!(test) { chain.with_segments_of(5) } else { chain }
+    }
+
+    /// How far the nodes that have run in this directory have shipped each shard.
+    pub fn shipped(&self) -> BTreeMap<ShardId, Reach> {
+        Watermarks::read(&self.path).of(self.identity.id)
     }
 
     /// Proof of a commit, if this node has shipped it.

@@ -35,15 +35,15 @@ impl Supervision {
         self.supervisors.read().values().cloned().collect()
     }
 
-    /// It does nothing until it is started.
+    /// The member's supervisor. A new one does nothing until it is started.
     pub fn add(&self, member: &Member) -> Arc<Supervisor> {
-        let supervisor = Arc::new(Supervisor::new(self.leader.clone(), self.leader.node.roster.know(member)));
-        self.supervisors.write().insert(member.id, supervisor.clone());
-        supervisor
+        let create = || Arc::new(Supervisor::new(self.leader.clone(), self.leader.node.roster.know(member)));
+        self.supervisors.write().entry(member.id).or_insert_with(create).clone()
     }
 
     pub fn start(self: &Arc<Self>, supervisor: Arc<Supervisor>) {
         let all = self.clone();
+        supervisor.stopped.send_replace(None);
         self.leader.spawn_to_end(async move { supervisor.supervise(&*all).await });
     }
 

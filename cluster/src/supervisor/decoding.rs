@@ -89,3 +89,9 @@ async fn remove(leader: &impl Lead, stream: &Stream, Blocker { pid, gid, .. }: &
         None => Ok(()),
     }
 }
+
+/// Whether a server has raised this over something in its WAL, and not for a passing want or on request.
+pub fn has_failed(error: &Error) -> bool {
+    let is_passing = ["08", "40", "53", "55", "57"].iter().any(|class| error.code().starts_with(class));
+    !is_passing && error.field(b'W').is_some_and(|context| context.contains("pgoutput"))
+}

@@ -4,24 +4,29 @@
 //! until every commit on that server is in the log, because after a restart PostgreSQL shows those that are not.
 //! Settle the transactions in doubt. Only then serve, and let another node have the lease if it asks.
 //!
+//! All that trusts the log, which is therefore put to an [`audit`] before a node's first term.
+//!
 //! Only the leader has supervisors. They are told of the topology, and never change it.
 
 mod all;
+mod audit;
 mod decoding;
 mod health;
+mod mending;
 mod role;
 mod server;
 mod serving;
 mod standby;
 mod status;
+mod watermark;
 mod witness;
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_log::history::{Chain, Lease};
+use kintsugi_log::history::{Chain, Lease, Timeline};
 use kintsugi_log::places::Place;
 use kintsugi_log::shipping::{Run, Stream};
 use kintsugi_recovery::replica::Replica;
@@ -46,7 +51,13 @@ pub struct Supervisor {
     pub chain: Chain,
     /// It holds for the whole term.
     lease: OnceLock<Lease>,
+    /// So does this, which a topology's hand-over must not have to ask the log for.
+    timeline: OnceLock<Timeline>,
     lag_bytes: AtomicU64,
+    /// By slot: the audit has started a server that had been shut down cleanly.
+    was_clean: [AtomicBool; 2],
+    /// The audit has found no sound image.
+    needs_image: AtomicBool,
     /// By slot, as last read from the log.
     servers: parking_lot::Mutex<[Option<(Place, Server)>; 2]>,
     standby: Mutex<Option<Replica>>,
@@ -56,14 +67,16 @@ pub struct Supervisor {
     /// Held from reading the topology to having told the server its role in it.
     role: Mutex<()>,
     stopping: CancellationToken,
-    /// Set when the supervisor has stopped: whether the server's sequences were exact then.
+    /// Set unless the supervisor runs: whether the server's sequences were exact when it stopped.
     stopped: watch::Sender<Option<bool>>,
 }
 
 /// What one attempt learns for the next.
 #[derive(Default)]
 struct Memory {
-    has_diverged: bool,
+    /// Why the server must be replaced.
+    objection: Option<&'static str>,
+    failed_decodings: u32,
     failed_starts: u32,
     failed_replays: u32,
     away_since: Option<Instant>,
@@ -77,7 +90,7 @@ struct Memory {
 impl Supervisor {
     fn new(leader: Arc<Leader>, shard: Arc<Shard>) -> Self {
         let (chain, stopping) = (leader.node.chain(shard.id), leader.ending.child_token());
-        let (lease, lag_bytes, servers, standby, standby_placed, witness, status, role, stopped) = Default::default();
+        let (lease, lag_bytes, servers, standby, standby_placed, witness, status, role) = Default::default();
         Self {
             leader,
             shard,
@@ -91,7 +104,10 @@ impl Supervisor {
             status,
             role,
             stopping,
-            stopped,
+            timeline: OnceLock::new(),
+            was_clean: Default::default(),
+            needs_image: AtomicBool::default(),
+            stopped: watch::Sender::new(Some(false)),
         }
     }
 

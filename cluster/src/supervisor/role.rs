@@ -29,6 +29,8 @@ impl Supervisor {
         let (topology, id) = (self.leader.node.roster.topology(), self.shard.id);
         let client = self.shard.control(Commits::Local).await?;
         stream.ping().await?;
+        // First, so that no server acts on a topology that only the log knows of.
+        self.claim_watermark(&client, stream, &topology).await?;
         schema::set_ownership(&client, &topology.owned_by(id)).await?;
         schema::set_sequence_role(&client, id, topology.home == id).await?;
         if restore_sequences && topology.home == id {

@@ -3,15 +3,16 @@
 //! Replacing a server is always safe, as only commits that were never acknowledged are missing from the log. So one
 //! is kept only if it can show that it wrote the log.
 
+use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use kintsugi_conf::{Error, Result};
 use kintsugi_log::digest::Lsn;
 use kintsugi_log::failpoint;
-use kintsugi_log::history::{End, Lease, Position, Slot, Writer};
+use kintsugi_log::history::{End, Lease, Position, Slot, Writer, went_back};
 use kintsugi_log::places::{Place, Places};
 use kintsugi_recovery::replica::{Replica, Site};
-use kintsugi_recovery::server::{Server, inspect};
+use kintsugi_recovery::server::{Server, inspect, watermark};
 use kintsugi_shards::local::Stop;
 use kintsugi_shards::schema;
 use tokio_postgres::Client;
@@ -46,11 +47,12 @@ impl Supervisor {
         lease: &Lease,
         memory: &mut Memory,
     ) -> Result<Provided> {
+        self.chain.require(self.leader.node.shipped().get(&self.shard.id).map(|reach| reach.watermark)).await?;
         let mut end = lease.seal().await?;
-        let objection = match end.server {
-            None => "it has no server",
-            Some(_) if std::mem::take(&mut memory.has_diverged) => "its server lacks commits that the log has",
-            Some(id) => match self.reopen(end, id.slot, memory).await? {
+        let objection = match (end.server, memory.objection.take()) {
+            (None, _) => "it has no server",
+            (Some(_), Some(objection)) => objection,
+            (Some(id), None) => match self.reopen(end, id.slot, memory).await? {
                 Ok((server, sentinel, confirmed)) => {
                     return Ok(Provided { server, sentinel, writer: lease.extend(end, end.server).await?, confirmed });
                 }
@@ -131,7 +133,8 @@ impl Supervisor {
             } else if memory.failed_starts >= FAILURES_BEFORE_WIPE {
                 return Ok(Err("its server does not start"));
             }
-            let was_clean = !memory.has_served && local.was_shut_down_cleanly().await?;
+            let was_clean = self.was_clean[slot as usize].swap(false, Ordering::Relaxed) && local.is_running()
+                || !memory.has_served && local.was_shut_down_cleanly().await?;
             // It counts as started only once it has answered everything below.
             memory.failed_starts += 1;
             local.start().await?;
@@ -154,6 +157,8 @@ impl Supervisor {
             }
         };
         memory.away_since = None;
+        let reading = watermark::read(&client, &self.leader.node.identity, self.shard.id).await?;
+        self.chain.require(reading.map(|reading| reading.watermark)).await?;
         if Some(inspect::server_id(&client, slot).await?) != end.server {
             return Ok(Err("another server is in its place"));
         }
@@ -162,8 +167,7 @@ impl Supervisor {
         let Some(confirmed) = inspect::slot_position(&client).await? else {
             return Ok(Err("its replication slot is gone"));
         };
-        let written = inspect::lsn(&client, "select (pg_current_wal_flush_lsn() - '0/0')::int8").await?;
-        if end.tail.map(|tail| tail.end) > written {
+        if end.tail.map(|tail| tail.end) > Some(inspect::wal_end(&client).await?) {
             return Ok(Err("its server is an old copy"));
         }
         schema::install(&client, self.leader.node.identity.partitions, &self.leader.node.identity.token).await?;
@@ -191,6 +195,7 @@ impl Supervisor {
                     Site { archive, budget, identity, shard, lease, server, slot, primaries, end, may_resume, note };
                 match site.open(&self.chain).await {
                     Ok(replica) => return Ok(replica),
+                    Err(error) if error == went_back() => return Err(error),
                     Err(error) => failure = error,
                 }
             }

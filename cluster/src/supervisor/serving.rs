@@ -13,7 +13,7 @@ use kintsugi_shards::{Commits, Service, control, schema};
 use tokio::sync::watch;
 
 use super::health::unless_silent;
-use super::server::Provided;
+use super::server::{FAILURES_BEFORE_WIPE, Provided};
 use super::{LONGEST_PAUSE, Memory, Phase, Supervisor, decoding};
 use crate::leader::Leader;
 use crate::leases::{self, Reports, Rotation, Supervised};
@@ -31,6 +31,7 @@ impl Supervisor {
             _ = self.keep_standby() => {}
             _ = self.keep_witness() => {}
         }
+        self.leave_watermark().await;
         self.go_down();
         self.standby.lock().await.take();
         self.stopped.send_replace(Some(!memory.sequences_in_doubt));
@@ -51,9 +52,17 @@ impl Supervisor {
             memory.read_until = memory.read_until.or(self.leader.mandate.shared_until());
             memory.sequences_in_doubt = true;
             match stopped {
-                Stopped::Diverged => memory.has_diverged = true,
-                Stopped::Failed(error) if error == history::lease_lost() => return self.leader.resign(&error),
+                Stopped::Diverged => memory.objection = Some("its server lacks commits that the log has"),
+                Stopped::Failed(error) if [history::lease_lost(), history::went_back()].contains(&error) => {
+                    return self.leader.resign(&error);
+                }
                 Stopped::Failed(error) => {
+                    // What cannot be decoded was never acknowledged, and neither was anything after it.
+                    memory.failed_decodings =
+                        if decoding::has_failed(&error) { memory.failed_decodings + 1 } else { 0 };
+                    if memory.failed_decodings >= FAILURES_BEFORE_WIPE {
+                        memory.objection = Some("its WAL cannot be decoded");
+                    }
                     tracing::warn!(shard = self.shard.name, %error, "a shard is down");
                     self.status.send_modify(|status| {
                         status.failures += 1;
@@ -80,6 +89,9 @@ impl Supervisor {
         // Each time, as the last attempt may have handed it to another node.
         let lease = &self.chain.take_lease(node.id, *term).await?;
         self.lease.get_or_init(|| lease.for_term(*term));
+        if self.timeline.get().is_none() {
+            let _ = self.timeline.set(self.chain.timeline().await?);
+        }
         let Provided { server, sentinel, writer, confirmed } = self.provide_server(others, lease, memory).await?;
         let (place, slot) = self.status().primary.ok_or_else(|| Error::internal("the shard's server has no place"))?;
         let connect = async {
@@ -107,8 +119,9 @@ impl Supervisor {
             failpoint::reach("shard-caught-up").await;
             resolver::settle_prepared(others, &stream, |_| true).await?;
             schema::upgrade(&*self.shard.control(Commits::Local).await?, node.identity.partitions).await?;
+            Box::pin(self.mend_log(&stream)).await?;
             self.begin_serving(memory).await?;
-            Ok(resolver::patrol(others, &stream).await)
+            Ok(futures::join!(resolver::patrol(others, &stream), self.keep_watermark(&stream)).0)
         };
         tokio::select! {
             stopped = Box::pin(rotation.run(&supervised, shipping)) => Err(stopped),
@@ -130,6 +143,7 @@ impl Supervisor {
         let _role = self.role.lock().await;
         self.assume_role(memory.sequences_in_doubt).await?;
         (memory.sequences_in_doubt, memory.has_served, memory.read_until) = (false, true, None);
+        memory.failed_decodings = 0;
         self.shard.set_service(Service::Serving);
         self.status.send_modify(|status| (status.failures, status.starts) = (0, status.starts + 1));
         self.leader.hub.announce(|| self.state());

@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_log::failpoint;
-use kintsugi_log::history::Slot;
+use kintsugi_log::history::{Slot, went_back};
 use kintsugi_log::places::{Place, Places};
 use kintsugi_log::retry::Backoff;
 use kintsugi_recovery::replica::Site;
+use kintsugi_shards::Service;
 
 use super::server::FAILURES_BEFORE_WIPE;
 use super::status::{ATTEMPTS_BEFORE_REPORT, is_refusal};
@@ -80,6 +81,9 @@ impl Supervisor {
                 }
                 Err(error) => {
                     tracing::warn!(shard = self.shard.name, %error, "a standby is down");
+                    if error == went_back() {
+                        self.leader.resign(&error);
+                    }
                     // Or it would keep the log from shrinking for as long as it is away.
                     if let Some((_, primary)) = self.status().primary
                         && let Err(error) = self.leader.node.archive.release_for(self.shard.id, primary.other()).await
@@ -104,6 +108,10 @@ impl Supervisor {
         else {
             return Ok(true);
         };
+        // Until then the log may be waiting for an image, and the standby may be the only other copy.
+        if self.shard.service() != Service::Serving {
+            return Ok(true);
+        }
         let (slot, end, began) = (primary.other(), stream.progress().position, Instant::now());
         let mut replica = match standby.take() {
             Some(replica) => replica,

@@ -22,6 +22,9 @@ impl Chain {
         };
         let segments = self.segments().await?.into_iter().map(|stored| stored.value);
         for segment in segments.filter(|segment| (first.segment..=end.row.segment).contains(&segment.number)) {
+            if segment.is_gap {
+                return Err(self.lost_before(&segment));
+            }
             let (id, start) = (segment.id, Position { segment: segment.number, counter: 0 }.max(first));
             let is_last = segment.number == end.row.segment;
             let wanted = if is_last { end.row.counter + u64::from(end.index > 0) } else { u64::MAX };

@@ -4,13 +4,18 @@
 //! so a chain never forks. A shipper has one append in flight, and reads its lease after each. A successor takes the
 //! lease before it reads the tail. So either the successor sees the row or the shipper sees the successor, and what
 //! lies past a seal was never acknowledged. Collection takes rows and segments away from the beginning.
+//!
+//! All that assumes a store that keeps what it has acknowledged. One that has not is found out by [`Watermark`]s, and
+//! its chains go on after a gap.
 
 mod copy;
 mod frontier;
+mod gap;
 mod reader;
 #[cfg(test)]
 mod tests;
 mod trim;
+mod watermark;
 mod writer;
 
 use std::sync::Arc;
@@ -22,6 +27,7 @@ use uuid::Uuid;
 
 pub use self::frontier::Frontier;
 pub use self::reader::{Reader, Redo};
+pub use self::watermark::{Noted, Reach, Timeline, Watermark, Watermarks, went_back};
 pub use self::writer::Writer;
 use crate::clock;
 use crate::digest::{Mark, RedoRow};
@@ -87,6 +93,9 @@ pub struct Segment {
     pub base: Option<Mark>,
     /// The one before was merely full.
     pub continues: bool,
+    /// It has no rows, and stands for redo that is lost. The numbers before its own may be missing.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_gap: bool,
     pub opened_millis: u64,
     pub seal: Option<Seal>,
 }
@@ -121,6 +130,8 @@ pub struct Chain {
     masked: Arc<[Cut]>,
     /// A segment with this many rows is full.
     segment_rows: u64,
+    /// Where its writers note how far they are.
+    watermarks: Option<Arc<Watermarks>>,
 }
 
 /// The right to add to a chain, until another node takes it.
@@ -135,7 +146,11 @@ pub struct Lease {
 
 impl Chain {
     pub fn new(log: Arc<dyn LogStore>, shard: ShardId) -> Self {
-        Self { log, shard, masked: Arc::default(), segment_rows: writer::SEGMENT_ROWS }
+        Self { log, shard, masked: Arc::default(), segment_rows: writer::SEGMENT_ROWS, watermarks: None }
+    }
+
+    pub fn noted_in(self, watermarks: Arc<Watermarks>) -> Self {
+        Self { watermarks: Some(watermarks), ..self }
     }
 
     /// One whose writers begin a new segment sooner, so that a short run crosses many.
@@ -183,6 +198,17 @@ impl Chain {
         match until_answered(|| self.log.read(segment, counter, 1)).await?.first() {
             Some((found, stored)) if *found == counter => RedoRow::decode(stored, segment, counter),
             _ => Err(missing_row(segment, counter)),
+        }
+    }
+
+    /// How many rows a segment has by now, and the last record in them.
+    async fn extent(&self, segment: &Segment) -> Result<(u64, Option<Mark>)> {
+        if let Some(seal) = segment.seal {
+            return Ok((seal.rows, seal.tail));
+        }
+        match until_answered(|| self.log.last_counter(segment.id)).await? {
+            Some(counter) => Ok((counter + 1, self.row(segment.id, counter).await?.tail)),
+            None => Ok((0, segment.base)),
         }
     }
 
@@ -236,45 +262,40 @@ impl Lease {
         let Some(mut last) = self.chain.segments().await?.pop() else { return Ok(End::default()) };
         // Checked after the listing, so that a deposed node never seals its successor's segment.
         self.check().await?;
-        let seal = match last.value.seal {
-            Some(seal) => seal,
-            None => {
-                let id = last.value.id;
-                let (rows, tail) = match until_answered(|| self.chain.log.last_counter(id)).await? {
-                    Some(counter) => (counter + 1, self.chain.row(id, counter).await?.tail),
-                    None => (0, last.value.base),
-                };
-                self.write_seal(&mut last, rows, tail).await?
-            }
-        };
-        Ok(End { segments: last.value.number + 1, server: last.value.server, tail: seal.tail })
+        let (rows, tail) = self.chain.extent(&last.value).await?;
+        if last.value.seal.is_none() {
+            self.write_seal(&mut last, rows, tail).await?;
+        }
+        Ok(End { segments: last.value.number + 1, server: last.value.server, tail })
     }
 
-    async fn write_seal(&self, segment: &mut Stored<Segment>, rows: u64, tail: Option<Mark>) -> Result<Seal> {
-        let seal = Seal { rows, tail, sealed_millis: clock::unix_millis() };
-        segment.value.seal = Some(seal);
+    async fn write_seal(&self, segment: &mut Stored<Segment>, rows: u64, tail: Option<Mark>) -> Result<()> {
+        segment.value.seal = Some(Seal { rows, tail, sealed_millis: clock::unix_millis() });
         let (kind, key) = (self.chain.kind(), registers::numbered(segment.value.number));
-        registers::write(&*self.chain.log, &kind, &key, Some(segment.version), &segment.value).await?;
-        Ok(seal)
+        registers::write(&*self.chain.log, &kind, &key, Some(segment.version), &segment.value).await.map(drop)
     }
 
     /// Begins a segment after `end`, for a server that holds everything before it. Fails if the chain has grown.
     pub async fn extend(&self, end: End, server: Option<ServerId>) -> Result<Writer> {
-        self.open_segment(end, server, false).await
+        self.open_segment(self.segment_after(end, server), self.chain.timeline().await?).await
     }
 
-    async fn open_segment(&self, end: End, server: Option<ServerId>, continues: bool) -> Result<Writer> {
-        let segment = Segment {
+    fn segment_after(&self, end: End, server: Option<ServerId>) -> Segment {
+        Segment {
             id: SegmentId::random(),
             number: end.segments,
             node: self.node,
             lease: self.version,
             server,
             base: end.tail.filter(|_| server == end.server),
-            continues,
+            continues: false,
+            is_gap: false,
             opened_millis: clock::unix_millis(),
             seal: None,
-        };
+        }
+    }
+
+    async fn open_segment(&self, segment: Segment, timeline: Timeline) -> Result<Writer> {
         let (kind, key) = (self.chain.kind(), registers::numbered(segment.number));
         let version = registers::write(&*self.chain.log, &kind, &key, None, &segment).await?;
         // The number was free only because its first segment has been collected.
@@ -282,7 +303,7 @@ impl Lease {
             until_answered(|| self.chain.log.remove(&kind, &key)).await?;
             return Err(lease_lost());
         }
-        Ok(Writer::new(self.clone(), Stored { version, value: segment }))
+        Ok(Writer::new(self.clone(), Stored { version, value: segment }, timeline))
     }
 }
 

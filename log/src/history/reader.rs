@@ -1,6 +1,6 @@
 //! Reads a stretch of a chain in order, downloading ahead of its caller as far as the node's budget allows.
 //!
-//! It stops at the first row that is missing or damaged, with an error that names it.
+//! It stops at the first row that is missing or damaged, and at a gap, with an error that names it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -139,6 +139,20 @@ impl Chain {
         Ok(())
     }
 
+    /// The same for the end of a stretch: whole segments, the last first, until about this much has been read.
+    pub async fn verify_latest(&self, from: Position, mut to: Position, mut bytes: u64) -> Result<()> {
+        while from < to && bytes > 0 {
+            let first = Position { segment: to.segment - u32::from(to.counter == 0), counter: 0 }.max(from);
+            let mut reader = self.read(first, to);
+            while let Some(rows) = reader.next().await? {
+                let digests = rows.iter().flat_map(|redo| &redo.row.digests);
+                bytes = bytes.saturating_sub(digests.map(|digest| digest.len() as u64).sum());
+            }
+            to = first;
+        }
+        Ok(())
+    }
+
     async fn download(
         self,
         mut at: Position,
@@ -150,6 +164,7 @@ impl Chain {
         while at < to {
             let segment = Arc::new(self.segment(at.segment).await?);
             let end = match segment.seal {
+                _ if segment.is_gap => return Err(self.lost_before(&segment)),
                 _ if at.segment == to.segment => to.counter,
                 Some(seal) => seal.rows,
                 None => return Err(Error::internal(format!("segment {} has a successor but no seal", segment.id))),

@@ -5,7 +5,7 @@ use std::time::Instant;
 use bytes::Bytes;
 use kintsugi_conf::Result;
 
-use super::{End, Lease, Position, Segment};
+use super::{End, Lease, Position, Reach, Segment, Timeline, Watermark};
 use crate::digest::{Mark, RedoRow};
 use crate::failpoint;
 use crate::registers::Stored;
@@ -18,14 +18,15 @@ pub(super) const SEGMENT_ROWS: u64 = 100_000;
 pub struct Writer {
     lease: Lease,
     segment: Stored<Segment>,
+    timeline: Timeline,
     rows: u64,
     bytes: usize,
     tail: Option<Mark>,
 }
 
 impl Writer {
-    pub(super) fn new(lease: Lease, segment: Stored<Segment>) -> Self {
-        Self { lease, rows: 0, bytes: 0, tail: segment.value.base, segment }
+    pub(super) fn new(lease: Lease, segment: Stored<Segment>, timeline: Timeline) -> Self {
+        Self { lease, timeline, rows: 0, bytes: 0, tail: segment.value.base, segment }
     }
 
     /// After the last row that was acknowledged.
@@ -53,6 +54,10 @@ impl Writer {
         // After the append, never before: only then is a successor sure to find the row.
         self.lease.check().await?;
         (self.rows, self.bytes, self.tail) = (self.rows + 1, self.bytes + row.len(), tail);
+        if let Some((watermarks, server)) = self.lease.chain.watermarks.as_ref().zip(self.segment.value.server) {
+            let watermark = Watermark { timeline: self.timeline, position: self.position() };
+            watermarks.note(self.lease.chain.shard, Reach { watermark, server: Some(server), tail });
+        }
         metrics::counter!("kintsugi_redo_rows_total").increment(1);
         metrics::counter!("kintsugi_redo_digests_total").increment(count as u64);
         metrics::counter!("kintsugi_redo_bytes_total").increment(row.len() as u64);
@@ -63,7 +68,8 @@ impl Writer {
     async fn continue_in_new_segment(&mut self) -> Result<()> {
         self.lease.write_seal(&mut self.segment, self.rows, self.tail).await?;
         let Segment { number, server, .. } = self.segment.value;
-        *self = self.lease.open_segment(End { segments: number + 1, server, tail: self.tail }, server, true).await?;
+        let next = self.lease.segment_after(End { segments: number + 1, server, tail: self.tail }, server);
+        *self = self.lease.open_segment(Segment { continues: true, ..next }, self.timeline).await?;
         Ok(())
     }
 }

@@ -58,7 +58,7 @@ fn list(root: &Path) -> io::Result<Listing> {
             if metadata.is_file() {
                 let is_journal = path.extension().is_some_and(|extension| extension == "jnl");
                 listing.insert(path, Some(if is_journal { 0 } else { metadata.len() }));
-            } else if path != Path::new(super::IMAGES) {
+            } else if ![super::IMAGES, super::embedded::SALVAGED].map(Path::new).contains(&&*path) {
                 listing.insert(path.clone(), None);
                 unread.push(path);
             }

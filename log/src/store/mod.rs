@@ -103,6 +103,21 @@ pub trait LogStore: Send + Sync {
     /// this very call wrote it, and false that it did not and never will. After an error, a repeat that answers
     /// false may have lost to the first call: read the register to tell.
     async fn compare_and_set(&self, kind: &str, key: &str, expected: Option<u64>, value: Bytes) -> Result<bool>;
+
+    /// Why a store on this machine takes no writes at present.
+    fn write_failure(&self) -> Option<Error> {
+        None
+    }
+
+    /// A sentence that names damage through which the store has lost writes that it had acknowledged. It stays, also
+    /// across restarts, until [`LogStore::forget_damage`].
+    fn damage(&self) -> Option<String> {
+        None
+    }
+
+    fn forget_damage(&self) -> Result<()> {
+        Ok(())
+    }
 }
 
 /// Opens the log that the settings name, creating it if it is new.

@@ -78,15 +78,18 @@ async fn metrics(State(web): State<Arc<Web>>) -> String {
     web.recorder.render()
 }
 
-async fn readiness(State(web): State<Arc<Web>>) -> (StatusCode, &'static str) {
-    if is_ready(web.node()) {
-        (StatusCode::OK, "ready\n")
-    } else {
-        (StatusCode::SERVICE_UNAVAILABLE, "a shard is not serving\n")
+async fn readiness(State(web): State<Arc<Web>>) -> (StatusCode, String) {
+    match hindrance(web.node()) {
+        None => (StatusCode::OK, "ready\n".to_owned()),
+        Some(why) => (StatusCode::SERVICE_UNAVAILABLE, format!("{why}\n")),
     }
 }
 
-fn is_ready(node: &Node) -> bool {
+/// Why the node is not ready, in words for anybody.
+fn hindrance(node: &Node) -> Option<&'static str> {
+    if node.cluster.log_failure().is_some() {
+        return Some("the log cannot be written; its disk may be full");
+    }
     let serves = |shard| node.cluster.shard(shard).is_ok_and(|shard| shard.service() == Service::Serving);
-    node.cluster.traffic().topology().active().into_iter().all(serves)
+    (!node.cluster.traffic().topology().active().into_iter().all(serves)).then_some("a shard is not serving")
 }

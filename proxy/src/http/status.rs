@@ -20,10 +20,11 @@ const VIEW_PATIENCE: Duration = Duration::from_secs(3);
 
 pub async fn report(State(web): State<Arc<Web>>) -> Json<Value> {
     let node = web.node();
-    let topology = node.cluster.traffic().topology();
+    let (topology, hindrance) = (node.cluster.traffic().topology(), super::hindrance(node));
     let mut report = json!({
         "version": env!("CARGO_PKG_VERSION"),
-        "ready": super::is_ready(node),
+        "ready": hindrance.is_none(),
+        "not_ready": hindrance,
         "sessions": node.sessions.len(),
         "topology": {"version": topology.version, "partitions": topology.partitions(), "ranges": ranges(&topology)},
         "samples": web.recorder.samples(),

@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 
+use kintsugi_conf::{Error, sqlstate};
 use kintsugi_log::history::{Position, ServerId};
 use kintsugi_shards::ShardId;
 use serde::{Deserialize, Serialize};
@@ -84,6 +85,23 @@ impl Catalog {
 
     pub fn newest(&self, shard: ShardId) -> Option<&Image> {
         self.images(shard).pop()
+    }
+
+    /// What a server can start from, the best first. `None` is the beginning of the chain.
+    pub fn bases(&self, shard: ShardId) -> Vec<Option<Image>> {
+        let floor = self.floor(shard).position;
+        let images = self.images(shard).into_iter().rev().filter(|image| image.resume >= floor);
+        images.cloned().map(Some).chain((floor == Position::default()).then_some(None)).collect()
+    }
+
+    /// For a shard that has no [`Catalog::bases`].
+    pub fn no_base() -> Error {
+        Error::new(sqlstate::DATA_CORRUPTED, "the log has neither the shard's first redo nor an image of it")
+    }
+
+    /// The furthest place in a shard's chain that it names.
+    pub fn furthest(&self, shard: ShardId) -> Position {
+        self.floor(shard).position.max(self.newest(shard).map(|image| image.position).unwrap_or_default())
     }
 
     pub fn floor(&self, shard: ShardId) -> Floor {

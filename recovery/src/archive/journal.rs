@@ -88,6 +88,16 @@ impl Journal {
         registers::swap(log, KIND, CHECKPOINT, old.map(|old| old.version), &catalog).await.map(drop)
     }
 
+    /// Makes the present version an empty catalog, by a checkpoint.
+    pub async fn abandon(&self) -> Result<()> {
+        let log = &*self.log;
+        let head = until_answered(|| log.get(KIND, HEAD)).await?;
+        let old = until_answered(|| log.get(KIND, CHECKPOINT)).await?;
+        let mut empty = Catalog::default();
+        empty.version = head.map_or(0, |head| head.version);
+        registers::write(log, KIND, CHECKPOINT, old.map(|old| old.version), &empty).await.map(drop)
+    }
+
     async fn catch_up(&self) -> Result<Known> {
         let (log, mut known) = (&*self.log, self.known.lock().clone());
         loop {

@@ -55,7 +55,9 @@ impl Archive {
         let mut image = None;
         let plan = |catalog: &Catalog| {
             image = choose(catalog).cloned();
-            let from = image.as_ref().map_or(Position::default(), |image| image.resume);
+            // A new image needs no redo from before it, so it can also be taken when all others are lost.
+            let first = if draft.is_some() { catalog.floor(shard).position } else { Position::default() };
+            let from = image.as_ref().map_or(first, |image| image.resume);
             require_redo(catalog, shard, from)?;
             let holder = Holder::Work { purpose: purpose.to_owned(), renewals: 0 };
             let hold = Hold { shard, from, image: draft.or(image.as_ref().map(|image| image.id)), holder };

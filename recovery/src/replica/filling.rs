@@ -3,24 +3,41 @@
 //! An image that does not load is passed over for an older one, or for the beginning of the chain, while the log has
 //! the redo from there. Otherwise the error says what is wrong with it.
 
-use futures::TryStreamExt;
-use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_log::history::{Chain, Position};
+use kintsugi_conf::{Result, sqlstate};
+use kintsugi_log::history::{Chain, Timeline};
 use kintsugi_shards::control;
 use tokio_postgres::Client;
 
 use super::{Site, taken};
-use crate::image::Image;
+use crate::archive::Catalog;
 use crate::replay::{Bookmark, Load};
-use crate::server::inspect;
+use crate::server::{inspect, watermark};
 
 impl Site<'_> {
     /// Returns a bookmark whose redo is kept for the server. A local one may be made anew, with a new `client`.
     pub(super) async fn fill(&self, chain: &Chain, client: &mut Client, bookmark: Bookmark) -> Result<Bookmark> {
+        let reading = watermark::read(client, self.identity, self.shard).await?.unwrap_or_default();
+        let timeline = chain.timeline().await?;
+        let is_astray = reading.watermark.timeline != timeline;
+        let bookmark = self.find_place(chain, client, bookmark, is_astray).await?;
+        if timeline != Timeline::default() {
+            watermark::set_timeline(client, self.shard, timeline).await?;
+        }
+        Ok(bookmark)
+    }
+
+    /// A server that `is_astray` was filled on another timeline, and may have commits that the chain has no longer.
+    async fn find_place(
+        &self,
+        chain: &Chain,
+        client: &mut Client,
+        bookmark: Bookmark,
+        is_astray: bool,
+    ) -> Result<Bookmark> {
         let is_loading = client.query_one("select is_loading from kintsugi.replica", &[]).await;
         let is_loading: bool = is_loading.map_err(control::error)?.get(0);
         let mut is_blank = !is_loading && bookmark == Bookmark::default();
-        if !is_loading && !is_blank {
+        if !is_loading && !is_blank && !is_astray {
             match self.keep(client, bookmark).await {
                 Err(error) if error.code() == sqlstate::OBJECT_NOT_IN_PREREQUISITE_STATE => {
                     (self.note)("starting again from an image, as the redo that the server lacks is gone".into());
@@ -34,12 +51,12 @@ impl Site<'_> {
             None => None,
         };
         let mut damage = None;
-        for base in self.bases().await? {
+        for base in archive.catalog().await?.bases(self.shard) {
             // A load takes rows away, but no schema changes.
-            if !is_blank && (damage.is_some() || base.is_none()) {
+            if !is_blank && (damage.is_some() || base.is_none() || is_astray) {
                 if let Some(server) = self.server.local() {
                     self.remake(server).await?;
-                    *client = self.take_over(self.examine().await?).await?.0;
+                    *client = self.take_over(self.examine(chain).await?).await?.0;
                 } else if base.is_none() {
                     return Err(damage.unwrap_or_else(|| taken("has part of an image that is gone")));
                 }
@@ -58,38 +75,11 @@ impl Site<'_> {
                 Err(error) => return Err(damage.unwrap_or(error)),
             }
         }
-        Err(damage.unwrap_or_else(no_base))
-    }
-
-    /// Reads all that a new server would need, only to see that it can be read.
-    pub(super) async fn check_log(&self, chain: &Chain) -> Result<()> {
-        let mut failure = None;
-        for base in self.bases().await? {
-            let checked = async {
-                let Some(image) = &base else { return chain.verify(Position::default(), self.end).await };
-                self.archive.read(image, 0..image.size.pieces).try_for_each(|_| std::future::ready(Ok(()))).await?;
-                chain.verify(image.resume, self.end).await
-            };
-            let Err(error) = checked.await else { return Ok(()) };
-            failure.get_or_insert(error);
-        }
-        Err(failure.unwrap_or_else(no_base))
-    }
-
-    /// What a server can start from, the best first. `None` is the beginning of the chain.
-    async fn bases(&self) -> Result<Vec<Option<Image>>> {
-        let catalog = self.archive.catalog().await?;
-        let floor = catalog.floor(self.shard).position;
-        let images = catalog.images(self.shard).into_iter().rev().filter(|image| image.resume >= floor);
-        Ok(images.cloned().map(Some).chain((floor == Position::default()).then_some(None)).collect())
+        Err(damage.unwrap_or_else(Catalog::no_base))
     }
 
     async fn keep(&self, client: &Client, bookmark: Bookmark) -> Result<Bookmark> {
         let id = inspect::server_id(client, self.slot).await?;
         self.archive.keep_for(self.shard, id, bookmark.resume).await.map(|()| bookmark)
     }
-}
-
-fn no_base() -> Error {
-    Error::new(sqlstate::DATA_CORRUPTED, "the log has neither the shard's first redo nor an image of it")
 }

@@ -13,16 +13,15 @@ use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_log::budget::Budget;
 use kintsugi_log::digest::{Digest, Ending, Lsn, Xid};
 use kintsugi_log::failpoint;
-use kintsugi_log::history::{Chain, End, Lease, Position, ServerId, Slot, Writer};
+use kintsugi_log::history::{Chain, End, Lease, Position, ServerId, Slot, Writer, went_back};
 use kintsugi_log::identity::{self, Identity};
-use kintsugi_log::shipping::SLOT;
 use kintsugi_shards::local::LocalServer;
 use kintsugi_shards::{ShardId, control, schema};
 use tokio_postgres::Client;
 
 use crate::archive::Archive;
 use crate::replay::{Applier, Bookmark, Replay};
-use crate::server::{Server, inspect};
+use crate::server::{Server, inspect, watermark};
 
 const LOCALE_POLL: Duration = Duration::from_millis(20);
 const FIRST_SHARD: ShardId = ShardId(1);
@@ -55,18 +54,19 @@ pub struct Site<'a> {
 impl Site<'_> {
     pub async fn open(self, chain: &Chain) -> Result<Replica> {
         let found = match &self.server {
-            Server::External(_) => self.examine().await?,
+            Server::External(_) => self.examine(chain).await?,
             Server::Local(server) => {
-                let resumed = async { server.start().await.ok().and(self.examine().await.ok()) };
-                match if server.exists() && self.may_resume { resumed.await } else { None } {
-                    Some(found) => found,
-                    None => {
+                let resumed = async { server.start().await.and(self.examine(chain).await) };
+                match if server.exists() && self.may_resume { Some(resumed.await) } else { None } {
+                    Some(Ok(found)) => found,
+                    Some(Err(error)) if error == went_back() => return Err(error),
+                    _ => {
                         if server.exists() {
                             // If the log is damaged, even a doubtful directory is worth more than none.
-                            self.check_log(chain).await?;
+                            self.archive.check_rebuild(self.shard, self.end).await?;
                         }
                         self.remake(server).await?;
-                        self.examine().await?
+                        self.examine(chain).await?
                     }
                 }
             }
@@ -104,10 +104,13 @@ impl Site<'_> {
     }
 
     /// Changes nothing, and fails unless the server is empty or a replica of this shard.
-    async fn examine(&self) -> Result<(Client, Option<Bookmark>)> {
+    async fn examine(&self, chain: &Chain) -> Result<(Client, Option<Bookmark>)> {
         let client = inspect::connect(&self.server.endpoint()).await?;
         let id = inspect::server_id(&client, self.slot).await?;
-        if self.primaries.iter().any(|primary| (primary.system, primary.database) == (id.system, id.database)) {
+        let reading = watermark::read(&client, self.identity, self.shard).await?;
+        chain.require(reading.as_ref().map(|reading| reading.watermark)).await?;
+        let is_named = |primary: &ServerId| (primary.system, primary.database) == (id.system, id.database);
+        if self.primaries.iter().any(is_named) || reading.is_some_and(|reading| reading.is_primary) {
             return Err(taken("has been this shard's primary, and no longer matches the log"));
         }
         let holds = async |sql: &str, token: &[&(dyn tokio_postgres::types::ToSql + Sync)]| -> Result<bool> {
@@ -201,10 +204,7 @@ impl Replica {
             end = lease.seal().await?;
             self.advance(end.position()).await?;
         }
-        let create = format!(
-            "select (lsn - '0/0')::int8 from pg_create_logical_replication_slot('{SLOT}', 'pgoutput', false, true)"
-        );
-        let confirmed = inspect::lsn(&self.client, &create).await?.unwrap_or_default();
+        let confirmed = inspect::create_slot(&self.client).await?;
         failpoint::reach("rebuild-slot-created").await;
         Ok((lease.extend(end, Some(self.id)).await?, confirmed))
     }

@@ -20,7 +20,7 @@ use bytes::Bytes;
 use chrono::{DateTime, SecondsFormat, Utc};
 use kintsugi_conf::{Error, LogUrl, Result, Settings, sqlstate};
 use kintsugi_log::clock::{self, at_millis};
-use kintsugi_log::history::{Chain, Cut, Position};
+use kintsugi_log::history::{Chain, Cut, Noted, Position, Watermarks};
 use kintsugi_log::identity::{self, Identity};
 use kintsugi_log::store::{self, LogStore};
 use kintsugi_log::topologies::{self, Published, Topologies};
@@ -59,6 +59,8 @@ struct Plan {
 /// error all that is in the target's directory.
 pub async fn copy(source: &Settings, moment: Moment, target: &Settings, scratch: &Path) -> Result<Option<String>> {
     let now = clock::unix_millis() + 1;
+    // Read first, as a node that runs there goes on.
+    let noted = if source.log == LogUrl::Embedded { Watermarks::read(&source.directory) } else { Noted::default() };
     let log = store::open_read_only(source, &scratch.join("log")).await?;
     // Its images are reached through the scratch directory, so that no cache is kept in the source's own.
     if source.log == LogUrl::Embedded {
@@ -68,7 +70,7 @@ pub async fn copy(source: &Settings, moment: Moment, target: &Settings, scratch:
     let mut source = Settings { directory: scratch.to_owned(), ..source.clone() };
     (source.archive.memory_cache_bytes, source.archive.disk_cache_bytes) = (0, 0);
     let from = Store::new(log, &source);
-    let plan = from.plan(moment, now, scratch).await?;
+    let plan = from.plan(moment, from.whole_until(noted, now).await?, scratch).await?;
 
     let to = Store::new(store::open(target).await?, target);
     identity::begin_restore(&*to.log).await?;
@@ -107,7 +109,23 @@ impl Store {
         Chain::new(self.log.clone(), shard)
     }
 
-    /// `now` was read before anything of the log was.
+    /// `now`, unless the log has lost its end. It then reaches only to the last commit that it has.
+    async fn whole_until(&self, noted: Noted, now_millis: u64) -> Result<u64> {
+        let (identity, mut last_millis) = (identity::require(&*self.log).await?, 0);
+        let (noted, mut is_short) = (noted.of(identity.id), self.log.damage().is_some());
+        let topology = Topologies::new(self.log.clone()).history().await?.pop().map(|last| last.topology);
+        for member in topology.iter().flat_map(|it| &it.members).filter(|it| it.membership != Membership::Retired) {
+            let reach = self.chain(member.id).reach().await?;
+            is_short |= noted.get(&member.id).is_some_and(|noted| noted.watermark > reach.watermark);
+            last_millis = last_millis.max(reach.tail.map_or(0, |tail| clock::unix_micros(tail.time_micros) / 1000 + 1));
+        }
+        if is_short {
+            tracing::warn!("the source's log has lost its last commits");
+        }
+        Ok(if is_short { last_millis as u64 } else { now_millis })
+    }
+
+    /// The log has every commit that was acknowledged by `now`.
     async fn plan(&self, moment @ Moment { instant, .. }: Moment, now_millis: u64, scratch: &Path) -> Result<Plan> {
         let identity = identity::require(&*self.log).await?;
         let topologies = Topologies::new(self.log.clone());

@@ -8,6 +8,7 @@ use std::path::Path;
 use bytes::Bytes;
 use fjall::{Database, Keyspace, KeyspaceCreateOptions};
 use kintsugi_conf::{Error, Result, quote, sqlstate};
+use kintsugi_log::clock;
 use kintsugi_log::digest::{Change, Digest, Ending, Mark, Row, Value, Xid};
 use kintsugi_log::history::{Chain, Cut, Position};
 use kintsugi_shards::ShardId;
@@ -15,8 +16,6 @@ use kintsugi_shards::ShardId;
 use super::Moment;
 use super::cut::{Cuts, Event, Step};
 
-/// From 1970 to 2000, where PostgreSQL counts from.
-const EPOCH_MICROS: i64 = 946_684_800 * 1_000_000;
 const MEMTABLE_BYTES: u64 = 16 << 20;
 
 pub struct Survey {
@@ -152,7 +151,7 @@ impl Survey {
     }
 
     fn lateness(&self, mark: Mark) -> i64 {
-        mark.time_micros.saturating_add(EPOCH_MICROS).saturating_sub(self.instant_micros)
+        clock::unix_micros(mark.time_micros).saturating_sub(self.instant_micros)
     }
 }
 

@@ -128,8 +128,35 @@ pub async fn slot_position(client: &Client) -> Result<Option<Lsn>> {
     lsn(client, &sql).await
 }
 
+/// How far the server's WAL is on disk.
+pub async fn wal_end(client: &Client) -> Result<Lsn> {
+    lsn(client, "select (pg_current_wal_flush_lsn() - '0/0')::int8").await.map(Option::unwrap_or_default)
+}
+
+/// Returns where it stands. It waits for the transactions that are open.
+pub async fn create_slot(client: &Client) -> Result<Lsn> {
+    let sql = format!(
+        "select (lsn - '0/0')::int8 from pg_create_logical_replication_slot('{SLOT}', 'pgoutput', false, true)"
+    );
+    lsn(client, &sql).await.map(Option::unwrap_or_default)
+}
+
+/// For a server that has no other sessions, and whose commits so far need not be shipped.
+pub async fn replace_slot(client: &Client) -> Result<()> {
+    let prepared = client.query("select from pg_prepared_xacts", &[]).await.map_err(control::error)?;
+    if !prepared.is_empty() {
+        let message =
+            "a shard has lost its replication slot, and cannot get another while it has prepared transactions";
+        return Err(Error::new(sqlstate::OBJECT_NOT_IN_PREREQUISITE_STATE, message).with_hint(
+            "Commit those that kintsugi.decisions on any shard has as committed, and roll the others back.",
+        ));
+    }
+    drop_unused_slot(client).await?;
+    create_slot(client).await.map(drop)
+}
+
 /// Runs a query that gives a WAL position as a number, or nothing.
-pub async fn lsn(client: &Client, sql: &str) -> Result<Option<Lsn>> {
+async fn lsn(client: &Client, sql: &str) -> Result<Option<Lsn>> {
     let row = client.query_opt(sql, &[]).await.map_err(control::error)?;
     Ok(row.and_then(|row| row.get::<_, Option<i64>>(0)).map(|position| Lsn(position as u64)))
 }

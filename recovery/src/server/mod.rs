@@ -1,8 +1,7 @@
 //! The PostgreSQL server in one of a shard's places, whether a node runs it or not.
-//!
-//! Nothing here knows whether it is a primary or a replica.
 
 pub mod inspect;
+pub mod watermark;
 
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_log::history::Slot;

@@ -17,7 +17,7 @@ use kintsugi_log::digest::Xid;
 use kintsugi_log::history::{Chain, Position};
 use kintsugi_log::shipping::SLOT;
 use kintsugi_shards::control::Parameters;
-use kintsugi_shards::{Commits, Endpoint, Shard, control};
+use kintsugi_shards::{Commits, Endpoint, Service, Shard, control};
 use tokio::time::{Instant, sleep};
 use tokio_postgres::types::Type;
 use tokio_postgres::{Client, NoTls, Row};
@@ -142,8 +142,11 @@ pub struct Bearing<'a> {
 /// Takes a snapshot of a shard. No transaction that is still open or prepared may have a part before `resume`.
 pub async fn take(source: &Source, resume: Position, manner: Manner) -> Result<(Snapshot, Bearing<'_>)> {
     let Source { shard, chain, .. } = source;
-    shard.wait_until_serving().await?;
-    let recent = chain.present_end().await?;
+    // One whose chain has a gap is shipped, but serves only once it has an image.
+    if shard.service() != Service::Serving && source.await_log().await.is_err() {
+        shard.wait_until_serving().await?;
+    }
+    let (recent, resume) = (chain.present_end().await?, resume.max(chain.past_last_gap().await?.unwrap_or_default()));
     let from = if outlast_open_transactions(source).await? { recent.max(resume) } else { resume };
     let snapshot = Snapshot::begin(shard.endpoint(), manner).await?;
     let sql = "select pg_snapshot_xmax(seen)::text::int8, array(select pg_snapshot_xip(seen)::text::int8),
