@@ -123,7 +123,7 @@ begin
         return result;
     end if;
     insert into kintsugi.unsealed_changes
-    select c.transaction, since, c.step, disturbs, renames or loses_sequences from unnest(commands) c where c.step is not null;
+    select c.transaction, since, c.step, disturbs, loses_sequences from unnest(commands) c where c.step is not null;
     step := (commands[1]).step;
     if step -> 'is_nested' = 'false' then
         result := result || jsonb_build_object('statements', step -> 'statements', 'first_step', step - '{statements, settings}'::text[]);

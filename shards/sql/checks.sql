@@ -169,10 +169,9 @@ begin
     end if;
 end $$;
 
-create or replace function kintsugi.check_schema(scope oid[], is_placing boolean) returns void language plpgsql as $$
+create or replace function kintsugi.check_definitions(scope oid[], is_placing boolean) returns void language plpgsql as $$
 begin
     perform kintsugi.check_code(scope);
-    perform kintsugi.check_values(scope);
     if exists (select from kintsugi.placements) then
         perform kintsugi.check_tables(scope);
         perform kintsugi.check_inheritance(scope);
@@ -180,4 +179,10 @@ begin
         perform kintsugi.check_foreign_keys(scope, is_placing);
         perform kintsugi.check_placed_code(scope);
     end if;
+end $$;
+
+create or replace function kintsugi.check_schema(scope oid[], is_placing boolean) returns void language plpgsql as $$
+begin
+    perform kintsugi.check_definitions(scope, is_placing);
+    perform kintsugi.check_values(scope);
 end $$;

@@ -192,9 +192,9 @@ begin
         else array_to_string(command.dropped_names, ' ') end), '');
 end $$;
 
--- Checks the relations that a command touched, and returns its scope.
+-- Checks the relations that a command touched, and returns its scope. A shard that follows has only its rows to check.
 create or replace function kintsugi.check_scope(command kintsugi.running_commands, statement text, backslash_escapes boolean,
-    tables oid[], functions oid[], names text[]) returns oid[] language plpgsql as $$
+    tables oid[], functions oid[], names text[], reach text, is_following boolean) returns oid[] language plpgsql as $$
 declare
     scope oid[] := tables || command.relations || command.rewritten;
     adopted oid[];
@@ -202,7 +202,7 @@ begin
     if 'index' = any (command.dropped_types) then
         scope := scope || array(select oid from pg_class where oid >= 16384 and relreplident = 'i');
     end if;
-    if names <> '{}' or command.dropped_names <> '{}' then
+    if reach = 'anything' and (names <> '{}' or command.dropped_names <> '{}') then
         scope := scope || kintsugi.triggered_by(functions, names || command.dropped_names);
     end if;
     if scope <> '{}' then
@@ -212,23 +212,32 @@ begin
             perform kintsugi.check_rows(statement, backslash_escapes, command.rewritten, adopted);
             scope := scope || kintsugi.dependents_of(adopted);
         end if;
-        perform kintsugi.check_schema(scope, false);
+        if not is_following then
+            perform kintsugi.check_definitions(scope, false);
+        end if;
+        if reach = 'anything' then
+            perform kintsugi.check_values(scope);
+        end if;
     end if;
     return scope;
 end $$;
 
 -- Brings the scope up to date, and gives replay the step and the rows that the step does not make.
-create or replace function kintsugi.log_step(command kintsugi.running_commands, step jsonb, ids oid[], tables oid[], scope oid[])
-returns void language plpgsql as $$
+create or replace function kintsugi.log_step(command kintsugi.running_commands, step jsonb, ids oid[], tables oid[], scope oid[],
+    reach text) returns void language plpgsql as $$
 begin
-    if command.tag in ('ALTER TABLE', 'ALTER DOMAIN', 'ALTER TYPE') and step ->> 'statements' !~* '\mtablespace\M' then
+    if reach <> 'nothing' and command.tag in ('ALTER TABLE', 'ALTER DOMAIN', 'ALTER TYPE')
+        and step ->> 'statements' !~* '\mtablespace\M' then
         step := step || jsonb_strip_nulls(jsonb_build_object('emptied', nullif(command.rewritten, '{}')::regclass[],
             'checked', nullif(kintsugi.checked_tables(command.tag, ids, scope, command.rewritten), '{}')));
     elsif command.rewritten <> '{}' then
         step := step || jsonb_build_object('emptied', command.rewritten::regclass[]);
     end if;
-    if scope <> '{}' then
-        perform kintsugi.adapt(scope);
+    if scope <> '{}' and reach <> 'index' then
+        perform kintsugi.adapt_to_keys(scope);
+        if reach = 'anything' then
+            perform kintsugi.adapt_values(scope);
+        end if;
         step := step || jsonb_build_object('scope', array(select oid::regclass from pg_class where oid = any (scope)));
     end if;
     perform kintsugi.journal_change(step);
@@ -250,6 +259,7 @@ declare
     author constant name := coalesce(nullif(settings -> -1 ->> 1, 'none'), settings -> -2 ->> 1);
     renames constant boolean := tag like 'ALTER %' and statement ~* '\m(rename|set\s+schema)\M';
     touched record := kintsugi.owners_of(classes, ids, renames or tag not like 'ALTER %');
+    reach constant text := kintsugi.reach_of(tag, statement);
     attached oid[] := '{}';
     done kintsugi.finished_commands := row(pg_current_xact_id(), kintsugi.next_place(is_announced), is_announced, null,
         '{}', '{}', '{}', '{}', '{}', false, false, false, '{}', command.since, command.drops_sequence);
@@ -269,22 +279,26 @@ begin
         perform kintsugi.refuse(format('cannot tell which %s this code has run', tag),
             'Run it from PL/pgSQL, or from a SQL function whose name no other has.');
     end if;
-    perform kintsugi.check_objects(tag, statement, classes, ids, touched.tables);
-    if touched.functions <> '{}' then
-        perform kintsugi.check_confinable(author, touched.functions);
+    if not is_following then
+        perform kintsugi.check_objects(tag, statement, classes, ids, touched.tables);
+        if touched.functions <> '{}' then
+            perform kintsugi.check_confinable(author, touched.functions);
+        end if;
     end if;
     if tag in ('CREATE EXTENSION', 'ALTER EXTENSION') then
         touched.tables := kintsugi.members_of(ids[1]);
     elsif tag = 'ALTER TABLE' and statement ~* '\mattach\M' then
         attached := kintsugi.attached_by(statement, backslash_escapes, touched.tables);
     end if;
-    if tag <> 'COMMENT' then
+    if reach = 'index' then
+        done.relations := touched.tables || ids;
+    elsif reach <> 'nothing' then
         done.functions := touched.functions || command.functions;
         -- Attaching a partition leaves the others as they are.
         done.relations := kintsugi.check_scope(command, statement, backslash_escapes,
-            coalesce(nullif(attached, '{}'), touched.tables), touched.functions, touched.names);
+            coalesce(nullif(attached, '{}'), touched.tables), touched.functions, touched.names, reach, is_following);
     end if;
-    if tag in ('ALTER SCHEMA', 'ALTER TYPE', 'ALTER TABLE')
+    if reach = 'anything' and tag in ('ALTER SCHEMA', 'ALTER TYPE', 'ALTER TABLE')
         and (renames or statement ~* '\m(attribute|add|drop)\M(?!\s+(value|constraint)\M)')
     then
         perform kintsugi.outwait_writers(tag, ids);
@@ -298,23 +312,26 @@ begin
         settings := (settings - -1 - -1) || jsonb_build_array(array['session_authorization', author], array['role', 'none']);
     end if;
     done.step := jsonb_build_object('settings', kintsugi.pinned_settings(settings, statement, touched.functions),
-        'statements', case when is_following then array[statement]
+        'statements', case when is_following or reach = 'nothing' then array[statement]
             else kintsugi.pinned(tag, command.rewritten, classes, ids, touched.tables, attached, statement, backslash_escapes) end);
-    if tag in ('ALTER SEQUENCE', 'ALTER TABLE') then
+    if reach = 'anything' and tag in ('ALTER SEQUENCE', 'ALTER TABLE') then
         done.step := done.step || jsonb_strip_nulls(jsonb_build_object('sequences', (
             select jsonb_object_agg(sequence, (kintsugi.sequence_state(sequence)).last_value)
             from kintsugi.user_sequences where sequence = any (touched.tables::regclass[]) and is_altered)));
     end if;
-    perform kintsugi.log_step(command, done.step, ids, touched.tables, done.relations);
+    perform kintsugi.log_step(command, done.step, ids, touched.tables, done.relations, reach);
 
     done.step := done.step || jsonb_build_object('is_nested', is_nested);
-    done.ids := ids || command.relations || attached;
-    done.classes := classes || array_fill('pg_class'::regclass::oid, array[cardinality(done.ids) - cardinality(ids)]);
-    done.alters := tag !~ '^(CREATE|COMMENT|GRANT|REVOKE|SELECT)' or statement ~* '\mor\s+replace\M';
+    done.ids := case when reach = 'nothing' then '{}' else ids || command.relations || attached end;
+    done.classes := (classes || array_fill('pg_class'::regclass::oid, array[cardinality(done.ids)]))[:cardinality(done.ids)];
+    done.alters := reach <> 'nothing' and tag !~ '^(CREATE|COMMENT|GRANT|REVOKE|SELECT)' or statement ~* '\mor\s+replace\M';
     done.renames := renames;
-    done.touches_all := renames or tag like '% EXTENSION' or statement ~* '\m(detach|no\s+inherit)\M'
-        or tag ~ '^(ALTER|DROP) (TYPE|DOMAIN|SCHEMA|OPERATOR|COLLATION|OWNED)' and statement !~* '\mowner\s+to\M'
+    done.touches_all := renames and not (tag in ('ALTER TABLE', 'ALTER INDEX') and statement !~* '\mschema\M'
+            and kintsugi.stand_alone(done.relations))
+        or tag like '% EXTENSION' or statement ~* '\m(detach|no\s+inherit)\M'
+        or tag ~ '^(ALTER|DROP) (TYPE|DOMAIN|SCHEMA|OPERATOR|COLLATION|OWNED)' and reach <> 'nothing'
         or command.dropped_types && '{type, operator, collation, cast, operator class, statistics object}';
+    done.loses_sequences := done.loses_sequences or renames and done.touches_all;
     if renames or tag = 'REVOKE' or tag like 'DROP %' then
         done.disturbs := kintsugi.disturbed_by(command, statement, renames);
     end if;

@@ -78,9 +78,10 @@ end $$;
 create or replace function kintsugi.commit_locally() returns void language sql
 as $$ select set_config('synchronous_commit', 'local', true) $$;
 
--- Runs the node's own DDL, which users' triggers and our event triggers let pass. Only a superuser can call it.
+-- Runs the node's own DDL, which our event triggers let pass. Only a superuser can call it, or set the second setting,
+-- which is there only as a mark. A change of session_replication_role would drop all of the backend's plans.
 create or replace function kintsugi.run_internal(statement text) returns void language plpgsql
-set session_replication_role = replica set kintsugi.internal = on as $$
+set kintsugi.internal = on set log_min_duration_sample = '2147483647ms' as $$
 begin
     execute statement;
 end $$;

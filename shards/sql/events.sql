@@ -33,8 +33,8 @@ create unlogged table if not exists kintsugi.running_commands (
 alter table kintsugi.running_commands enable row level security;
 
 create or replace function kintsugi.is_internal() returns boolean language sql
-return current_setting('session_replication_role') = 'replica'
-    and current_setting('kintsugi.internal', true) is not distinct from 'on';
+return current_setting('kintsugi.internal', true) is not distinct from 'on'
+    and (current_setting('session_replication_role') = 'replica' or current_setting('log_min_duration_sample') = '2147483647ms');
 
 -- For a command that runs a query on this shard alone: what that query must leave as it is. NULL for any other.
 create or replace function kintsugi.query_fingerprint(tag text) returns text language plpgsql as $$

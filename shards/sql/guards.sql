@@ -220,10 +220,9 @@ begin
     end loop;
 end $$;
 
-create or replace function kintsugi.adapt(scope oid[]) returns void language plpgsql as $$
+create or replace function kintsugi.adapt_to_keys(scope oid[]) returns void language plpgsql as $$
 begin
     perform kintsugi.adapt_identities(scope);
-    perform kintsugi.adapt_values(scope);
     if exists (select from kintsugi.placements where relation = any (scope)) or exists (
         select from pg_trigger where tgrelid = any (scope) and tgisinternal and strpos(tgname, 'kintsugi_guard_') > 0)
         or exists (select from pg_constraint join kintsugi.placements on relation = confrelid where conrelid = any (scope))
@@ -235,6 +234,12 @@ begin
     end if;
     perform kintsugi.fence_sequences(array_agg(sequence)) from kintsugi.user_sequences
     where sequence = any (scope::regclass[]) and is_altered having count(*) > 0;
+end $$;
+
+create or replace function kintsugi.adapt(scope oid[]) returns void language plpgsql as $$
+begin
+    perform kintsugi.adapt_to_keys(scope);
+    perform kintsugi.adapt_values(scope);
 end $$;
 
 -- The scope of a change that may have touched anything. It has the tables that are gone but still placed.

@@ -12,7 +12,7 @@ where c.oid >= 16384 and relkind = 'r' and relpersistence <> 't' and (relnamespa
 
 -- Also undoes kintsugi.defer_upkeep.
 create or replace function kintsugi.empty_replica() returns void language plpgsql
-set search_path = pg_catalog, pg_temp as $$
+set search_path = pg_catalog, pg_temp set session_replication_role = replica as $$
 declare
     filled text;
 begin

@@ -85,6 +85,39 @@ begin
     end loop;
 end $$;
 
+-- How much the commonest statements of a dump can change, by their text: `nothing` that any check or guard depends on,
+-- an `index` that is no key, or `keys` and constraints. Any other may change `anything`.
+create or replace function kintsugi.reach_of(tag text, statement text) returns text language plpgsql immutable as $$
+declare
+    outline text;
+begin
+    if tag = 'COMMENT' then
+        return 'nothing';
+    elsif tag = 'CREATE INDEX' then
+        return case when statement ~* '\munique\M' then 'keys' else 'index' end;
+    elsif tag not like 'ALTER %' or tag = 'ALTER POLICY' or statement ~* '[''$]|/[*]|\mrename\M' then
+        return 'anything';
+    end if;
+    -- Without names in quotes, comments, and what stands in parentheses, a comma means a second action.
+    outline := regexp_replace(regexp_replace(statement, '"[^"]*"|--[^\n\r]*', ' x ', 'g'), '[(][^()]*[)]', ' ', 'g');
+    return case when strpos(outline, ',') > 0 then 'anything'
+        when outline ~* '\mowner\s+to\M' then 'nothing'
+        when tag = 'ALTER TABLE' and outline ~* '\madd\s+(constraint|primary|foreign|unique|check)\M' then 'keys'
+        else 'anything' end;
+end $$;
+
+-- Whether these are tables or indexes whose names, and those of their columns, no other object's definition has.
+create or replace function kintsugi.stand_alone(relations oid[]) returns boolean language plpgsql stable as $$
+begin
+    return not exists (select from pg_class where oid = any (relations) and relkind not in ('r', 'p', 'i', 'I'))
+        and not exists (select from kintsugi.lookup_columns where relation = any (relations))
+        and not exists (select from pg_depend where refclassid = 'pg_class'::regclass and refobjid = any (relations)
+            and deptype = 'n' and classid not in ('pg_constraint'::regclass, 'pg_trigger'::regclass, 'pg_class'::regclass))
+        and not exists (select from pg_depend where refclassid = 'pg_type'::regclass and deptype = 'n' and refobjid = any (array(
+            select unnest(array[t.oid, typarray]) from pg_type t
+            where t.oid = any (array(select reltype from pg_class where oid = any (relations))))));
+end $$;
+
 -- The relations of an extension, and of those that came with it.
 create or replace function kintsugi.members_of(extension oid) returns oid[] language sql stable as $$
     select array(select objid from pg_extension x join pg_depend on (refclassid, refobjid) = (x.tableoid, x.oid)

@@ -9,6 +9,13 @@ create or replace function kintsugi.value_parts(target oid)
 returns table (column_name name, path text, type_id oid, modifier int, is_inner boolean, is_ordered boolean)
 language plpgsql stable as $$
 begin
+    if not exists (select from pg_attribute where attrelid = target and attnum > 0 and not attisdropped
+        and (select typtype <> 'b' or typinput = 'array_in'::regproc from pg_type where oid = atttypid))
+    then
+        return query select attname, format('t.%I', attname), atttypid, atttypmod, false, false from pg_attribute
+        where attrelid = target and attnum > 0 and not attisdropped and attgenerated <> 'v';
+        return;
+    end if;
     return query
     with recursive parts (name, path, id, modifier, is_inner, is_ordered) as (
         select attname, format('t.%I', attname), atttypid, atttypmod, false, false from pg_attribute
