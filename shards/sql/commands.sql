@@ -82,7 +82,7 @@ begin
         cross join pg_identify_object(class, id, 0) i
         left join pg_depend e on (e.classid, e.objid, e.deptype) = (class, id, 'e')
         where (e.refobjid is not null or i.schema in ('kintsugi', 'pg_catalog', 'information_schema'))
-            and tag not like '% EXTENSION' and tag not like '% POLICY' and i.type <> 'publication'
+            and tag not like '% EXTENSION' and i.type <> 'publication'
             and 'kintsugi_ingest' = any (array[i.schema, i.identity]) is not true
     loop
         if 'kintsugi' in (o.schema, o.identity) then

@@ -9,7 +9,7 @@ select classid as class, objid as id, o.type, o.identity from pg_depend, pg_iden
 where (refclassid, refobjid, deptype) = ('pg_extension'::regclass, (select oid from pg_extension where extname = 'plpgsql'), 'e')
     and 'kintsugi_ingest' in (o.schema, o.identity) and o.type in ('schema', 'table', 'function');
 
--- pg_dump has only their policies, and how their privileges have changed since they were hidden.
+-- pg_dump has only how their privileges have changed since they were hidden.
 create or replace function kintsugi.hidden_statements() returns text[] language sql stable as $$
     with objects as materialized (select * from kintsugi.hidden_objects)
     select array(select statement from objects, lateral (
@@ -25,6 +25,11 @@ create or replace function kintsugi.hidden_statements() returns text[] language 
             where type = 'table' and attrelid = id and attstorage = 'e'
         union all select 3, format('alter table %s enable row level security', identity) from pg_class
             where type = 'table' and oid = id and relrowsecurity
+        union all select 3, format('create policy %I on %s as %s for %s', polname, identity,
+                case when polpermissive then 'permissive' else 'restrictive' end, case polcmd when 'r' then 'select'
+                    when 'a' then 'insert' when 'w' then 'update' when 'd' then 'delete' else 'all' end)
+                || concat(' using (' || pg_get_expr(polqual, id) || ')', ' with check (' || pg_get_expr(polwithcheck, id) || ')')
+            from pg_policy where type = 'table' and polrelid = id
         union all select 3, format('comment on %s %s is %L', type, identity, description) from pg_description
             where (classoid, objoid, objsubid) = (class, id, 0)
         union all select 3, format('grant %s on %s %s to public', privilege_type, type, identity)
