@@ -59,7 +59,7 @@ async fn every_history_comes_back() {
 async fn run(grammar: &Grammar, seed: usize, dealt: usize) -> Result<BTreeMap<usize, Outcomes>, usize> {
     let mut script = Vec::new();
     let history = async {
-        let mut stage = Stage::start(options(1 + usize::from(seed % 3 > 0)), &mut script).await;
+        let mut stage = Stage::start(options(1 + usize::from(!seed.is_multiple_of(3))), &mut script).await;
         let outcomes = Generator::new(grammar, &mut stage, seed).run(dealt).await;
         stage.must_come_back().await;
         eprintln!("seed {seed} came back");

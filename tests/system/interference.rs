@@ -71,7 +71,7 @@ async fn schema_changes_in_two_transactions_see_and_outlast_each_other() {
             "create table late (k int)\ninsert into late select generate_series(1, 50)\ncreate view seen as table acct",
         )
         .await;
-    first.run("begin; create table draft (); alter table draft rename to own").await;
+    first.run("begin; create schema draft; alter schema draft rename to own").await;
     second.run("select kintsugi.shard_table('late', 'k')").await;
     assert_eq!(first.value("select count(*) from late").await, "50");
 
