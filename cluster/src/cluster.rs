@@ -11,7 +11,7 @@ use kintsugi_recovery::verify::Verifier;
 use kintsugi_shards::{Shard, ShardId, Side, Topology, Traffic};
 use tokio::sync::watch;
 
-use crate::messages::{Answer, Ask, Busy, Held, News, Order};
+use crate::messages::{Answer, Ask, Busy, Held, News, Order, SessionCount};
 use crate::node::{Node, Sessions};
 use crate::resolver::{Commit, outcome_unknown};
 use crate::tasks::{Request, TaskHandle};
@@ -132,6 +132,19 @@ impl Cluster {
     pub async fn busy_elsewhere(&self) -> Result<Vec<Busy>> {
         let Answer::Several(answers) = self.ask(Ask::Relay(Order::ListBusy)).await?.0 else { return Ok(Vec::new()) };
         Ok(answers.into_iter().flat_map(|answer| if let Answer::Busy(busy) = answer { busy } else { vec![] }).collect())
+    }
+
+    /// Those of all nodes.
+    pub async fn count_sessions(&self, role: &str) -> Result<SessionCount> {
+        let mut sum = self.node.count_sessions(role);
+        if let Answer::Several(answers) = self.ask(Ask::Relay(Order::CountSessions(role.to_owned()))).await?.0 {
+            for answer in answers {
+                if let Answer::Sessions(count) = answer {
+                    sum = SessionCount { of_role: sum.of_role + count.of_role, all: sum.all + count.all };
+                }
+            }
+        }
+        Ok(sum)
     }
 
     /// Returns once all that has committed on the shard is in the log. Fails with `08007` if that takes too long, or

@@ -44,7 +44,7 @@ pub use cluster::Cluster;
 pub use kintsugi_log::digest::{Lsn, Xid};
 pub use kintsugi_log::shipping::{Logged, Run, Written};
 pub use kintsugi_recovery::restore::Moment;
-pub use messages::{Busy, Held, News};
+pub use messages::{Busy, Held, News, SessionCount};
 pub use node::Sessions;
 pub use resolver::{Commit, Writers, outcome_unknown};
 pub use restore::restore;

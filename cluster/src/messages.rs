@@ -68,6 +68,13 @@ pub struct Busy {
     pub pid: i32,
 }
 
+/// How many clients are logged in as one role, and as any.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct SessionCount {
+    pub of_role: usize,
+    pub all: usize,
+}
+
 #[derive(Clone, Serialize, Deserialize)]
 pub struct ShardState {
     pub shard: ShardId,
@@ -140,6 +147,7 @@ pub enum Order {
     CanReach(Place),
     /// To the shard's shipper, which answers with [`Answer::Logged`] if it has the receipt.
     FindReceipt(ShardId, Written),
+    CountSessions(String),
 }
 
 /// From a node to the leader.
@@ -175,6 +183,7 @@ pub enum Answer {
     Logged(Logged),
     Time(Duration),
     Several(Vec<Answer>),
+    Sessions(SessionCount),
 }
 
 impl Answer {

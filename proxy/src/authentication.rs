@@ -7,58 +7,28 @@ use dashmap::DashMap;
 use kintsugi_conf::{Error, Front, Result, sqlstate};
 use kintsugi_shards::login::{self, ScramKeys};
 use kintsugi_shards::wire::{self, Frame};
-use kintsugi_shards::{Commits, control};
 use pgwire::api::auth::sasl::scram::{SCRAM_ITERATIONS, ScramSecret, ScramServerAuth, gen_salted_password};
 use ring::{digest, hmac};
 use tokio::sync::Semaphore;
 
 use crate::client::Client;
 use crate::node::Node;
+use crate::role::Role;
 
-const ROLE_QUERY: &str = "SELECT rolpassword, coalesce(rolvaliduntil < now(), false), \
-    rolcanlogin AND has_database_privilege(oid, current_database(), 'CONNECT') FROM pg_authid WHERE rolname = $1::text";
 /// A role chooses its verifier's iterations, and the node does that work for a plain password.
 const MOST_ITERATIONS: usize = 1_000_000;
 const HASHES_AT_ONCE: usize = 2;
-
-/// What the home shard knows of a role. The default stands for one that does not exist.
-#[derive(Default)]
-pub struct Role {
-    password: Option<String>,
-    has_expired: bool,
-    can_log_in: bool,
-}
-
-impl Role {
-    pub async fn read(node: &Node, name: &str) -> Result<Self> {
-        let home = node.home()?;
-        home.wait_until_serving().await?;
-        let row = home.control(Commits::Local).await?.query_opt(ROLE_QUERY, &[&name]).await.map_err(control::error)?;
-        Ok(row.map_or_else(Self::default, |row| Self {
-            password: row.get(0),
-            has_expired: row.get(1),
-            can_log_in: row.get(2),
-        }))
-    }
-
-    /// Fails if it may not log in.
-    pub fn admit(&self, name: &str) -> Result<()> {
-        let message = format!("role \"{name}\" is not permitted to log in");
-        let refused = Error::new(sqlstate::INVALID_AUTHORIZATION_SPECIFICATION, message);
-        if self.can_log_in { Ok(()) } else { Err(refused) }
-    }
-}
 
 pub struct Passwords {
     /// Knows the node's certificate, for channel binding.
     scram: ScramServerAuth,
     superuser: Option<Verifier>,
     /// Of each role whose last plain password was right.
-    remembered: DashMap<String, Verifier>,
+    remembered: DashMap<String, Role>,
     hashing: Semaphore,
 }
 
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone)]
 struct Verifier {
     iterations: usize,
     salt: Vec<u8>,
@@ -79,40 +49,42 @@ impl Passwords {
             Verifier::of(&gen_salted_password(&password.0, &salt, SCRAM_ITERATIONS), salt)
         });
         let passwords = Self { scram, superuser, remembered: DashMap::new(), hashing: Semaphore::new(HASHES_AT_ONCE) };
-        if passwords.verifier(node, &name).await?.is_none() {
+        if passwords.stored_verifier(node, &Role::read(node, &name).await?)?.is_none() {
             let message = format!("the superuser \"{name}\" has no SCRAM password, so nobody could log in as it");
             return Err(Error::new(sqlstate::CONFIG_FILE_ERROR, message).with_hint("Set auth.superuser_password."));
         }
         Ok(passwords)
     }
 
-    async fn verifier(&self, node: &Node, role: &str) -> Result<Option<Verifier>> {
-        self.verifier_of(node, role, &Role::read(node, role).await?)
-    }
-
-    fn verifier_of(&self, node: &Node, name: &str, role: &Role) -> Result<Option<Verifier>> {
+    fn stored_verifier(&self, node: &Node, role: &Role) -> Result<Option<Verifier>> {
         Ok(match &role.password {
-            Some(stored) if !role.has_expired => Verifier::parse(stored),
-            None if name == node.home()?.endpoint().user() => self.superuser.clone(),
-            _ => None,
+            Some(stored) => Verifier::parse(stored),
+            None if role.name == node.home()?.endpoint().user() => self.superuser.clone(),
+            None => None,
         })
     }
 
+    fn verifier(&self, node: &Node, role: &Role) -> Result<Option<Verifier>> {
+        Ok(self.stored_verifier(node, role)?.filter(|_| !role.has_expired()))
+    }
+
     /// Checks a password that came as it is. `from_memory` goes by the role's last login instead of the home shard,
-    /// if there was one, and then gives no right but to watch.
-    pub async fn check_plain(&self, node: &Node, name: &str, password: String, from_memory: bool) -> Result<()> {
-        if let Some(verifier) = self.remembered.get(name).filter(|_| from_memory).map(|known| known.clone()) {
-            return self.prove(&verifier, password).await.map(drop).ok_or_else(|| wrong_password(name));
+    /// if no role has changed since, and then gives no right but to watch.
+    pub async fn check_plain(&self, node: &Node, name: &str, password: String, from_memory: bool) -> Result<Role> {
+        let remembered = self.remembered.get(name).map(|role| role.clone());
+        let role = match remembered.filter(|role| from_memory && role.is_current(node)) {
+            Some(role) => role,
+            None => Role::read(node, name).await?,
+        };
+        let verifier = self.verifier(node, &role)?.filter(|known| known.iterations <= MOST_ITERATIONS);
+        let verifier = verifier.unwrap_or_else(|| decoy(node, &role.name));
+        let keys = self.prove(&verifier, password).await.ok_or_else(|| wrong_password(&role.name))?;
+        role.admit()?;
+        if !from_memory {
+            node.keyring.insert(role.name.clone(), keys);
+            self.remembered.insert(role.name.clone(), role.clone());
         }
-        let role = Role::read(node, name).await?;
-        let verifier = self.verifier_of(node, name, &role)?.filter(|known| known.iterations <= MOST_ITERATIONS);
-        self.remembered.remove_if(name, |_, old| !role.can_log_in || verifier.as_ref() != Some(old));
-        let verifier = verifier.unwrap_or_else(|| decoy(node, name));
-        let keys = self.prove(&verifier, password).await.ok_or_else(|| wrong_password(name))?;
-        role.admit(name)?;
-        node.keyring.insert(name.to_owned(), keys);
-        self.remembered.insert(name.to_owned(), verifier);
-        Ok(())
+        Ok(role)
     }
 
     async fn prove(&self, verifier: &Verifier, password: String) -> Option<ScramKeys> {
@@ -125,9 +97,9 @@ impl Passwords {
     }
 
     /// Has the client prove that it knows the role's password. Its keys then open the role's backends too.
-    pub async fn check(&self, node: &Node, client: &mut Client, role: &str, is_tls: bool) -> Result<()> {
+    pub async fn check(&self, node: &Node, client: &mut Client, role: &Role, is_tls: bool) -> Result<()> {
         let Verifier { iterations, salt, stored_key, server_key } =
-            self.verifier(node, role).await?.unwrap_or_else(|| decoy(node, role));
+            self.verifier(node, role)?.unwrap_or_else(|| decoy(node, &role.name));
         let secret =
             ScramSecret::Verifier { salt, iterations, stored_key: stored_key.clone(), server_key: server_key.clone() };
         let mut scram = self.scram.clone();
@@ -146,7 +118,7 @@ impl Passwords {
         let (challenge, waiting) =
             scram.on_client_first_message_with_secret(first.as_bytes(), secret).map_err(malformed)?;
         let closing = ask(client, 11, &challenge).await?;
-        let wrong = || wrong_password(role);
+        let wrong = || wrong_password(&role.name);
         let signature = waiting.on_client_final_message(closing.body()).map_err(|_| wrong())?;
         put_request(client, 12, &signature);
 
@@ -157,7 +129,7 @@ impl Passwords {
         if digest::digest(&digest::SHA256, &key).as_ref() != stored_key {
             return Err(wrong());
         }
-        node.keyring.insert(role.to_owned(), ScramKeys { client: key, server: server_key });
+        node.keyring.insert(role.name.clone(), ScramKeys { client: key, server: server_key });
         Ok(())
     }
 }

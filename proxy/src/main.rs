@@ -6,11 +6,11 @@
 //! | --- | --- |
 //! | `server`, `dev`, `status`, `load`, `restore` | The commands |
 //! | `http` | The HTTP port |
-//! | `session`, `authentication` | PostgreSQL's protocol, with one client |
+//! | `session`, `authentication`, `role` | PostgreSQL's protocol, with one client |
 //! | `execute` | Runs a statement of any kind into a sink, and does its duties |
 //! | `schema`, `paging`, `query`, `copy` | Carries one kind of plan out on the shards |
 //! | `transaction` | A session's backends, its settings, and the commit |
-//! | `node`, `catalogs`, `activity`, `telemetry` | What all sessions share |
+//! | `node`, `catalogs`, `activity`, `telemetry`, `secrecy` | What all sessions share |
 //! | `sink`, `client` | Where rows go |
 
 mod accept;
@@ -29,7 +29,9 @@ mod paging;
 mod query;
 mod renewal;
 mod restore;
+mod role;
 mod schema;
+mod secrecy;
 mod sequences;
 mod server;
 mod session;

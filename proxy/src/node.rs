@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use dashmap::DashMap;
-use kintsugi_cluster::{Busy, Cluster, News, Sessions};
+use kintsugi_cluster::{Busy, Cluster, News, SessionCount, Sessions};
 use kintsugi_conf::{Error, Limits, Result};
 use kintsugi_planner::Touched;
 use kintsugi_shards::login::Keyring;
@@ -38,6 +38,8 @@ pub struct Node {
     pub sessions: DashMap<i32, Arc<Activity>>,
     /// Counts commits that may have emptied or rewritten a table, which an older snapshot would see as empty.
     pub rewrites: AtomicU64,
+    /// Counts the times that roles may have changed.
+    pub role_changes: AtomicU64,
     pub meters: Meters,
     schema: RwLock<Arc<Schema>>,
     reloading: tokio::sync::Mutex<()>,
@@ -55,6 +57,7 @@ impl Node {
             keyring: Arc::default(),
             sessions: DashMap::new(),
             rewrites: AtomicU64::new(0),
+            role_changes: AtomicU64::new(0),
             meters: Meters::new(),
             schema: RwLock::new(schema),
             reloading: tokio::sync::Mutex::new(()),
@@ -202,6 +205,7 @@ impl Sessions for Node {
             News::Rewriting => drop(self.rewrites.fetch_add(1, Ordering::SeqCst)),
             News::Cancel { session, secret } => drop(self.cancel_here(session, secret).await),
             News::RolesChanged => {
+                self.role_changes.fetch_add(1, Ordering::SeqCst);
                 let shards = self.cluster.traffic().topology().active();
                 shards
                     .into_iter()
@@ -213,6 +217,11 @@ impl Sessions for Node {
 
     fn busy(&self) -> Vec<Busy> {
         self.sessions.iter().flat_map(|activity| activity.busy_backends(self.id)).collect()
+    }
+
+    fn count(&self, role: &str) -> SessionCount {
+        let of_role = self.sessions.iter().filter(|activity| activity.role == role).count();
+        SessionCount { of_role, all: self.sessions.len() }
     }
 
     fn transactions(&self) -> Vec<serde_json::Value> {

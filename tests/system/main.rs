@@ -24,6 +24,7 @@ mod leases;
 mod lifecycle;
 mod loading;
 mod log_store;
+mod logins;
 mod lookups;
 mod matviews;
 mod moves;

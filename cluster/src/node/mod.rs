@@ -37,7 +37,7 @@ pub use self::orders::obey;
 pub use self::roster::{Roster, retired};
 pub use self::uplink::{ToLeader, Uplink};
 use crate::directory;
-use crate::messages::{Busy, Card, News};
+use crate::messages::{Busy, Card, News, SessionCount};
 use crate::resolver::Running;
 use crate::tasks::Tasks;
 
@@ -49,6 +49,8 @@ pub trait Sessions: Send + Sync {
 
     /// The backends of the sessions that have been working on one request for a while.
     fn busy(&self) -> Vec<Busy>;
+
+    fn count(&self, role: &str) -> SessionCount;
 
     /// This node's rows of `kintsugi.transactions`.
     fn transactions(&self) -> Vec<serde_json::Value>;
@@ -152,6 +154,10 @@ impl Node {
 
     fn sessions(&self) -> Option<Arc<dyn Sessions>> {
         self.sessions.get()?.upgrade()
+    }
+
+    pub fn count_sessions(&self, role: &str) -> SessionCount {
+        self.sessions().map(|sessions| sessions.count(role)).unwrap_or_default()
     }
 
     /// Begins this node's part in a term.

@@ -60,6 +60,7 @@ pub async fn obey(node: &Node, order: Order) -> (Answer, Held) {
             answer = Answer::Flag(node.roster.shard(shard).is_ok_and(|shard| shard.borrowed() > 0))
         }
         Order::FindReceipt(shard, written) => answer = node.receipt(shard, written).map_or(answer, Answer::Logged),
+        Order::CountSessions(role) => answer = Answer::Sessions(node.count_sessions(&role)),
         Order::ListCommits => answer = Answer::Commits(node.commits.list()),
         Order::CanReach(place) => answer = Answer::Flag(directory::is_within_reach(&place)),
         Order::ListTransactions => {

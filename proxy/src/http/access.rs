@@ -17,7 +17,7 @@ use kintsugi_shards::Service;
 
 use super::listener::Transport;
 use super::{Failure, Web};
-use crate::authentication::Role;
+use crate::role::Role;
 
 /// The page runs its own script and nothing else, and cannot turn a string into markup.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
@@ -27,6 +27,7 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
 #[derive(Clone)]
 pub struct Caller {
     pub role: String,
+    pub is_superuser: bool,
 }
 
 impl<S: Sync> FromRequestParts<S> for Caller {
@@ -94,12 +95,17 @@ async fn log_in(web: Arc<Web>, mut request: Request, from_memory: bool) -> Resul
         None if passwords.is_none() => (node.home()?.endpoint().user().to_owned(), String::new()),
         None => return Err(unauthorized("a role and its password are required").into()),
     };
-    match passwords {
-        Some(passwords) => passwords.check_plain(node, &name, password, from_memory).await?,
-        None if from_memory => {}
-        None => Role::read(node, &name).await?.admit(&name)?,
-    }
-    request.extensions_mut().insert(Caller { role: name });
+    let known = |role: Role| Caller { role: role.name, is_superuser: role.is_superuser };
+    let caller = match passwords {
+        Some(passwords) => known(passwords.check_plain(node, &name, password, from_memory).await?),
+        None if from_memory => Caller { is_superuser: name == node.home()?.endpoint().user(), role: name },
+        None => {
+            let role = Role::read(node, &name).await?;
+            role.admit()?;
+            known(role)
+        }
+    };
+    request.extensions_mut().insert(caller);
     Ok(request)
 }
 

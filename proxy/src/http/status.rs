@@ -1,4 +1,4 @@
-//! `/v1/status`: the cluster's views, which every role may read in SQL too, and this node's own figures.
+//! `/v1/status`: the cluster's views, as the caller could read them in SQL, and this node's own figures.
 //!
 //! It needs no shard. Without a leader or the log it gives what the node itself knows, and says what is missing.
 
@@ -12,13 +12,14 @@ use kintsugi_conf::{Error, sqlstate};
 use kintsugi_shards::Topology;
 use serde_json::{Map, Value, json};
 
-use super::{Web, failure};
+use super::{Caller, Web, failure};
+use crate::secrecy;
 
 const VIEWS: [&str; 6] = ["shards", "nodes", "moves", "tasks", "redo_history", "topology_history"];
 const MOST_HAND_OVERS: usize = 100;
 const VIEW_PATIENCE: Duration = Duration::from_secs(3);
 
-pub async fn report(State(web): State<Arc<Web>>) -> Json<Value> {
+pub async fn report(State(web): State<Arc<Web>>, caller: Caller) -> Json<Value> {
     let node = web.node();
     let (topology, hindrance) = (node.cluster.traffic().topology(), super::hindrance(node));
     let mut report = json!({
@@ -37,6 +38,9 @@ pub async fn report(State(web): State<Arc<Web>>) -> Json<Value> {
             missing.insert(view.to_owned(), failure::describe(&error).into());
             json!([])
         });
+        if !caller.is_superuser {
+            secrecy::hide_quotes(view, &mut report[view]);
+        }
     }
     let topologies = report.as_object_mut().and_then(|report| report.remove("topology_history"));
     report["hand_overs"] = hand_overs(topologies.as_ref().and_then(Value::as_array).map_or(&[], Vec::as_slice)).into();

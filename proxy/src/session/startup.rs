@@ -22,6 +22,7 @@ use super::Session;
 use crate::authentication::Passwords;
 use crate::client::Client;
 use crate::node::Node;
+use crate::role::Role;
 use crate::transaction::Transaction;
 use crate::transaction::settings::Settings;
 
@@ -113,7 +114,7 @@ impl Door {
         }
     }
 
-    /// The home shard judges the role and the settings.
+    /// The home shard judges the settings.
     async fn log_in(&self, client: &mut Client, visitor: Visitor) -> Result<Transaction> {
         let (node, Visitor { mut parameters, is_tls, is_inside, socket }) = (&self.node, visitor);
         let refused = |message: &str| Error::new(sqlstate::INVALID_AUTHORIZATION_SPECIFICATION, message);
@@ -122,10 +123,14 @@ impl Door {
         if self.needs_tls && !is_tls && !is_inside {
             return Err(refused("this node accepts only TLS connections").with_hint("Set sslmode=require or stricter."));
         }
+        let role = Role::read(node, &role).await?;
         if let Some(passwords) = self.passwords.as_ref().filter(|_| !is_inside) {
             passwords.check(node, client, &role, is_tls).await?;
         }
-        self.check_database(&parameters.remove("database").filter(|name| !name.is_empty()).unwrap_or(role.clone()))?;
+        role.admit()?;
+        self.check_database(
+            parameters.remove("database").filter(|name| !name.is_empty()).as_ref().unwrap_or(&role.name),
+        )?;
         let is_on = |value: String| !["false", "off", "no", "0"].contains(&value.as_str());
         if parameters.remove("replication").is_some_and(is_on) {
             return Err(Error::unsupported("replication connections are not supported", "Use COPY or pg_dump."));
@@ -134,7 +139,7 @@ impl Door {
         let own = parameters.into_iter().filter(|(name, _)| !name.starts_with("_pq_."));
         settings.extend(own.map(|(name, value)| (name.to_ascii_lowercase(), value)));
         let settings = Settings::new(settings.into_iter().collect());
-        let mut tx = Transaction::new(node.clone(), node.register(&role, socket), settings);
+        let mut tx = Transaction::new(node.clone(), node.register(&role.name, socket), settings);
         let most = node.limits().connections;
         if node.sessions.len() > most {
             return Err(Error::new(sqlstate::TOO_MANY_CONNECTIONS, "sorry, too many clients already")
@@ -142,6 +147,8 @@ impl Door {
         }
         tx.refresh_scope().await?;
         tx.commit().await?;
+        // Last, as it needs a leader, for which the admission above has waited.
+        role.check_limits(node).await?;
         Ok(tx)
     }
 

@@ -10,9 +10,9 @@ use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_planner::Touched;
 use serde::Deserialize;
 
-use crate::schema;
 use crate::sink::Sink;
 use crate::transaction::{Block, Duty, Transaction, Turn};
+use crate::{schema, secrecy};
 
 #[derive(Deserialize)]
 #[serde(tag = "call", rename_all = "snake_case")]
@@ -124,8 +124,12 @@ async fn take_table(tx: &mut Transaction, table: u32) -> Result<()> {
     tx.fence_table(table, false).await
 }
 
+async fn is_superuser(tx: &mut Transaction) -> Result<bool> {
+    Ok(tx.home().await?.batch("SHOW is_superuser").await?.value() == Some("on"))
+}
+
 async fn require_superuser(tx: &mut Transaction) -> Result<()> {
-    if tx.home().await?.batch("SHOW is_superuser").await?.value() != Some("on") {
+    if !is_superuser(tx).await? {
         return Err(Error::new(sqlstate::INSUFFICIENT_PRIVILEGE, "must be superuser to change the cluster"));
     }
     Ok(())
@@ -163,7 +167,7 @@ async fn run_task(tx: &mut Transaction, sink: &mut dyn Sink, request: Request) -
 
 async fn fill_view(tx: &mut Transaction, sink: &mut dyn Sink, name: &str) -> Result<()> {
     let node = tx.node().clone();
-    let rows = match name {
+    let mut rows = match name {
         "tables" | "lookups" => return Ok(()),
         "verify" => {
             require_superuser(tx).await?;
@@ -171,6 +175,9 @@ async fn fill_view(tx: &mut Transaction, sink: &mut dyn Sink, name: &str) -> Res
         }
         _ => node.cluster.view(name).await?,
     };
+    if !is_superuser(tx).await? {
+        secrecy::hide_quotes(name, &mut rows);
+    }
     let sql = "SELECT pg_catalog.set_config($1, $2, true) IS NULL";
     let parameters = [format!("kintsugi.view_{name}"), rows.to_string()];
     tx.home().await?.query(sql, &[Some(&parameters[0]), Some(&parameters[1])]).await.map(drop)
