@@ -7,7 +7,6 @@ use std::sync::{Arc, Weak};
 use futures::FutureExt;
 use kintsugi_conf::{Error, Result, Settings, sqlstate};
 use kintsugi_log::shipping::{Logged, Written};
-use kintsugi_recovery::verify::Verifier;
 use kintsugi_shards::{Shard, ShardId, Side, Topology, Traffic};
 use tokio::sync::watch;
 
@@ -211,13 +210,11 @@ impl Cluster {
 
 /// Returns when the node has stopped, with nothing of its left running.
 async fn run(node: Arc<Node>) -> Result<()> {
-    let scratch = node.path.join("verify");
-    let verifier = Arc::new(Verifier::new(node.archive.clone(), node.budget.clone(), node.identity.clone(), &scratch));
-    verifier.delete_scratch().await;
-    let worker = tokio::spawn(workers::serve(node.clone(), verifier.clone()));
+    node.verifier.delete_scratch().await;
+    let worker = tokio::spawn(workers::serve(node.clone()));
     let outcome = roles::play(&node).await;
     worker.abort();
     let _ = worker.await;
-    verifier.delete_scratch().await;
+    node.verifier.delete_scratch().await;
     outcome
 }

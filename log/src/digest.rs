@@ -145,6 +145,8 @@ pub enum Change<R = Row> {
     /// Replay skips the row changes from here to `Unmute`.
     Mute,
     Unmute,
+    /// The values of generated columns that the change just before lacks, as JSON.
+    Generated(String),
 }
 
 /// Each with the subtransaction that made it.

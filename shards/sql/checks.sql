@@ -103,7 +103,7 @@ declare
     t record;
 begin
     for t in select tgname as name, tgrelid::regclass as relation from pg_trigger where tgrelid = any (scope) and tgenabled in ('A', 'R')
-            and not (tgisinternal and starts_with(tgname, 'kintsugi_lookup'))
+            and not (tgisinternal and strpos(tgname, 'kintsugi_') > 0)
         union all select rulename, ev_class from pg_rewrite where ev_class = any (scope) and ev_enabled in ('A', 'R')
     loop
         perform kintsugi.refuse(format('%I on %s cannot be enabled ALWAYS or REPLICA', t.name, t.relation),

@@ -41,7 +41,7 @@ begin
                 select from pg_operator o join pg_authid a on a.oid = oprowner where o.oid = refobjid and not rolsuper)
             end
         union all select from pg_trigger where tgrelid = target and tgenabled in ('A', 'R')
-            and not (tgisinternal and starts_with(tgname, 'kintsugi_lookup'))
+            and not (tgisinternal and strpos(tgname, 'kintsugi_') > 0)
         union all select from pg_rewrite where ev_class = target and ev_enabled in ('A', 'R'));
 end $$;
 

@@ -93,32 +93,127 @@ alter table kintsugi.void enable row level security;
 
 -- Runs statements while some tables seem empty, so that no constraint is evaluated for their rows. PostgreSQL has no
 -- setting for that, so the tables are given an empty file meanwhile. No other transaction sees the change.
-create or replace function kintsugi.run_unchecked(statements text[], settings jsonb, checked regclass[]) returns void
+create or replace function kintsugi.run_masked(statements text[], settings jsonb, masked regclass[]) returns void
 language plpgsql set enable_indexscan = off set enable_indexonlyscan = off set enable_bitmapscan = off as $$
 declare
     tables pg_class[];
-    indexes oid[] := array(select indexrelid from pg_index where indrelid = any (checked::oid[]));
     target regclass;
 begin
-    execute format('lock table only %s in share update exclusive mode', array_to_string(checked, ', only '));
-    tables := array(select c from pg_class c where oid = any (checked::oid[]));
+    for target in select oid from pg_class where oid = any (masked::oid[]) and relkind = 'r' loop
+        execute format('lock table only %s in share update exclusive mode', target);
+    end loop;
+    tables := array(select c from pg_class c where oid = any (masked::oid[]));
     update pg_class set relfilenode = pg_relation_filenode('kintsugi.void'),
         reltablespace = (select reltablespace from pg_class where oid = 'kintsugi.void'::regclass)
-    where oid = any (checked::oid[]);
+    where oid = any (masked::oid[]);
     perform kintsugi.run_again(statement, settings) from unnest(statements) statement;
     update pg_class c set (relfilenode, reltablespace, relpages, reltuples) = (t.relfilenode, t.reltablespace, t.relpages, t.reltuples)
     from unnest(tables) t where c.oid = t.oid;
-    for target in select indexrelid from pg_index where indrelid = any (checked::oid[]) and indexrelid <> all (indexes) loop
-        perform kintsugi.run_under(kintsugi.path_for((select indrelid from pg_index where indexrelid = target)), 'change',
-            format('reindex index %s', target));
+end $$;
+
+create or replace function kintsugi.fill_index(target regclass) returns void language plpgsql as $$
+begin
+    perform kintsugi.run_under(kintsugi.path_for((select indrelid from pg_index where indexrelid = target)), 'change',
+        format('reindex index %s', target));
+end $$;
+
+-- The same, and then fills the indexes that the statements made on those tables.
+create or replace function kintsugi.run_unchecked(statements text[], settings jsonb, checked regclass[]) returns void
+language plpgsql as $$
+declare
+    indexes oid[] := array(select indexrelid from pg_index where indrelid = any (checked::oid[]));
+begin
+    perform kintsugi.run_masked(statements, settings, checked);
+    perform kintsugi.fill_index(id) from unnest(array(
+        select indexrelid from pg_index where indrelid = any (checked::oid[]) and indexrelid <> all (indexes))) id;
+end $$;
+
+-- Whether an error is the server's trouble, and says nothing of the statement.
+create or replace function kintsugi.is_passing(code text) returns boolean language sql immutable
+return code ~ '^(08|40|53|55P03|57|58|F0)';
+
+-- The indexes of a table, or of all, that call a function which may have been replaced or is not as immutable as it says.
+create or replace function kintsugi.fragile_indexes(target oid) returns setof oid language plpgsql stable as $$
+begin
+    return query execute 'select indexrelid from pg_index where (indexprs is not null or indpred is not null)
+        and not kintsugi.is_reliable(''pg_class'', indexrelid, concat(indexprs, indpred))'
+        || coalesce(' and indrelid = ' || target, '') || ' order by 1';
+end $$;
+
+-- PostgreSQL simplifies the expressions even of an invalid index before a write, and fills it again in a TRUNCATE or a
+-- REFRESH. It passes over a hidden one, which is invalid from then on.
+create or replace function kintsugi.hide_indexes(indexes oid[], hidden boolean) returns void language plpgsql as $$
+begin
+    update pg_index set (indislive, indisready, indisvalid) = (not hidden, false, false) where indexrelid = any (indexes);
+    -- A backend keeps each table's list of indexes.
+    update pg_class set relpages = relpages where oid in (select indrelid from pg_index where indexrelid = any (indexes));
+end $$;
+
+-- For a change that has failed, perhaps in a function that is not as immutable as it says: PostgreSQL calls those just to
+-- define an index or a check. Now no user's function runs, and the tables that the change may name seem empty. The
+-- indexes that it builds are filled afterwards, and one that cannot be is left invalid.
+create or replace function kintsugi.run_blind(change jsonb) returns void language plpgsql as $$
+declare
+    statements text[] := kintsugi.texts(change -> 'statements');
+    words text[] := kintsugi.words(array_to_string(statements, ' '));
+    files oid[] := array(select relfilenode from pg_class where relkind = 'i');
+    indexes oid[] := array(select indexrelid from pg_index);
+    -- A statement may need one of these to be valid, as it was on the shard.
+    given_up oid[] := array(select indexrelid from pg_index where not indisready);
+    masked regclass[] := kintsugi.texts(change -> 'checked');
+    target regclass;
+begin
+    -- No statement that replaces or drops a table's file may see the empty one.
+    if kintsugi.begins_with(statements[1], 'create\s+((unique\s+)?index|(\w+\s+)?table|schema)\s')
+        or kintsugi.begins_with(statements[1], 'alter\s+table\s') and not words && '{tablespace}'
+    then
+        masked := masked || array(select distinct c.oid::regclass from pg_class named, kintsugi.family(named.oid) f (id), pg_class c
+            where named.oid >= 16384 and kintsugi.words(named.relname) <@ (words || ''::text) and c.oid = f.id
+                and c.relkind in ('r', 'm') and c.relpersistence <> 't' and c.relnamespace <> 'kintsugi'::regnamespace
+                and c.oid <> all (kintsugi.texts(change -> 'emptied')::regclass[]));
+    end if;
+    perform kintsugi.silence(array(select oid from pg_proc where oid >= 16384 and prokind = 'f'));
+    -- Reading a constant of an array or a row checks the domains in it.
+    update pg_constraint set contype = 't' where contype = 'c' and contypid >= 16384;
+    perform kintsugi.delete_rows(name::regclass) from unnest(kintsugi.texts(change -> 'emptied')) name;
+    update pg_index set indisvalid = true where indexrelid = any (given_up);
+    perform kintsugi.run_masked(statements, change -> 'settings', masked);
+    update pg_index set indisvalid = false where indexrelid = any (given_up) and not indisready;
+    -- A function that the change has replaced keeps its new body.
+    delete from kintsugi.silenced using pg_proc f where f.oid = routine and prosrc <> kintsugi.harmless_body(proargmodes);
+    perform kintsugi.resume_code();
+    for target in select oid from pg_class where relkind = 'i' and (oid <> all (indexes) or relfilenode <> all (files)) loop
+        begin
+            perform kintsugi.fill_index(target);
+        exception when others then
+            if kintsugi.is_passing(sqlstate) then
+                raise;
+            end if;
+            raise warning 'the index % is invalid now: %', target, sqlerrm;
+            update pg_index set indisvalid = false, indisready = false where indexrelid = target;
+        end;
     end loop;
+end $$;
+
+create or replace function kintsugi.run_change(change jsonb) returns void language plpgsql as $$
+declare
+    statements text[] := kintsugi.texts(change -> 'statements');
+begin
+    perform kintsugi.delete_rows(name::regclass) from unnest(kintsugi.texts(change -> 'emptied')) name;
+    if not change ? 'settings' then
+        execute statements[1];
+    elsif change ? 'checked' then
+        perform kintsugi.run_unchecked(statements, change -> 'settings', kintsugi.texts(change -> 'checked')::regclass[]);
+    else
+        perform kintsugi.run_again(statement, change -> 'settings') from unnest(statements) statement;
+    end if;
 end $$;
 
 -- What replay runs. Only a change of version 1 comes with `emptied`.
 create or replace function kintsugi.apply_schema_change(change jsonb, emptied text[] default '{}') returns void language plpgsql
 set search_path = pg_catalog, pg_temp set session_replication_role = replica set kintsugi.internal = on as $$
 declare
-    statements text[] := kintsugi.texts(change -> 'statements');
+    statement text := change -> 'statements' ->> 0;
     scope oid[];
 begin
     if change -> 'version' = '1' then
@@ -130,14 +225,21 @@ begin
         perform kintsugi.set_roles(change -> 'roles', false);
         return;
     end if;
-    perform kintsugi.delete_rows(name::regclass) from unnest(kintsugi.texts(change -> 'emptied')) name;
     perform kintsugi.align_sequences(change);
-    if not change ? 'settings' then
-        execute statements[1];
-    elsif change ? 'checked' then
-        perform kintsugi.run_unchecked(statements, change -> 'settings', kintsugi.texts(change -> 'checked')::regclass[]);
+    -- An enum that was made or extended in a subtransaction could not be used in the same transaction.
+    if not change ? 'settings' or kintsugi.begins_with(statement, '(create|alter)\s+extension\s')
+        or statement ~* '\m(as\s+enum|add\s+value)\M' and kintsugi.begins_with(statement, '(create|alter)\s+type\s')
+    then
+        perform kintsugi.run_change(change);
     else
-        perform kintsugi.run_again(statement, change -> 'settings') from unnest(statements) statement;
+        begin
+            perform kintsugi.run_change(change);
+        exception when others then
+            if kintsugi.is_passing(sqlstate) then
+                raise;
+            end if;
+            perform kintsugi.run_blind(change);
+        end;
     end if;
     scope := kintsugi.texts(change -> 'scope')::regclass[]::oid[]
         || array(select relation from kintsugi.placements where not exists (select from pg_class where oid = relation));

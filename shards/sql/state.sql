@@ -50,9 +50,22 @@ set search_path = pg_catalog, pg_temp as $$
                 and relpersistence <> 't' order by 1)
 $$;
 
+-- pg_dump leaves out an index that replay has given up, but later changes may name it.
+create or replace function kintsugi.invalid_index_statements() returns text[] language sql stable as $$
+    select array(select statement from pg_index join pg_class c on c.oid = indexrelid and relkind = 'i' and relpersistence <> 't'
+        left join pg_constraint k on (conindid, contype) = (indexrelid, 'x'), lateral (
+            select 1, case when k.oid is null then pg_get_indexdef(indexrelid) else format('ALTER TABLE ONLY %s ADD CONSTRAINT %I %s',
+                indrelid::regclass, conname, pg_get_constraintdef(k.oid)) end
+            union all select 2, format('alter index %s attach partition %s', inhparent::regclass, indexrelid::regclass)
+                from pg_inherits where inhrelid = indexrelid
+            union all select 2, format('comment on index %s is %L', indexrelid::regclass, description) from pg_description
+                where (objoid, classoid, objsubid) = (indexrelid, c.tableoid, 0)) s (stage, statement)
+        where not indisready order by stage, statement)
+$$;
+
 create or replace function kintsugi.closing_statements() returns text[] language sql stable
 set search_path = pg_catalog, pg_temp as $$
-    select 'select kintsugi.resume_code()'::text
+    select kintsugi.invalid_index_statements() || 'select kintsugi.resume_code()'::text
         || array(select format('select kintsugi.give_extension(%L, %L)', extname, pg_get_userbyid(extowner))
             from pg_extension where oid >= 16384 and not kintsugi.is_servers_own(extowner) order by 1)
         || array(select format('comment on extension %I is null', extname) from pg_extension
@@ -137,12 +150,18 @@ create table if not exists kintsugi.silenced (
     routine oid primary key, language oid not null, source text not null, volatility "char" not null, is_definer boolean not null);
 alter table kintsugi.silenced enable row level security;
 
+create or replace function kintsugi.harmless_body(modes "char"[]) returns text language sql immutable
+return case when modes && '{o, b}' then 'begin end' else 'begin return ''0''; exception when others then return null; end' end;
+
 create or replace function kintsugi.silence(routines oid[]) returns void language plpgsql as $$
 begin
+    insert into kintsugi.silenced select f.oid, prolang, prosrc, provolatile, prosecdef
+    from pg_proc f join pg_language l on l.oid = prolang
+    where f.oid = any (routines) and lanname not in ('c', 'internal') and pronamespace <> 'kintsugi'::regnamespace
+    on conflict do nothing;
     update pg_proc set prolang = (select oid from pg_language where lanname = 'plpgsql'), provolatile = 'i',
-        prosrc = case when proargmodes && '{o, b}' then 'begin end'
-            else 'begin return ''0''; exception when others then return null; end' end
-    where oid = any (routines);
+        prosrc = kintsugi.harmless_body(proargmodes)
+    where oid = any (routines) and exists (select from kintsugi.silenced where routine = oid);
 end $$;
 
 -- With `as_owner`, each runs with its owning role's rights.
@@ -173,7 +192,6 @@ set standard_conforming_strings = on set client_min_messages = error set default
 set default_table_access_method = heap as $$
 declare
     statement text;
-    made oid[];
     cell regclass;
 begin
     foreach statement in array kintsugi.texts(batch) loop
@@ -192,13 +210,7 @@ begin
             execute statement;
         end if;
         if statement like 'CREATE FUNCTION %' then
-            with noted as (
-                insert into kintsugi.silenced select f.oid, prolang, prosrc, provolatile, prosecdef
-                from (select * from pg_proc order by oid desc limit 1) f join pg_language l on l.oid = prolang
-                where lanname not in ('c', 'internal') and pronamespace <> 'kintsugi'::regnamespace
-                on conflict do nothing returning routine)
-            select array_agg(routine) into made from noted;
-            perform kintsugi.silence(made);
+            perform kintsugi.silence(array(select oid from pg_proc order by oid desc limit 1));
         elsif statement like 'CREATE DOMAIN %' then
             update pg_constraint set contype = 't' where contype = 'c' and contypid >= 16384;
         elsif statement like 'CREATE %TABLE %INHERITS (%' then

@@ -225,7 +225,7 @@ declare
     target regclass;
 begin
     for target in select kintsugi.with_holders(relations) loop
-        perform kintsugi.adapt_value_guard(target) from pg_class where oid = target and relkind = 'r';
+        perform kintsugi.adapt_value_guard(target), kintsugi.adapt_notes(target) from pg_class where oid = target and relkind = 'r';
         delete from kintsugi.naming_relations where relation = target;
         insert into kintsugi.naming_relations select distinct target, catalog
         from kintsugi.value_parts(target), kintsugi.named_catalog(type_id) catalog where catalog is not null;

@@ -27,6 +27,11 @@ pub enum Commits {
 
 /// A connection of the caller's own, whose settings it may change.
 pub async fn connect(endpoint: &Endpoint, commits: Commits) -> Result<Client> {
+    connect_with(endpoint, commits, "").await
+}
+
+/// The same with more options, which `RESET ALL` leaves as they are.
+pub async fn connect_with(endpoint: &Endpoint, commits: Commits, options: &str) -> Result<Client> {
     let socket = endpoint.connect().await.map_err(unreachable)?;
     let level = if commits == Commits::AwaitLog { "on" } else { "local" };
     let mut config = Config::new();
@@ -36,7 +41,7 @@ pub async fn connect(endpoint: &Endpoint, commits: Commits) -> Result<Client> {
     if let Some(password) = endpoint.password() {
         config.password(password);
     }
-    config.options(format!("{OPTIONS} -c synchronous_commit={level}"));
+    config.options(format!("{OPTIONS} -c synchronous_commit={level} {options}"));
     let (client, connection) = config.connect_raw(socket, NoTls).await.map_err(error)?;
     let later_options = later_options(connection.parameter("server_version"));
     tokio::spawn(connection);

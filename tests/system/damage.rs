@@ -11,6 +11,7 @@ use scylla::client::session::Session;
 use scylla::client::session_builder::SessionBuilder;
 
 use crate::fixtures::{ACCT, assert_contents, assert_logged, commit_waits, contents, settings, with_acct};
+use crate::rehearsal::Fragile;
 
 on_both_logs!(
     an_old_copy_is_made_whole_from_the_shards,
@@ -176,6 +177,25 @@ async fn a_copy_that_lacks_one_commit_is_noticed_and_a_crash_alone_is_not(log: L
     assert!(cluster.output().contains(MENDED));
     cluster.rebuild().await;
     assert_eq!(cluster.read(TOTAL).await, ["2|2"]);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn what_lies_before_a_gap_stays_until_the_new_images_schema_has_loaded() {
+    let (mut cluster, fragile) = Fragile::start().await;
+    let backup = Backup::of_running(&cluster, Log::Embedded).await;
+    cluster.connect().await.run("insert into t values (2)").await;
+    cluster.crash();
+    backup.put_back(&cluster).await;
+    let state = "select (first_segment, first_redo_row) > (0, 0), image_problem like '%stemmer.so%' \
+        from kintsugi.retention join kintsugi.rehearsals using (shard)";
+    cluster.restart().await;
+    assert_eq!(cluster.read(state).await, ["f|t"]);
+    assert!(!cluster.output().contains(MENDED));
+
+    fragile.mend();
+    cluster.restart().await;
+    assert_eq!(cluster.read(state).await, ["t|NULL"]);
+    assert_logged(&mut cluster, &["t"]).await;
 }
 
 async fn a_loss_is_served_only_once_it_is_accepted(log: Log) {

@@ -2,6 +2,7 @@
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::PathBuf;
 
 use kintsugi_tests::{Cluster, Log, Options, eventually};
 use tempfile::TempDir;
@@ -10,21 +11,39 @@ use crate::archive::{ARCHIVE, VERIFY, behind_the_log};
 use crate::fixtures::{assert_logged, with_acct};
 use crate::http::metric;
 
+/// Keeps a schema from loading, as a library that it needs is missing.
+pub struct Fragile {
+    library: String,
+    folder: TempDir,
+}
+
+impl Fragile {
+    pub async fn start() -> (Cluster, Self) {
+        let cluster = Cluster::start(Options { shards: 1, ..Log::Embedded.into() }).await;
+        let mut db = cluster.connect().await;
+        let library = db.value("select setting || '/dict_snowball.so' from pg_config where name = 'PKGLIBDIR'").await;
+        let fragile = Self { library, folder: TempDir::new().unwrap() };
+        fs::set_permissions(&fragile.folder, Permissions::from_mode(0o755)).unwrap();
+        fragile.mend();
+        let function = "create function stem(internal) returns internal language c";
+        db.run(&format!("{function} as '{}', 'dsnowball_init'", fragile.link().display())).await;
+        db.run("create table t as select 1 as n").await;
+        fs::remove_file(fragile.link()).unwrap();
+        (cluster, fragile)
+    }
+
+    fn link(&self) -> PathBuf {
+        self.folder.path().join("stemmer.so")
+    }
+
+    pub fn mend(&self) {
+        symlink(&self.library, self.link()).unwrap();
+    }
+}
+
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn no_redo_goes_until_the_images_schema_has_loaded() {
-    let mut cluster = Cluster::start(Options { shards: 1, ..Log::Embedded.into() }).await;
-    let mut db = cluster.connect().await;
-    // The schema loads only while this file is there.
-    let folder = TempDir::new().unwrap();
-    fs::set_permissions(&folder, Permissions::from_mode(0o755)).unwrap();
-    let library = db.value("select setting || '/dict_snowball.so' from pg_config where name = 'PKGLIBDIR'").await;
-    let link = folder.path().join("stemmer.so");
-    symlink(&library, &link).unwrap();
-    let function = "create function stem(internal) returns internal language c";
-    db.run(&format!("{function} as '{}', 'dsnowball_init'", link.display())).await;
-    db.run("create table t as select 1 as n").await;
-    fs::remove_file(&link).unwrap();
-
+    let (mut cluster, fragile) = Fragile::start().await;
     cluster.serve_trusting("[archive]\nretention_seconds = 0").await;
     let mut db = cluster.connect().await;
     let state = "select (first_segment, first_redo_row) > (0, 0), loadable_image_at is not null, \
@@ -37,7 +56,7 @@ async fn no_redo_goes_until_the_images_schema_has_loaded() {
         .await;
     assert_eq!(db.lines(state).await, ["f|f|t"]);
 
-    symlink(&library, &link).unwrap();
+    fragile.mend();
     cluster.wait_for("select count(*) from kintsugi.tasks where finished_at is null", &["0"]).await;
     db.run(ARCHIVE).await;
     assert_eq!(db.lines(state).await, ["t|t|NULL"]);

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use kintsugi_log::store::{self, SegmentId};
 use kintsugi_shards::local::Stop;
-use kintsugi_tests::{Cluster, Log, Options, Oracle, on_both_logs, until};
+use kintsugi_tests::{Cluster, External, Log, Options, Oracle, SHARD_SETTINGS, on_both_logs, until};
 
 use crate::fixtures::{assert_contents, assert_logged, contents, settings, with_acct};
 
@@ -190,4 +190,26 @@ async fn a_missing_row_stops_replay() {
     let deletion = format!("DELETE FROM @.redo WHERE segment = {segment} AND bucket = 0 AND slot = {counter}");
     cluster.keyspace().execute(&deletion).await.unwrap();
     assert_replay_stops(&mut cluster, &format!("redo row {counter} of segment {segment} is missing")).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_standby_that_cannot_replay_its_redo_goes_on_from_the_next_image() {
+    let (cluster, far) =
+        (Cluster::start(Options { shards: 1, ..Log::Embedded.into() }).await, External::start(SHARD_SETTINGS));
+    let mut db = cluster.connect().await;
+    db.script(&format!("create table t as select 1 as k \n select kintsugi.add_standby('s1', '{}')", far.url())).await;
+    // As the third release made and logged it.
+    let change = "begin; set local app.tenant = 'acme';
+        select kintsugi.run_internal(sql), kintsugi.order_replay('run', format('select kintsugi.apply_schema_change(%L)',
+            jsonb_build_object('version', 1, 'sql', sql, 'settings', '[]'::jsonb)))
+        from concat($$alter table public.t add tenant text default current_setting('app.tenant')$$) sql; commit";
+    cluster.shard("s1").await.run(change).await;
+    cluster.wait_for("select standby_error like '%app.tenant%' from kintsugi.shards", &["t"]).await;
+
+    db.script("select kintsugi.archive() \n insert into t values (2, 'later')").await;
+    cluster.wait_for("select standby from kintsugi.shards", &["following"]).await;
+    cluster.lose_shard("s1").await;
+    cluster.wait_for("select state, rebuilds from kintsugi.shards", &["serving|1"]).await;
+    assert_eq!(cluster.read("table t").await, ["1|acme", "2|later"]);
+    assert_eq!(far.connect().await.query("table t", &[]).await.unwrap().len(), 2);
 }

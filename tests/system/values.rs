@@ -111,6 +111,106 @@ async fn an_index_that_no_longer_fits_its_rows_is_given_up() {
     assert!(cluster.output().contains("stored rows do not fit public.misfits"));
 }
 
+/// Its functions work only in a session that has a tenant, which replay's has not.
+const TENANTS: &str = "
+    set app.tenant = '7'
+    create function ours(int) returns int language plpgsql immutable as $$ begin return $1 + current_setting('app.tenant')::int; end $$
+    create function tenant() returns int language sql immutable as $$ select ours(0) $$
+    create function same(int) returns int language plpgsql immutable as 'begin return $1; end'
+";
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_function_that_fails_in_replay_costs_only_its_indexes() {
+    let mut cluster = Cluster::start(Options { shards: 1, ..Log::Embedded.into() }).await;
+    let script = "
+        create table t (k int primary key, v int)
+        insert into t select g, g from generate_series(1, 9) g
+        create unique index fits on t (same(v))
+        create index late on t (ours(k))
+        alter table t cluster on late
+        create index folded on t (k) where v < tenant()
+        alter table t add constraint apart exclude (ours(v) with =), add constraint apart_too exclude (same(k) with =)
+        alter table t add check (k < tenant() + 100)
+        insert into t values (20, 20)
+        create table emptied as select 1 as k
+        create index bare on emptied (k) where k < tenant()
+        truncate emptied
+        insert into emptied values (2)
+        create table parted (k int) partition by list (k)
+        create table part partition of parted default
+        insert into parted values (1)
+        create index on parted (ours(k))
+        create table rewritten as select 1 as k
+        create index again on rewritten (ours(k))
+        alter table rewritten add r float8 default random()
+        create materialized view summary as select k from t with no data
+        create index summed on summary (ours(k))
+        refresh materialized view summary
+        delete from t where k = 2
+        refresh materialized view summary
+        create table thinned as select generate_series(1, 3) as k
+        create function bound() returns int language plpgsql immutable as 'begin return 7; end'
+        create index thin on thinned (k) where k < bound()
+        create or replace function bound() returns int language plpgsql immutable as 'begin return tenant(); end'
+        delete from thinned where k = 1
+        create domain small as int check (value < tenant())
+        create function listed() returns text language sql return 'old'
+        create or replace function listed() returns text language sql return '{1}'::small[]::text";
+    cluster.connect().await.script(&format!("{TENANTS}{script}\n alter role postgres set app.tenant = 7")).await;
+    let (tables, invalid) =
+        (["t", "emptied", "part", "rewritten", "summary", "thinned"], "from pg_index where not indisvalid");
+    assert_logged(&mut cluster, &tables).await;
+    let lost = cluster.read(&format!("select indexrelid::regclass {invalid}")).await;
+    assert_eq!(lost, ["again", "apart", "bare", "folded", "late", "part_ours_idx", "summed", "thin"]);
+    assert!(cluster.output().contains("the index public.late is invalid"));
+    let mut db = cluster.connect().await;
+    assert_eq!(db.error("insert into t values (10, 1)").await.code(), "23505");
+    assert_eq!(db.error("insert into t values (107, 10)").await.code(), "23514");
+    assert_eq!(db.error("select 7::small").await.code(), "23514");
+    assert_eq!(db.value("select listed()").await, "{1}");
+
+    // An image has the invalid ones too, or the redo after it could not name them.
+    let mending = "
+        select kintsugi.archive()
+        drop index late
+        alter table t drop constraint apart";
+    db.script(mending).await;
+    assert_logged(&mut cluster, &tables).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn generated_values_come_back_whatever_computed_them() {
+    let mut cluster = Cluster::start(Log::Embedded).await;
+    let mut db = cluster.connect().await;
+    let script = "
+        create function chance(int) returns float8 language plpgsql immutable as 'begin return random(); end'
+        create table keyed (k int primary key, n int generated always as (ours(k)) stored not null, large text)
+        alter table keyed add \"50%\" float8 generated always as (chance(k)) stored, add twice int generated always as (k * 2) stored
+        create table twins (k int, note text, c float8 generated always as (chance(k)) stored) partition by hash (k)
+        create table twin partition of twins for values with (modulus 1, remainder 0)
+        select kintsugi.shard_table('keyed', 'k'), kintsugi.shard_table('twins', 'k')
+        insert into twins select g % 5 from generate_series(1, 9000) g
+        insert into keyed (k, large) select g, (select string_agg(md5(i::text), '') from generate_series(1, 300) i) from generate_series(1, 9) g
+        alter table keyed rename n to m
+        set extra_float_digits = -15";
+    db.script(&format!("{TENANTS}{script}")).await;
+    db.copy_in("copy keyed (k) from stdin", "10\n11\n12\n13\n").await.unwrap();
+    let changes = "
+        set app.tenant = '8'
+        insert into keyed (k) select g from generate_series(13, 20) g on conflict (k) do update set large = 'met'
+        update keyed set k = k where k < 5
+        begin; update twins set note = 'kept' where k = 1; savepoint s; delete from twins; rollback to s; commit
+        set session_replication_role = replica; delete from twins where c < 0.1; reset session_replication_role";
+    assert_comes_back(&mut cluster, &["keyed", "twins"], changes).await;
+
+    // Anyone can log a note, and it changes nothing.
+    let forged = "
+        create table bare (k int, g int generated always as (k) stored); insert into bare values (1), (2)
+        begin; delete from bare where k = 1; select kintsugi.note_generated('{g}', '{x}', null); commit";
+    cluster.connect().await.script(forged).await;
+    assert_logged(&mut cluster, &["bare"]).await;
+}
+
 /// Each type, a value of it whose text does not read back, and one whose text does.
 const UNREADABLE: [(&str, &str, &str); 13] = [
     ("xml", r"xmlelement(name a, E'\x01')", "'<a>é</a> b'"),

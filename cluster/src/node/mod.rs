@@ -26,6 +26,7 @@ use kintsugi_log::shipping::{Logged, Receipts, Written};
 use kintsugi_log::store::{self, LogStore};
 use kintsugi_log::topologies::Topologies;
 use kintsugi_recovery::archive::Archive;
+use kintsugi_recovery::verify::Verifier;
 use kintsugi_shards::{Gate, Service, ShardId, Topology};
 use parking_lot::RwLock;
 use tokio::net::TcpListener;
@@ -73,6 +74,7 @@ pub struct Node {
     pub topologies: Topologies,
     pub archive: Arc<Archive>,
     pub budget: Arc<Budget>,
+    pub verifier: Verifier,
     pub tasks: Tasks,
 
     pub roster: Roster,
@@ -97,12 +99,13 @@ impl Node {
         let address = listener.as_ref().map(TcpListener::local_addr).transpose()?;
         let (id, path) = (NodeId(Uuid::new_v4()), std::path::absolute(&settings.directory)?);
         let (uplink, before_any) = (Arc::<Uplink>::default(), Topology { version: 0, ..identity.first_topology() });
+        let archive = Archive::open(log.clone(), &settings);
+        // Tests get little, so that their replays run short of it.
+        let budget = Arc::new(if cfg!(test) { Budget::of(1 << 20) } else { Budget::default() });
         let node = Self {
             watermarks: Arc::new(Watermarks::open(&path, identity.id)?),
             topologies: Topologies::new(log.clone()),
-            archive: Archive::open(log.clone(), &settings),
-            // Tests get little, so that their replays run short of it.
-            budget: Arc::new(if cfg!(test) { Budget::of(1 << 20) } else { Budget::default() }),
+            verifier: Verifier::new(archive.clone(), budget.clone(), identity.clone(), &path.join("verify")),
             tasks: Tasks::new(log.clone(), id, directory),
             roster: Roster::new(before_any, &path, &settings.limits, uplink.clone()),
             started_millis: clock::unix_millis(),
@@ -120,6 +123,8 @@ impl Node {
             listener,
             address,
             log,
+            archive,
+            budget,
             uplink,
         };
         node.roster.traffic.suspend();

@@ -7,7 +7,7 @@ use futures::FutureExt;
 use kintsugi_conf::Result;
 use kintsugi_recovery::archive::{self, Due, Schedule};
 use kintsugi_recovery::snapshot::{Manner, Source, persistently, spoilt};
-use kintsugi_recovery::verify::{Copies, Report, Verifier};
+use kintsugi_recovery::verify::{Copies, Report};
 use kintsugi_shards::{Shard, Side};
 
 use crate::messages::Ask;
@@ -47,14 +47,14 @@ pub async fn keep_gauges(node: &Node) {
 }
 
 /// Takes an image of the shard with this name, or of every shard and then collects. It tries each one's schema at once.
-pub async fn take_images(node: &Node, verifier: &Verifier, name: Option<&str>, run: &Run) -> Result<()> {
+pub async fn take_images(node: &Node, name: Option<&str>, run: &Run) -> Result<()> {
     let (mut shards, mut outcome) = (node.roster.active_in(&node.roster.topology()), Ok(()));
     shards.retain(|shard| name.is_none_or(|name| shard.name == name));
     for shard in shards {
         match archive::take_image(&node.archive, &source(node, &shard), &node.roster.traffic).await {
             Ok(image) => {
                 run.note(format!("took an image of {}: {} rows", shard.name, image.size.rows));
-                outcome = outcome.and(node.archive.rehearse(&image, &verifier.stage(vec![shard])).await);
+                outcome = outcome.and(node.archive.rehearse(&image, &node.verifier.stage(vec![shard])).await);
             }
             Err(_) if !node.roster.topology().active().contains(&shard.id) => {}
             // One shard that is down must not make the log of the others grow.
@@ -64,12 +64,12 @@ pub async fn take_images(node: &Node, verifier: &Verifier, name: Option<&str>, r
             }
         }
     }
-    if name.is_none() { outcome.and(collect(node, verifier, run).await) } else { outcome }
+    if name.is_none() { outcome.and(collect(node, run).await) } else { outcome }
 }
 
-pub async fn collect(node: &Node, verifier: &Verifier, run: &Run) -> Result<()> {
+pub async fn collect(node: &Node, run: &Run) -> Result<()> {
     let topology = node.roster.topology();
-    let stage = verifier.stage(node.roster.active_in(&topology));
+    let stage = node.verifier.stage(node.roster.active_in(&topology));
     if let Some(report) = archive::collect(&node.archive, &topology, &stage).await? {
         run.note(report);
     }
@@ -77,13 +77,13 @@ pub async fn collect(node: &Node, verifier: &Verifier, run: &Run) -> Result<()> 
 }
 
 /// The task's output is an array with an array for each difference.
-pub async fn verify(node: &Node, verifier: &Verifier, run: &Run) -> Result<()> {
+pub async fn verify(node: &Node, run: &Run) -> Result<()> {
     let (mut report, mut outcome) = (Report::default(), Ok(()));
     for id in node.roster.topology().active() {
         let shard = node.roster.shard(id)?;
         run.note(format!("comparing {} with the log", shard.name));
         // One shard that is down must not leave the others unproved.
-        outcome = outcome.and(verifier.check(&source(node, &shard), &mut report).await);
+        outcome = outcome.and(node.verifier.check(&source(node, &shard), &mut report).await);
     }
     outcome?;
     run.note("comparing the schemas and the copies of reference tables".to_owned());

@@ -11,7 +11,6 @@ use std::sync::Arc;
 use futures::{FutureExt, StreamExt};
 use kintsugi_conf::{Error, Result};
 use kintsugi_log::failpoint;
-use kintsugi_recovery::verify::Verifier;
 
 pub use self::archiving::keep_schedule;
 pub use self::steps::check;
@@ -23,11 +22,11 @@ use crate::tasks::{Claimed, Execution, Request, Run, cancelled};
 const TASKS_AT_ONCE: usize = 4;
 
 /// This node's part in the tasks, for as long as it runs.
-pub async fn serve(node: Arc<Node>, verifier: Arc<Verifier>) {
-    let (node, verifier) = (&*node, &*verifier);
+pub async fn serve(node: Arc<Node>) {
+    let node = &*node;
     let perform = |claimed: Claimed| async move {
         let task = Execution::new(&node.tasks, claimed);
-        let work = task.run().cancelling.run_until_cancelled(work(node, verifier, task.request(), task.run()));
+        let work = task.run().cancelling.run_until_cancelled(work(node, task.request(), task.run()));
         tokio::select! {
             biased;
             () = task.keep() => tracing::warn!(task = task.run().id, "another node has taken a task over"),
@@ -60,11 +59,11 @@ fn is_in_touch(node: &Node) -> bool {
 }
 
 /// The work of a task that any node can run. It is dropped if the task is cancelled or taken over.
-async fn work(node: &Node, verifier: &Verifier, request: &Request, run: &Run) -> Result<()> {
+async fn work(node: &Node, request: &Request, run: &Run) -> Result<()> {
     match request {
-        Request::Archive { shard } => Box::pin(archiving::take_images(node, verifier, shard.as_deref(), run)).await,
-        Request::Collect => Box::pin(archiving::collect(node, verifier, run)).await,
-        Request::Verify => Box::pin(archiving::verify(node, verifier, run)).await,
+        Request::Archive { shard } => Box::pin(archiving::take_images(node, shard.as_deref(), run)).await,
+        Request::Collect => Box::pin(archiving::collect(node, run)).await,
+        Request::Verify => Box::pin(archiving::verify(node, run)).await,
         _ => Err(Error::internal(format!("{} is not a task for any node", request.traits().kind))),
     }
 }

@@ -230,6 +230,8 @@ impl Staging {
             }
             (Relation::Journal { action, statement }, Some(order)) => match order.text(*action).as_deref() {
                 Some("run") => (Change::Run(order.text(*statement).unwrap_or_default()), Origin::Own),
+                Some("generated") if transaction.muted_by == Some(by) => return Ok(None),
+                Some("generated") => (Change::Generated(order.text(*statement).unwrap_or_default()), Origin::Own),
                 Some("mute") => {
                     transaction.muted_by = Some(by);
                     (Change::Mute, Origin::Own)

@@ -66,7 +66,6 @@ async fn attempt(archive: &Arc<Archive>, source: &Source, traffic: &Traffic, man
     let (shard_id, version) = (shard.id, Image::VERSION);
     let image = Image { id, shard: shard_id, location, applied, ahead, resume, position, taken_millis, size, version };
     let policy = archive.policy();
-    archive.test_base(policy, shard.id, Some(&image)).await?;
     let publish = |catalog: &Catalog| {
         let mut edit = vec![Change::Publish(image.clone()), Change::Release(pin.id)];
         match catalog.entries.get(&id) {

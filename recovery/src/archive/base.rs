@@ -21,7 +21,7 @@ impl Archive {
         stage: &dyn Stage,
     ) -> Result<Option<Image>> {
         loop {
-            let Some(base) = self.test_base(policy, shard, None).await? else { return Ok(None) };
+            let Some(base) = self.test_base(policy, shard).await? else { return Ok(None) };
             let catalog = self.catalog().await?;
             if is_base_already(&catalog, &base) {
                 return Ok(Some(base));
@@ -38,24 +38,17 @@ impl Archive {
     }
 
     /// The image that `policy` makes the shard's base, once its pieces are sound. Damaged ones are dropped, so an older
-    /// one stays. `coming` is about to be published.
-    pub(super) async fn test_base(
-        &self,
-        policy: Policy,
-        shard: ShardId,
-        coming: Option<&Image>,
-    ) -> Result<Option<Image>> {
+    /// one stays.
+    async fn test_base(&self, policy: Policy, shard: ShardId) -> Result<Option<Image>> {
         loop {
-            let catalog = self.catalog().await?.after(&Vec::from_iter(coming.cloned().map(Change::Publish)));
+            let catalog = self.catalog().await?;
             let images = catalog.images(shard);
             let Some(base) = policy.base(&images).map(|index| images[index]) else { return Ok(None) };
             if is_base_already(&catalog, base) || self.tested.lock().get(&shard) == Some(&base.id) {
                 return Ok(Some(base.clone()));
             }
             match self.read_back(base).await {
-                Err(error) if error.code() == sqlstate::DATA_CORRUPTED && Some(base) != coming => {
-                    self.drop_damaged(base, &error).await?;
-                }
+                Err(error) if error.code() == sqlstate::DATA_CORRUPTED => self.drop_damaged(base, &error).await?,
                 read => {
                     return read.map(|()| _ = self.tested.lock().insert(shard, base.id)).map(|()| Some(base.clone()));
                 }

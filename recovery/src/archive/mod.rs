@@ -10,6 +10,7 @@ mod base;
 mod cache;
 mod catalog;
 mod collector;
+mod flaws;
 mod journal;
 mod pins;
 mod rehearsals;

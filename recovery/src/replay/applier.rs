@@ -10,12 +10,13 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures::{SinkExt, Stream, TryStreamExt, stream};
+use futures::{SinkExt, Stream, TryFutureExt, TryStreamExt, stream};
 use kintsugi_conf::{Error, Result, quote, sqlstate};
 use kintsugi_log::digest::{Change, Row, Table, Value};
 use kintsugi_shards::{Commits, Endpoint, control, schema};
 use tokio_postgres::Client;
 
+use super::generated::{Note, Widening};
 use super::indexes;
 use super::net::Net;
 use super::statements::Statements;
@@ -26,6 +27,11 @@ const BATCH_BYTES: usize = 16 << 20;
 const VALUE_BYTES: usize = 64;
 const SETTINGS: &str = "reset session authorization; reset role; reset all;
     set session_replication_role = replica; set jit = off";
+
+/// The orders that write a table's rows. A schema change looks after its indexes itself, as some cannot be made under
+/// a savepoint.
+const ROW_ORDERS: [&str; 3] =
+    ["select kintsugi.insert_chunk(", "select kintsugi.delete_rows(", "select kintsugi.load_view("];
 
 /// A table of a digest, with its name quoted once for all its changes.
 pub struct Named {
@@ -48,6 +54,7 @@ pub struct Applier {
     /// Changes are written once this many are pending.
     pub(super) batch_bytes: usize,
     statements: HashMap<String, (Arc<Table>, Arc<Statements>)>,
+    widenings: HashMap<String, Widening>,
     in_transaction: bool,
     /// An order of the journal has run in this source transaction.
     ran_sql: bool,
@@ -60,7 +67,9 @@ pub struct Applier {
 impl Applier {
     /// Its commits do not wait for the log.
     pub async fn connect(endpoint: &Endpoint) -> Result<Self> {
-        Ok(Self { is_restoring: true, ..Self::new(control::connect(endpoint, Commits::Local).await?) })
+        // If the reset after each order changed this, the server would drop all of its plans.
+        let client = control::connect_with(endpoint, Commits::Local, "-c session_replication_role=replica").await?;
+        Ok(Self { is_restoring: true, ..Self::new(client) })
     }
 
     /// On a connection that is its own from now on.
@@ -72,6 +81,7 @@ impl Applier {
             pending_bytes: 0,
             batch_bytes: BATCH_BYTES,
             statements: HashMap::new(),
+            widenings: HashMap::new(),
             in_transaction: false,
             ran_sql: false,
             settings_unknown: true,
@@ -98,20 +108,42 @@ impl Applier {
                 let names: Vec<String> =
                     emptied.iter().map(|index| format!("only {}", tables[*index as usize].name)).collect();
                 // Whatever refers to them was emptied on the shard too, though it may not be in the log.
-                self.execute(&format!("truncate {} cascade", names.join(", "))).await?;
+                let sql = format!("truncate {} cascade", names.join(", "));
+                self.at_all_costs(true, || self.execute(&sql)).await?;
             }
             Change::Run(sql) => {
                 self.flush().await?;
                 if !(self.ran_sql && self.in_transaction) {
                     self.begin().await?;
                 }
-                self.statements.clear();
+                self.forget_tables();
                 (self.ran_sql, self.settings_unknown) = (true, true);
-                self.execute(&sql).await?;
+                let writes_rows = ROW_ORDERS.iter().any(|order| sql.starts_with(order));
+                self.at_all_costs(writes_rows, || self.execute(&sql)).await?;
             }
-            Change::Mute | Change::Unmute => {}
+            Change::Mute | Change::Unmute | Change::Generated(_) => {}
         }
         if self.pending_bytes >= self.batch_bytes { self.flush().await } else { Ok(()) }
+    }
+
+    /// A change with the generated values that `note` has for it, and its table with those columns.
+    pub(super) async fn complete(
+        &mut self,
+        mut change: Change,
+        tables: Arc<[Named]>,
+        note: &str,
+    ) -> Result<(Change, Arc<[Named]>)> {
+        let (Change::Insert { table, .. } | Change::Update { table, .. } | Change::Delete { table, .. }) = change
+        else {
+            return Ok((change, tables));
+        };
+        let Named { name, table } = &tables[table as usize];
+        if !self.widenings.get(name).is_some_and(|known| known.is_of(table)) {
+            self.begin().await?;
+            self.widenings.insert(name.clone(), Widening::read(&self.client, table).await?);
+        }
+        let wider = Note::parse(note).and_then(|note| self.widenings[name].complete(&mut change, note));
+        Ok((change, wider.unwrap_or(tables)))
     }
 
     /// Executes and commits an order, as if the journal had it in a transaction of its own.
@@ -137,6 +169,11 @@ impl Applier {
         if std::mem::take(&mut self.in_transaction) { self.execute("commit").await } else { Ok(()) }
     }
 
+    /// For after a failure, so that the server is not left locked.
+    pub(crate) async fn roll_back(&mut self) -> Result<()> {
+        if std::mem::take(&mut self.in_transaction) { self.execute("rollback").await } else { Ok(()) }
+    }
+
     /// Adds rows that are in the text format of COPY, whole ones in each chunk, and returns their number.
     pub async fn load(&mut self, table: &Arc<Table>, rows: impl Stream<Item = Result<Bytes>>) -> Result<u64> {
         let statements = self.suspend(table).await?;
@@ -159,6 +196,15 @@ impl Applier {
     /// For when something else has changed the catalog.
     pub(super) fn forget_tables(&mut self) {
         self.statements.clear();
+        self.widenings.clear();
+    }
+
+    /// Runs `write`. If it `may_meet_index` that fails, a server that must come back goes without that.
+    async fn at_all_costs<T, F>(&self, may_meet_index: bool, write: impl Fn() -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        if may_meet_index && self.is_restoring { indexes::giving_up(&self.client, write).await } else { write().await }
     }
 
     async fn insert(
@@ -171,11 +217,10 @@ impl Applier {
             return self.copy_in(&statements.copy_in(), rows).await;
         }
         let (name, columns) = (table.quoted(), statements.copied_columns());
-        let fragile = if self.is_restoring { &statements.fragile_indexes[..] } else { &[] };
         let (mut rows, mut count) = (pin!(rows), 0);
         while let Some(chunk) = rows.try_next().await? {
             let insert = || schema::insert_copy_text(&self.client, &name, &columns, &chunk);
-            count += indexes::giving_up(&self.client, &name, fragile, insert).await?;
+            count += self.at_all_costs(statements.has_fragile_index, insert).await?;
         }
         Ok(count)
     }
@@ -221,7 +266,9 @@ impl Applier {
     async fn fetch(&mut self, named: &Named, key: &Row, columns: &[usize]) -> Result<Row> {
         let key: Vec<Option<String>> = key.iter().map(text).collect();
         let statements = self.suspend(&named.table).await?;
-        let rows = self.client.query_typed(&statements.fetch(&key, columns), &[]).await.map_err(control::error)?;
+        let (client, sql) = (&self.client, &statements.fetch(&key, columns));
+        let fetch = || client.query_typed(sql, &[]).map_err(control::error);
+        let rows = self.at_all_costs(statements.has_fragile_index, fetch).await?;
         self.resume(&statements).await?;
         let values = rows.first().and_then(|row| row.get::<_, Option<Vec<String>>>(0));
         let values = values.ok_or_else(|| mismatch(&named.name, 1, 0))?;
@@ -254,7 +301,9 @@ impl Applier {
             if let Some(first) = net.deleted.first() {
                 let column = |index| net.deleted.iter().map(|key: &Row| text(&key[index])).collect::<Vec<_>>();
                 let arrays: Vec<_> = (0..first.len()).map(column).collect();
-                let found = statements.delete(&self.client, &arrays, net.deleted.len()).await?;
+                // Planning a statement already calls the functions that have constant arguments.
+                let delete = || statements.delete(&self.client, &arrays, net.deleted.len());
+                let found = self.at_all_costs(statements.has_fragile_index, delete).await?;
                 if found != net.deleted.len() as u64 {
                     return Err(mismatch(&name, net.deleted.len(), found));
                 }

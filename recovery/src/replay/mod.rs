@@ -6,6 +6,7 @@
 
 mod applier;
 mod bookmark;
+mod generated;
 mod indexes;
 mod load;
 mod net;
@@ -18,10 +19,11 @@ use std::sync::Arc;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_log::budget::Budget;
 use kintsugi_log::digest::{Change, Digest, Ending, Xid};
-use kintsugi_log::history::{Chain, Cut, Position, Redo};
+use kintsugi_log::history::{Chain, Cut, Position, Redo, went_back};
 use kintsugi_log::store::SegmentId;
 
 pub use self::applier::Applier;
+use self::applier::Named;
 pub use self::bookmark::Bookmark;
 pub use self::load::Load;
 pub use self::selection::Selection;
@@ -36,6 +38,14 @@ struct Transaction {
     earlier: Vec<Part>,
     last: Digest,
     began: Position,
+}
+
+/// How far the changes of one transaction have been applied.
+#[derive(Default)]
+struct Progress {
+    is_muted: bool,
+    /// The last change, which waits to see whether its generated values follow.
+    held: Option<(Change, Arc<[Named]>)>,
 }
 
 enum Scope {
@@ -167,37 +177,52 @@ impl Replay {
 
     async fn apply_transaction(&mut self, Transaction { earlier, last, .. }: Transaction) -> Result<()> {
         let aborted: HashSet<Xid> = last.aborted.iter().copied().collect();
-        let (mut is_muted, mut row) = (false, None::<Redo>);
+        let (mut progress, mut row) = (Progress::default(), None::<Redo>);
         for Part { segment, at } in earlier {
             let redo = match row.take() {
                 Some(redo) if redo.position == at.row => redo,
                 _ => self.chain.read_again(segment, at.row).await?,
             };
-            self.apply(row.insert(redo).digest(at.index)?, &aborted, &mut is_muted).await?;
+            self.apply(row.insert(redo).digest(at.index)?, &aborted, &mut progress).await?;
         }
-        self.apply(last, &aborted, &mut is_muted).await
+        self.apply(last, &aborted, &mut progress).await?;
+        self.pass_on(progress.held).await
     }
 
-    async fn apply(&mut self, digest: Digest, aborted: &HashSet<Xid>, is_muted: &mut bool) -> Result<()> {
-        let tables: Vec<_> = digest.tables.into_iter().map(applier::Named::new).collect();
+    async fn apply(&mut self, digest: Digest, aborted: &HashSet<Xid>, progress: &mut Progress) -> Result<()> {
+        let tables: Arc<[Named]> = digest.tables.into_iter().map(Named::new).collect();
         for (_, change) in digest.changes.into_iter().filter(|(by, _)| !aborted.contains(by)) {
             match change {
-                Change::Mute => *is_muted = true,
-                Change::Unmute => *is_muted = false,
-                change if *is_muted && !matches!(change, Change::Run(_)) => {}
-                change => {
-                    let selected = match &self.scope {
-                        Scope::Selected(selection) => selection.filter(change, &tables)?,
-                        Scope::Whole(_) => Some(change),
-                    };
-                    if let Some(change) = selected {
-                        self.applier.apply(change, &tables).await?;
+                Change::Mute => progress.is_muted = true,
+                Change::Unmute => progress.is_muted = false,
+                change if progress.is_muted && !matches!(change, Change::Run(_)) => {}
+                Change::Generated(note) => {
+                    if let Some((change, tables)) = progress.held.take() {
+                        let whole = self.applier.complete(change, tables, &note).await?;
+                        self.pass_on(Some(whole)).await?;
                     }
                 }
+                change => self.pass_on(progress.held.replace((change, tables.clone()))).await?,
             }
         }
         Ok(())
     }
+
+    async fn pass_on(&mut self, change: Option<(Change, Arc<[Named]>)>) -> Result<()> {
+        let Some((change, tables)) = change else { return Ok(()) };
+        let selected = match &self.scope {
+            Scope::Selected(selection) => selection.filter(change, &tables)?,
+            Scope::Whole(_) => Some(change),
+        };
+        if let Some(change) = selected { self.applier.apply(change, &tables).await } else { Ok(()) }
+    }
+}
+
+/// Whether an error is the trouble of a server or of the log's store, and says nothing of what was being replayed.
+/// `kintsugi.is_passing` says the same.
+pub(crate) fn is_passing(error: &Error) -> bool {
+    let codes = ["08", "40", "53", "55P03", "57", "58", "F0"];
+    *error == went_back() || codes.iter().any(|code| error.code().starts_with(code))
 }
 
 fn incomplete(message: String) -> Error {

@@ -42,7 +42,7 @@ impl Selection {
                 None
             }
             Change::Run(_) => return Err(cannot_follow("the schema changed")),
-            Change::Mute | Change::Unmute => None,
+            Change::Mute | Change::Unmute | Change::Generated(_) => None,
         })
     }
 

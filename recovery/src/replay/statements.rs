@@ -29,9 +29,7 @@ select c.oid,
        kintsugi.runs_owners_code(c.oid),
        exists (select from kintsugi.lookup_columns
                where not is_whole and c.oid = to_regclass('kintsugi.lookup_entries_' || id)),
-       array(select indexrelid from pg_index
-             where indrelid = c.oid and indisready and (indexprs is not null or indpred is not null)
-               and not kintsugi.is_reliable('pg_class', indexrelid, concat(indexprs, indpred)) order by 1)
+       exists (select from kintsugi.fragile_indexes(c.oid))
 from target c";
 
 /// Types whose `=` is cheap and may have an index, to narrow the search in a table with no key.
@@ -50,8 +48,8 @@ pub struct Statements {
     key: Option<Vec<u16>>,
     /// What to run before and after its rows are read or written, so that they are not judged or computed again.
     pub suspension: Option<[String; 2]>,
-    /// Its indexes that call a function which may since have been replaced, or is not as immutable as it says.
-    pub fragile_indexes: Vec<u32>,
+    /// One of its indexes calls a function which may since have been replaced, or is not as immutable as it says.
+    pub has_fragile_index: bool,
     /// Its statements then go through `shards/sql/owners.sql`, where there is no COPY and no parameter.
     pub runs_owners_code: bool,
     /// It holds the entries of a lookup that images once left out, so its redo need not fit its rows. Nothing trusts
@@ -84,7 +82,7 @@ impl Statements {
             equals,
             key: table.key.clone(),
             suspension: found.get::<_, Vec<String>>(3).try_into().ok(),
-            fragile_indexes: found.get(8),
+            has_fragile_index: found.get(8),
             runs_owners_code: found.get(6),
             is_doubtful: found.get(7),
         })

@@ -20,7 +20,7 @@ use kintsugi_shards::{ShardId, control, schema};
 use tokio_postgres::Client;
 
 use crate::archive::Archive;
-use crate::replay::{Applier, Bookmark, Replay};
+use crate::replay::{Applier, Bookmark, Replay, is_passing};
 use crate::server::{Server, inspect, watermark};
 
 const LOCALE_POLL: Duration = Duration::from_millis(20);
@@ -29,6 +29,8 @@ const FIRST_SHARD: ShardId = ShardId(1);
 pub struct Replica {
     pub server: Server,
     pub id: ServerId,
+    shard: ShardId,
+    archive: Arc<Archive>,
     client: Client,
     replay: Replay,
 }
@@ -75,7 +77,8 @@ impl Site<'_> {
         let bookmark = self.fill(chain, &mut client, bookmark).await?;
         let applier = Applier::connect(&self.server.endpoint()).await?;
         let replay = Replay::whole(chain.clone(), bookmark, applier).within(self.budget);
-        Ok(Replica { id: inspect::server_id(&client, self.slot).await?, server: self.server, client, replay })
+        let id = inspect::server_id(&client, self.slot).await?;
+        Ok(Replica { server: self.server, id, shard: self.shard, archive: self.archive.clone(), client, replay })
     }
 
     async fn remake(&self, server: &LocalServer) -> Result<()> {
@@ -162,11 +165,28 @@ fn taken(how: &str) -> Error {
 }
 
 impl Replica {
+    /// If it fails or is dropped, the replica must be opened again.
     pub async fn advance(&mut self, goal: Position) -> Result<()> {
         if self.client.is_closed() {
             return Err(Error::new(sqlstate::CONNECTION_FAILURE, "lost the connection to a replica"));
         }
-        self.replay.advance(goal).await
+        let Err(error) = self.replay.advance(goal).await else { return Ok(()) };
+        if !is_passing(&error)
+            && let Err(error) = self.turn_to_image().await
+        {
+            tracing::warn!(shard = %self.shard, %error, "could not send a replica to an image");
+        }
+        Err(error)
+    }
+
+    /// For redo that cannot be replayed. If there is a later image, the next [`Site::open`] loads that.
+    async fn turn_to_image(&mut self) -> Result<()> {
+        self.replay.applier.roll_back().await?;
+        let (bookmark, catalog) = (Bookmark::read(&self.client, self.shard).await?, self.archive.catalog().await?);
+        if catalog.newest(self.shard).zip(bookmark).is_some_and(|(image, at)| image.applied > at.applied) {
+            self.client.batch_execute("update kintsugi.replica set is_loading = true").await.map_err(control::error)?;
+        }
+        Ok(())
     }
 
     /// [`Replica::advance`] over a long way, segment by segment.
@@ -204,8 +224,18 @@ impl Replica {
             end = lease.seal().await?;
             self.advance(end.position()).await?;
         }
+        self.report_lost_indexes().await?;
         let confirmed = inspect::create_slot(&self.client).await?;
         failpoint::reach("rebuild-slot-created").await;
         Ok((lease.extend(end, Some(self.id)).await?, confirmed))
+    }
+
+    async fn report_lost_indexes(&self) -> Result<()> {
+        let sql = "select indexrelid::regclass::text from pg_index where not indisready";
+        for row in self.client.query(sql, &[]).await.map_err(control::error)? {
+            let index: &str = row.get(0);
+            tracing::error!(shard = %self.shard, "the index {index} is invalid, as one of its functions has failed");
+        }
+        Ok(())
     }
 }

@@ -89,7 +89,12 @@ impl Verifier {
 
     /// Where the images of these shards can be tried.
     pub fn stage(&self, shards: Vec<Arc<Shard>>) -> impl Stage {
-        ScratchStage { verifier: self, shards }
+        ScratchStage { verifier: self, shards, are_up: false }
+    }
+
+    /// The same for a shard that does not serve yet, though its server has all of its commits.
+    pub fn stage_before_serving(&self, shard: Arc<Shard>) -> impl Stage {
+        ScratchStage { verifier: self, shards: vec![shard], are_up: true }
     }
 
     /// Adds the damage to a shard's images, and how the shard differs from its chain. If there is neither, the shard is

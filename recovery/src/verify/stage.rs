@@ -21,6 +21,8 @@ const SHARD_WAIT: Duration = Duration::from_secs(60);
 pub(super) struct ScratchStage<'a> {
     pub verifier: &'a Verifier,
     pub shards: Vec<Arc<Shard>>,
+    /// Otherwise only one that serves is sure to have its whole schema.
+    pub are_up: bool,
 }
 
 #[async_trait]
@@ -29,7 +31,8 @@ impl Stage for ScratchStage<'_> {
         let Verifier { archive, budget, stage, .. } = self.verifier;
         let (chain, scratch) = (&Chain::new(archive.log.clone(), image.shard), stage.start().await?);
         scratch.define(Load { archive, budget, chain, image, note: &drop }).await?;
-        let shard = self.shards.iter().find(|shard| shard.id == image.shard && shard.service() == Service::Serving);
+        let shard = self.shards.iter().find(|shard| shard.id == image.shard);
+        let shard = shard.filter(|shard| self.are_up || shard.service() == Service::Serving);
         let Some(shard) = shard else { return Ok(Loaded::NotCompared) };
         let loaded = Definitions::read(&scratch.endpoint()).await?;
         drop(scratch);

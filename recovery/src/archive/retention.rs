@@ -1,9 +1,7 @@
-//! What may go. No I/O, except in [`flaws`].
+//! What may go. No I/O.
 //!
 //! A shard keeps its base, which is its newest image that is older than the retention, and all redo from there. Later
 //! images only make replay shorter and become the base in their turn, so a few of them do.
-
-mod flaws;
 
 use std::time::Duration;
 

@@ -8,8 +8,8 @@ use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_log::history::Position;
 use kintsugi_shards::ShardId;
 
-use crate::archive::Archive;
-use crate::archive::catalog::{Catalog, Change, Floor};
+use super::Archive;
+use super::catalog::{Catalog, Change, Floor};
 use crate::image::{Image, PieceId};
 
 /// A node reads this much of each shard's latest redo as it starts. It is the usual amount between two images.
