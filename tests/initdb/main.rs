@@ -1,9 +1,11 @@
 //! A stand-in for `initdb` that runs the real one once for each set of options, and from then on copies the result.
 //!
 //! `quick-initdb DIRECTORY` makes a directory for `PG_BIN`, with this program as its `initdb` and links to the rest of
-//! PostgreSQL. So the node runs as it does anywhere, and knows nothing of templates.
+//! PostgreSQL. So the node runs as it does anywhere, and knows nothing of templates. `DIRECTORY/installed` is another
+//! such directory, whose servers have the node's SQL already.
 
 mod identifier;
+mod installed;
 
 use std::ffi::OsString;
 use std::fs::{self, DirBuilder, File};
@@ -14,6 +16,7 @@ use std::process::Command;
 use std::{env, io};
 
 use kintsugi_shards::local::{Programs, server_user};
+use kintsugi_tests::INSTALLED;
 use nix::fcntl::{Flock, FlockArg};
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
@@ -27,7 +30,12 @@ fn main() -> Result<()> {
             copy_directory(&template(programs, options)?, data.as_ref())?;
             identifier::renew(data.as_ref())
         }
-        (_, [directory]) if !program.ends_with("initdb") => install(&program, directory.as_ref()),
+        (_, [directory]) if !program.ends_with("initdb") => {
+            install(&program, directory.as_ref())?;
+            let installed = Path::new(directory).join(INSTALLED);
+            install(&program, &installed)?;
+            installed::answer_version(&installed)
+        }
         _ => Err("usage: quick-initdb DIRECTORY, and then DIRECTORY/initdb -D DATA [OPTION...]".into()),
     }
 }
@@ -56,7 +64,9 @@ fn template(programs: &Path, options: &[OsString]) -> Result<PathBuf> {
     let template = programs.join(TEMPLATES).join(hasher.finish().to_string());
     let lock = File::create(template.with_extension("lock"))?;
     let _turn = Flock::lock(lock, FlockArg::LockExclusive).map_err(|(_, errno)| errno)?;
-    if !template.exists() {
+    if let Some(plain) = programs.parent().filter(|_| programs.ends_with(INSTALLED) && !template.exists()) {
+        installed::make(plain, &template)?;
+    } else if !template.exists() {
         let initdb = fs::read_link(programs.join("postgres"))?.with_file_name("initdb");
         let draft = template.with_extension(std::process::id().to_string());
         if !Command::new(initdb).arg("-D").arg(&draft).args(options).status()?.success() {

@@ -39,6 +39,11 @@ pub use s3::S3;
 /// How long anything may take before it counts as hung. No test measures speed.
 pub const PATIENCE: Duration = Duration::from_secs(120);
 
+/// The directory inside the `PG_BIN` of `tests/scratch` whose servers have the node's SQL already.
+pub const INSTALLED: &str = "installed";
+/// A cluster on those must have this many partitions.
+pub const INSTALLED_PARTITIONS: u16 = 8;
+
 const SHORTEST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 

@@ -12,7 +12,7 @@ use std::panic::AssertUnwindSafe;
 use std::time::Instant;
 
 use futures::{FutureExt, StreamExt, stream};
-use kintsugi_tests::{Log, Options, knob};
+use kintsugi_tests::knob;
 
 use self::generator::{Generator, Outcomes};
 use self::grammar::Grammar;
@@ -21,8 +21,11 @@ use self::stage::Stage;
 /// The kinds that are dealt to one history. With what they need and the rows in between, it has five times as many
 /// statements.
 const KINDS: usize = 25;
-/// Unless more are asked for. Each makes and loses about six servers, which takes longer than its statements.
-const HISTORIES: usize = 2;
+/// Unless more are asked for.
+const HISTORIES: usize = 4;
+/// Every history compares each shard with what the log makes of it. One in this many has `kintsugi.verify()` do so too,
+/// which doubles the time of a short one.
+const VERIFIED_EVERY: usize = 7;
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn every_history_comes_back() {
@@ -59,9 +62,12 @@ async fn every_history_comes_back() {
 async fn run(grammar: &Grammar, seed: usize, dealt: usize) -> Result<BTreeMap<usize, Outcomes>, usize> {
     let mut script = Vec::new();
     let history = async {
-        let mut stage = Stage::start(options(1 + usize::from(!seed.is_multiple_of(3))), &mut script).await;
+        let mut stage = Stage::start(1 + usize::from(!seed.is_multiple_of(3)), &mut script).await;
         let outcomes = Generator::new(grammar, &mut stage, seed).run(dealt).await;
-        stage.must_come_back().await;
+        if seed % VERIFIED_EVERY == 1 {
+            stage.verify().await;
+        }
+        stage.lose_every_shard().await;
         eprintln!("seed {seed} came back");
         outcomes
     };
@@ -69,10 +75,6 @@ async fn run(grammar: &Grammar, seed: usize, dealt: usize) -> Result<BTreeMap<us
         eprintln!("-- seed {seed} failed; KINTSUGI_SCRIPT=FILE runs these lines again\n{}\n-- end", script.join("\n"));
         seed
     })
-}
-
-fn options(shards: usize) -> Options {
-    Options { shards, partitions: Some(8), ..Log::Embedded.into() }
 }
 
 /// Runs `histories/found.sql`, which has what histories once found, or the script that `KINTSUGI_SCRIPT` names.
@@ -84,22 +86,34 @@ async fn a_script_comes_back() {
     let mut lines = text.lines().filter(|line| !line.is_empty() && !line.starts_with("--"));
     let shards = lines.next().and_then(|line| line.strip_prefix("\\shards ")?.parse().ok());
     let mut script = Vec::new();
-    let mut stage = Stage::start(options(shards.expect("a first line with the number of shards")), &mut script).await;
+    let mut stage = Stage::start(shards.expect("a first line with the number of shards"), &mut script).await;
     for line in lines {
         if let Err(error) = stage.perform(line).await {
             assert!(chosen.is_some(), "{line}: {error}");
         }
     }
-    stage.must_come_back().await;
+    stage.verify().await;
+    stage.lose_every_shard().await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[should_panic(expected = "the cluster came back different")]
 async fn a_change_that_the_log_lacks_is_found() {
     let mut script = Vec::new();
-    let mut stage = Stage::start(options(1), &mut script).await;
+    let mut stage = Stage::start(1, &mut script).await;
     stage.perform("create table t (id int)").await.unwrap();
     let unlogged = "update pg_attribute set attstattarget = 7 where attrelid = 't'::regclass and attnum = 1";
     stage.cluster.shard("s1").await.run(unlogged).await;
+    stage.lose_every_shard().await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[should_panic(expected = "s2 differs from s1")]
+async fn a_copy_that_differs_is_found() {
+    let mut script = Vec::new();
+    let mut stage = Stage::start(2, &mut script).await;
+    stage.perform("create table t as select 1 as id").await.unwrap();
+    stage.perform("select kintsugi.reference_table('t')").await.unwrap();
+    stage.cluster.shard("s2").await.run("set session_replication_role = replica; update t set id = 2").await;
     stage.lose_every_shard().await;
 }

@@ -11,8 +11,11 @@
 //! | `\moved` | That move goes on to its end |
 //! | `\rebuild` | Every shard is lost, and must come back the same |
 
+use std::env;
+use std::path::Path;
+
 use kintsugi_conf::{Error, Result};
-use kintsugi_tests::{Answer, Cluster, Db, Failpoint, Options, Row, until};
+use kintsugi_tests::{Answer, Cluster, Db, Failpoint, INSTALLED, INSTALLED_PARTITIONS, Log, Options, Row, until};
 use tokio::task::JoinHandle;
 
 use super::state::State;
@@ -32,9 +35,16 @@ pub struct Stage<'a> {
 }
 
 impl<'a> Stage<'a> {
-    pub async fn start(options: Options, script: &'a mut Vec<String>) -> Self {
-        script.push(format!("\\shards {}", options.shards));
-        let cluster = Cluster::start(options).await;
+    pub async fn start(shards: usize, script: &'a mut Vec<String>) -> Self {
+        script.push(format!("\\shards {shards}"));
+        let options = Options { shards, partitions: Some(INSTALLED_PARTITIONS), ..Log::Embedded.into() };
+        let mut cluster = Cluster::prepare(options).await;
+        // Without tests/scratch there is none.
+        let installed = format!("{}/{INSTALLED}", env::var("PG_BIN").unwrap_or_default());
+        if Path::new(&installed).exists() {
+            cluster.environment.push(("PG_BIN", installed.leak()));
+        }
+        cluster.restart().await;
         let (client, mut observer) = (cluster.connect().await, observe(&cluster).await);
         let version = observer.value("select current_setting('server_version_num')::int / 10000").await;
         Self { cluster, version: version.parse().expect("a version"), client, observer, moving: None, script }
@@ -73,11 +83,10 @@ impl<'a> Stage<'a> {
         assert!(!INTERNAL.contains(&&error.code()[..2]), "{line}: {error:?}");
     }
 
-    pub async fn must_come_back(mut self) {
-        // Before the loss, as it compares each shard with the log, and afterwards they are made from the log.
+    /// For before the loss, as it compares each shard with the log, and afterwards they are made from the log.
+    pub async fn verify(&mut self) {
         let differences = self.observer.lines("select * from kintsugi.verify()").await;
         assert!(differences.is_empty(), "the shards differ from the log:\n{}", differences.join("\n"));
-        self.lose_every_shard().await;
     }
 
     pub async fn lose_every_shard(&mut self) {

@@ -6,10 +6,15 @@ use kintsugi_tests::{Cluster, Db};
 
 /// What `pg_dump` leaves out, besides the rows of materialized views.
 const VIEWS: [&str; 2] = ["kintsugi.tables", "kintsugi.lookups"];
+const DEFINITIONS: &str = "select * from kintsugi.definitions()";
+const TABLES: &str =
+    "select oid::regclass, oid in (select relation from kintsugi.placements where kind = 'r') from pg_class
+    where relkind = 'r' and relpersistence = 'p' and oid >= 16384
+        and (relnamespace <> 'kintsugi'::regnamespace or relname like 'lookup_entries_%')";
 const SHOWN: usize = 12;
 
 /// How often it has each definition and each row. Their order means nothing.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct State(BTreeMap<String, i64>);
 
 impl State {
@@ -26,6 +31,32 @@ impl State {
             db.lines(&format!("select * from {view}")).await.iter().for_each(|row| state.add(format!("{view}: {row}")));
         }
         state
+            .add_shards(cluster, &db.lines("select name from kintsugi.shards where membership = 'active'").await)
+            .await;
+        state
+    }
+
+    /// What no dump through a node shows: each shard's own schema and rows, with its copies and the entries of lookups.
+    async fn add_shards(&mut self, cluster: &Cluster, shards: &[String]) {
+        let mut first = None;
+        for shard in shards {
+            let (mut db, mut common) = (cluster.shard(shard).await, Self::default());
+            db.run("set search_path = pg_catalog").await;
+            db.lines(DEFINITIONS).await.into_iter().for_each(|definition| common.add(definition));
+            for table in db.lines(TABLES).await {
+                let (name, is_reference) = table.rsplit_once('|').expect("two columns");
+                for row in db.run(&format!("table only {name}")).await.rows {
+                    if is_reference == "t" {
+                        common.add(format!("{name}: {row:?}"));
+                    } else {
+                        self.add(format!("{shard} {name}: {row:?}"));
+                    }
+                }
+            }
+            let differences = first.get_or_insert_with(|| common.clone()).clone().differences(&common);
+            assert!(differences.is_empty(), "{shard} differs from {}:\n{}", shards[0], differences.join("\n"));
+        }
+        self.0.extend(first.expect("a shard").0);
     }
 
     fn add(&mut self, fact: String) {
