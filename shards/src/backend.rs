@@ -72,6 +72,8 @@ pub struct Backend {
     /// Statements that may or may not have been prepared before an error, to be closed.
     doubtful: Vec<String>,
     names_used: u64,
+    /// What [`Backend::queue_standing`] has left as the unnamed statement.
+    standing: Option<&'static str>,
 }
 
 impl Backend {
@@ -110,6 +112,7 @@ impl Backend {
             unconfirmed: Vec::new(),
             doubtful: Vec::new(),
             names_used: 0,
+            standing: None,
         })
     }
 
@@ -163,6 +166,7 @@ impl Backend {
     }
 
     pub fn queue_query(&mut self, sql: &str) {
+        self.standing = None;
         wire::put(&mut self.out, b'Q', |out| put_sql(out, sql, self.encoding));
         self.unanswered += 1;
     }
@@ -174,6 +178,7 @@ impl Backend {
 
     /// Parses `sql` as the unnamed statement.
     pub fn queue_parse(&mut self, sql: &str, types: &[u32]) {
+        self.standing = None;
         wire::put(&mut self.out, b'P', |out| {
             out.put_u8(0);
             put_statement(out, sql, types, self.encoding);
@@ -246,6 +251,18 @@ impl Backend {
     pub fn queue_statement(&mut self, sql: &str, parameters: &[Option<&str>]) {
         self.queue_parse(sql, &[]);
         self.queue_bind("", "", parameters);
+        self.queue_execute("", 0);
+        self.queue_sync();
+    }
+
+    /// The same with no parameters, and with no parsing if it is still the unnamed statement. Unlike a named one, no SQL
+    /// can replace that.
+    pub fn queue_standing(&mut self, sql: &'static str) {
+        if self.standing != Some(sql) || self.is_busy() {
+            self.queue_parse(sql, &[]);
+        }
+        self.standing = Some(sql);
+        self.queue_bind("", "", &[]);
         self.queue_execute("", 0);
         self.queue_sync();
     }
@@ -341,6 +358,8 @@ impl Backend {
                     if error.is_fatal() || self.preludes > 0 {
                         return Err(self.lost(error.with_severity("ERROR")));
                     }
+                    // The server skips what follows an error.
+                    self.standing = None;
                     let forgotten = self.unconfirmed.drain(..).filter_map(|body| self.statements.remove(&body));
                     self.doubtful.extend(forgotten.map(|(name, _)| name));
                     return Ok(Some(frame));

@@ -216,3 +216,24 @@ async fn a_commit_that_waited_needs_no_barrier_and_one_that_did_not_waits_throug
     assert!(shipper.stop().await.success() && third.stop().await.success());
     assert_logged(&mut leader, &["acct"]).await;
 }
+
+/// The backend keeps the question parsed between them, unless an error or another statement has come between.
+#[tokio::test]
+async fn each_of_a_run_of_prepared_writes_has_its_receipt() {
+    let (cluster, one, _) = with_acct(Log::Embedded).await;
+    let mut db = cluster.connect().await;
+    db.run(&format!("insert into acct values ({one}, 'a', 0)")).await;
+    let update = |name: &str, by: u32| wire::parse(name, &format!("update acct set n = n + 1 / {by} where k = {one}"));
+    db.exchange(&[update("good", 1), update("bad", 0), wire::sync()]).await.unwrap();
+    let barriers = metric(&cluster, BARRIERS).await;
+    for name in ["bad", "good", "good", "bad", "good", "read", "good", "read", "bad", "good"] {
+        if name == "read" {
+            db.run(&format!("select n from acct where k = {one}")).await;
+            continue;
+        }
+        let frames = db.exchange(&[wire::bind("", name, &[]), wire::execute("", 0), wire::sync()]).await.unwrap();
+        assert_eq!(frames.iter().any(|frame| frame.tag == b'E'), name == "bad");
+    }
+    assert_eq!(metric(&cluster, BARRIERS).await, barriers);
+    assert_eq!(cluster.read("select n from acct").await, ["5"]);
+}

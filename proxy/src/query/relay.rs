@@ -77,9 +77,8 @@ impl Relay {
         let relay = Self { wrote: Wrote::Unknown, ..Self::new(tx, shard, bound, String::new()).await? };
         tx.backend(shard).await?;
         relay.bind(tx, bound)?;
-        // Not a statement that is kept prepared, which the client's code could replace.
         let question = tx.question();
-        relay.queue_execute(tx, ask)?.queue_statement(question, &[]);
+        relay.queue_execute(tx, ask)?.queue_standing(question);
         Ok(relay)
     }
 
