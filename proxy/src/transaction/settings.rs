@@ -33,13 +33,12 @@ const READ_BY_THE_PARSER: [&str; 8] = [
     "transform_null_equals",
     "xmloption",
 ];
-const SCOPE_QUERY: &str = "\
-    SELECT 's', s.name::pg_catalog.text, NULL FROM pg_catalog.unnest(pg_catalog.current_schemas(true)) s (name)
-    UNION ALL SELECT 'i', pg_catalog.current_setting('default_transaction_isolation'), NULL
-    UNION ALL SELECT 'l', pg_catalog.current_setting('idle_in_transaction_session_timeout'), NULL
-    UNION ALL SELECT 't', relname, CASE WHEN relkind = 'v' THEN pg_catalog.pg_get_viewdef(oid) END
-    FROM pg_catalog.pg_class
-    WHERE pg_catalog.pg_my_temp_schema() <> 0 AND relnamespace = pg_catalog.pg_my_temp_schema()";
+/// A row for each schema, of which `pg_catalog` is always one.
+const SCOPE_QUERY: &str = "SELECT pg_catalog.unnest(pg_catalog.current_schemas(true)), \
+    pg_catalog.current_setting('default_transaction_isolation'), \
+    pg_catalog.current_setting('idle_in_transaction_session_timeout')";
+const TEMPORARY_QUERY: &str = "SELECT relname, CASE WHEN relkind = 'v' THEN pg_catalog.pg_get_viewdef(oid) END \
+    FROM pg_catalog.pg_class WHERE relnamespace = pg_catalog.pg_my_temp_schema()";
 
 #[derive(Default)]
 pub struct Settings {
@@ -154,18 +153,21 @@ impl Transaction {
         let generation = self.schema().generation;
         self.claim(&Claim::default(), &[]).await?;
         self.ensure_snapshot().await?;
-        let rows = self.home().await?.query(SCOPE_QUERY, &[]).await?.rows;
-        let of_kind = |kind: &str| -> Vec<String> {
-            rows.iter().filter(|row| row[0].as_deref() == Some(kind)).filter_map(|row| row[1].clone()).collect()
-        };
+        let home = self.home().await?;
+        let rows = home.query(SCOPE_QUERY, &[]).await?.rows;
+        let setting = |column: usize| rows.first().and_then(|row| row[column].as_deref()).unwrap_or_default();
+        let (own, search_path): (Vec<_>, _) =
+            rows.iter().filter_map(|row| row[0].clone()).partition(|name| name.starts_with("pg_temp_"));
+        let temporary = if own.is_empty() { Vec::new() } else { home.query(TEMPORARY_QUERY, &[]).await?.rows };
         let settings = &mut self.settings;
-        settings.scope.search_path = of_kind("s").into_iter().filter(|name| !name.starts_with("pg_temp_")).collect();
-        settings.scope.has_temporary_schema = of_kind("s").len() > settings.scope.search_path.len();
-        settings.scope.temporary = of_kind("t");
-        settings.scope.temporary_views = rows.iter().filter_map(|row| row[1].clone().zip(row[2].clone())).collect();
-        settings.default_isolation = isolation(&of_kind("i").concat());
+        settings.scope.search_path = search_path;
+        settings.scope.has_temporary_schema = !own.is_empty();
+        settings.scope.temporary = temporary.iter().filter_map(|row| row[0].clone()).collect();
+        settings.scope.temporary_views =
+            temporary.iter().filter_map(|row| row[0].clone().zip(row[1].clone())).collect();
+        settings.default_isolation = isolation(setting(1));
         if self.state.block == Block::None {
-            settings.idle_limit = duration(&of_kind("l").concat());
+            settings.idle_limit = duration(setting(2));
         }
         settings.scope_generation = Some(generation);
         settings.refreshes += 1;
