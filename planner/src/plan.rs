@@ -175,6 +175,8 @@ pub struct SchemaChange {
     pub is_untriggered: bool,
     /// It adds one index to a table that has rows on every shard, and does nothing else.
     pub builds_index: bool,
+    /// It is likely to be short and to evaluate nothing, and a rollback to a savepoint undoes all that it does.
+    pub may_be_tried: bool,
     /// The INSERT that fills the table of CREATE TABLE AS or SELECT INTO, to be planned once that exists.
     pub fill: Option<String>,
     /// The materialized view, as the client named it, that `fill` or else `sql` refreshes.

@@ -20,8 +20,8 @@ begin
         perform kintsugi.refuse('cannot adopt a database that has large objects', 'Move them to bytea columns.');
     end if;
     perform kintsugi.check_machinery();
-    perform kintsugi.check_schema(kintsugi.whole_scope(), true);
-    perform kintsugi.adapt(kintsugi.whole_scope());
+    perform kintsugi.check_definitions(kintsugi.whole_scope(), true);
+    perform kintsugi.adapt(kintsugi.whole_scope(), true);
     insert into kintsugi.schema_changes values (0, '{"version": 2}');
     perform kintsugi.order_replay('run', format('select kintsugi.define(%L)', batch)) from unnest(batches) batch;
     perform kintsugi.journal_table(relation) from (

@@ -5,20 +5,32 @@
 -- home shard gave it, and compares the definitions that each ends with. Event triggers log each command as it ends.
 
 create or replace function kintsugi.begin_change(token text, is_following boolean, first_step jsonb) returns void
-language plpgsql security definer as $$
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
 begin
-    perform kintsugi.authorize(token);
-    if current_setting('event_triggers', true) = 'off' then
+    if not kintsugi.is_token(token) then
+        perform kintsugi.authorize(token);
+    elsif current_setting('event_triggers', true) = 'off' then
         perform kintsugi.refuse('cannot change the schema while event_triggers is off', 'Use RESET event_triggers.');
     elsif kintsugi.is_internal() or not current_setting('track_counts')::boolean then
         perform kintsugi.refuse('cannot change the schema while track_counts is off or kintsugi.internal is on',
             'Reset that setting.');
     end if;
     insert into kintsugi.announcements values (pg_current_xact_id(), is_following, kintsugi.shared_fingerprint());
-    perform set_config('kintsugi.changed_temporary', '', true);
+    if current_setting('kintsugi.changed_temporary', true) = 'on' then
+        perform set_config('kintsugi.changed_temporary', '', true);
+    end if;
     if first_step ? 'sequences' then
         perform kintsugi.align_sequences(first_step);
     end if;
+end $$;
+
+-- The same on a shard that does not wait for the home shard. Statements have a time limit until end_change.
+create or replace function kintsugi.begin_trial(token text, milliseconds text) returns void
+language plpgsql security definer set search_path = pg_catalog, pg_temp as $$
+begin
+    perform kintsugi.begin_change(token, true, null),
+        set_config('kintsugi.usual_timeout', current_setting('statement_timeout'), true),
+        set_config('statement_timeout', milliseconds, true);
 end $$;
 
 -- As the body of a SECURITY DEFINER function of that role, which cannot get its caller's rights. In a cell (owners.sql)
@@ -85,17 +97,28 @@ end $$;
 --   copies        the reference tables that were rewritten, whose rows the node copies from the home shard
 --   definitions   a digest for each object that was touched, which holds for servers of the same `major` version
 --   relations, functions, others, touches_all    what the node has to read of the catalog again
+--   only_adds     it has made tables, sequences or constraints, and left all else as it was
 --   is_lasting, is_temporary, changes_roles
 create or replace function kintsugi.end_change(token text, untriggered text, settings jsonb) returns jsonb
 language plpgsql security definer as $$
 declare
     announced kintsugi.announcements;
-    commands kintsugi.finished_commands[];
+    command kintsugi.finished_commands;
+    -- The sum of them all.
+    total kintsugi.finished_commands;
     step jsonb;
+    steps jsonb[];
+    changes_roles boolean := false;
     result jsonb;
 begin
-    perform kintsugi.authorize(token);
+    if not kintsugi.is_token(token) then
+        perform kintsugi.authorize(token);
+    end if;
     delete from kintsugi.announcements where transaction = pg_current_xact_id() returning * into announced;
+    if announced.is_following and current_setting('kintsugi.usual_timeout', true) <> '' then
+        perform set_config('statement_timeout', current_setting('kintsugi.usual_timeout'), true),
+            set_config('kintsugi.usual_timeout', '', true);
+    end if;
     if untriggered is not null then
         step := jsonb_build_object('statements', array[untriggered], 'settings', settings);
         perform kintsugi.journal_change(step);
@@ -106,37 +129,56 @@ begin
         perform kintsugi.log_roles(true);
     end if;
     perform kintsugi.check_machinery(), set_config('kintsugi.has_commands', '', true);
-    with taken as (delete from kintsugi.finished_commands f where transaction = pg_current_xact_id() returning f)
-    select array_agg(f order by (f).place) into commands from taken;
-    if commands is null then
+    for command in with taken as (delete from kintsugi.finished_commands where transaction = pg_current_xact_id() returning *)
+        select * from taken order by place
+    loop
+        if total.place is null then
+            total := command;
+        else
+            total.classes := total.classes || command.classes;
+            total.ids := total.ids || command.ids;
+            total.relations := total.relations || command.relations;
+            total.functions := total.functions || command.functions;
+            total.copies := total.copies || command.copies;
+            total.alters := total.alters or command.alters;
+            total.renames := total.renames or command.renames;
+            total.only_adds := total.only_adds and command.only_adds;
+            total.others := total.others or command.others;
+            total.touches_all := total.touches_all or command.touches_all;
+        end if;
+        continue when announced.is_following or command.step is null;
+        insert into kintsugi.unsealed_changes values (command.transaction, command.since, command.step, command.disturbs,
+            command.dropped_sequences, command.renames_sequences);
+        if command.step -> 'is_nested' is distinct from 'false' then
+            steps := steps || command.step;
+            changes_roles := changes_roles or command.step ? 'roles';
+        end if;
+    end loop;
+    if total.place is null then
         return jsonb_build_object('is_temporary', current_setting('kintsugi.changed_temporary', true) is not distinct from 'on');
     end if;
     perform kintsugi.check_names();
-    if exists (select from unnest(commands) where alters) then
-        perform kintsugi.note_alteration(exists (select from unnest(commands) where renames));
+    if total.alters then
+        perform kintsugi.note_alteration(total.renames);
     end if;
-    result := jsonb_build_object('is_lasting', true, 'major', current_setting('server_version_num')::int / 10000,
-        'definitions', (select coalesce(jsonb_object_agg(object, md5(definition)), '{}')
-            from (select array_agg(class), array_agg(id) from unnest(commands) c, unnest(c.classes, c.ids) o (class, id))
-                touched (classes, ids), kintsugi.describe(classes, ids)));
+    result := jsonb_build_object('is_lasting', true, 'major', current_setting('server_version_num')::int / 10000);
+    if total.ids <> '{}' then
+        result := result || jsonb_build_object('definitions',
+            (select coalesce(jsonb_object_agg(object, md5(definition)), '{}') from kintsugi.describe(total.classes, total.ids)));
+    end if;
     if announced.is_following then
         return result;
+    elsif total.step -> 'is_nested' = 'false' then
+        result := result || jsonb_build_object('statements', total.step -> 'statements',
+            'first_step', total.step - '{statements, settings}'::text[]);
     end if;
-    insert into kintsugi.unsealed_changes
-    select c.transaction, since, c.step, disturbs, loses_sequences from unnest(commands) c where c.step is not null;
-    step := (commands[1]).step;
-    if step -> 'is_nested' = 'false' then
-        result := result || jsonb_build_object('statements', step -> 'statements', 'first_step', step - '{statements, settings}'::text[]);
+    if total.copies <> '{}' then
+        result := result || jsonb_build_object('copies',
+            array(select relation::regclass from kintsugi.placements where relation = any (total.copies)));
     end if;
-    return result || (select jsonb_build_object(
-            'steps', jsonb_agg(c.step order by place) filter (where c.step -> 'is_nested' = 'true' or c.step ? 'roles'),
-            'changes_roles', bool_or(c.step ? 'roles') is true, 'touches_all', bool_or(touches_all),
-            'others', bool_or(classes && '{pg_type, pg_operator, pg_collation, pg_cast, pg_opclass}'::regclass[]::oid[]))
-        from unnest(commands) c) || jsonb_build_object(
-        'relations', array(select distinct id::bigint from unnest(commands) c, unnest(c.relations) id),
-        'functions', array(select distinct id::bigint from unnest(commands) c, unnest(c.functions) id),
-        'copies', array(select distinct relation::regclass from unnest(commands) c
-            join kintsugi.placements on relation = any (c.copies)));
+    return result || jsonb_build_object('steps', steps, 'changes_roles', changes_roles, 'touches_all', total.touches_all,
+        'others', total.others, 'relations', total.relations::bigint[], 'functions', total.functions::bigint[],
+        'only_adds', total.only_adds);
 end $$;
 
 -- Replay makes changes in the order of their commits. So one that names an object must not commit after another that
@@ -149,7 +191,8 @@ alter table kintsugi.disturbances enable row level security;
 create unlogged sequence if not exists kintsugi.last_disturbance minvalue 0 start 0;
 
 create unlogged table if not exists kintsugi.unsealed_changes (
-    transaction xid8 not null, since bigint not null, step jsonb not null, disturbs text[] not null, loses_sequences boolean not null);
+    transaction xid8 not null, since bigint not null, step jsonb not null, disturbs text[] not null,
+    dropped_sequences text[] not null, renames_sequences boolean not null);
 create index if not exists unsealed_changes_transaction on kintsugi.unsealed_changes (transaction);
 alter table kintsugi.unsealed_changes enable row level security;
 
@@ -168,32 +211,44 @@ return kintsugi.words(concat_ws(' ', array_to_string(kintsugi.texts(step -> 'sta
 -- On the home shard, before the commit of a transaction that changed the schema.
 create or replace function kintsugi.seal_changes(token text) returns void language plpgsql security definer as $$
 declare
+    change kintsugi.unsealed_changes;
     changes kintsugi.unsealed_changes[];
-    disturbed text[];
+    earliest bigint;
+    disturbed text[] := '{}';
+    dropped text[] := '{}';
+    renames boolean := false;
 begin
-    perform kintsugi.authorize(token);
-    with sealed as (delete from kintsugi.unsealed_changes u where transaction = pg_current_xact_id() returning u)
-    select array_agg(u) into changes from sealed;
-    perform kintsugi.mark_sequences(token, exists (select from unnest(changes) where loses_sequences));
-    disturbed := array(select distinct name from unnest(changes) c, unnest(c.disturbs) name);
+    if not kintsugi.is_token(token) then
+        perform kintsugi.authorize(token);
+    end if;
+    for change in delete from kintsugi.unsealed_changes where transaction = pg_current_xact_id() returning * loop
+        changes := changes || change;
+        earliest := least(earliest, change.since);
+        disturbed := disturbed || change.disturbs;
+        dropped := dropped || change.dropped_sequences;
+        renames := renames or change.renames_sequences;
+    end loop;
+    perform kintsugi.mark_sequences(token, dropped, renames);
     -- Held until the commit, which orders this check against it.
     if disturbed = '{}' then
         lock kintsugi.disturbances in row share mode;
     else
         lock kintsugi.disturbances in exclusive mode;
     end if;
-    if exists (select from unnest(changes) c where since < kintsugi.disturbances_so_far() and (kintsugi.reads_old_snapshot()
-        or exists (select from kintsugi.disturbances where number > since and names && kintsugi.names_in(step))))
-    then
-        raise serialization_failure using message = 'could not serialize access due to a concurrent schema change',
-            detail = 'Another transaction has renamed, dropped or revoked something that this one names.';
+    if earliest < kintsugi.disturbances_so_far() then
+        if kintsugi.reads_old_snapshot() or exists (select from unnest(changes) c
+            join kintsugi.disturbances on number > since and names && kintsugi.names_in(step))
+        then
+            raise serialization_failure using message = 'could not serialize access due to a concurrent schema change',
+                detail = 'Another transaction has renamed, dropped or revoked something that this one names.';
+        end if;
     end if;
     if disturbed <> '{}' then
         insert into kintsugi.disturbances values (setval('kintsugi.last_disturbance',
-            coalesce(pg_sequence_last_value('kintsugi.last_disturbance'), 0) + 1), disturbed);
+            coalesce(pg_sequence_last_value('kintsugi.last_disturbance'), 0) + 1), array(select distinct unnest(disturbed)));
         delete from kintsugi.disturbances
         where number < pg_sequence_last_value('kintsugi.last_disturbance') - 10000 and not kintsugi.reads_old_snapshot();
     end if;
 end $$;
 
-select kintsugi.use_indexes('{begin_change, end_change, seal_changes}');
+select kintsugi.use_indexes('{end_change, seal_changes}');

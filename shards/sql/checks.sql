@@ -89,7 +89,7 @@ begin
                 'Add %I to the unique constraints of %s so that it can be sharded by that column, '
                 'or make %s a reference table.', k.attname, k.child, k.parent)
             when not is_placing and exists (select from kintsugi.family(k.child) f where kintsugi.has_rows(f))
-                and exists (select from pg_constraint where oid = k.id and kintsugi.is_recent(xmin))
+                and exists (select from pg_constraint where oid = k.id and kintsugi.is_mine(xmin))
             then format('Call kintsugi.shard_table(%L, %L) first.', k.child, k.attname) end;
         if hint is not null then
             perform kintsugi.refuse(format('one shard cannot enforce the foreign key %I of %s', k.name, k.child), hint);
@@ -179,10 +179,4 @@ begin
         perform kintsugi.check_foreign_keys(scope, is_placing);
         perform kintsugi.check_placed_code(scope);
     end if;
-end $$;
-
-create or replace function kintsugi.check_schema(scope oid[], is_placing boolean) returns void language plpgsql as $$
-begin
-    perform kintsugi.check_definitions(scope, is_placing);
-    perform kintsugi.check_values(scope);
 end $$;

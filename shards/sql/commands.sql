@@ -11,15 +11,18 @@ create unlogged table if not exists kintsugi.finished_commands (
     relations oid[] not null default '{}',
     functions oid[] not null default '{}',
     copies oid[] not null default '{}',
-    -- It changes or drops what was there; it changes what a name means; the node must read its whole catalog again.
+    -- It changes or drops what was there; it changes what a name means.
     alters boolean not null default true,
     renames boolean not null default false,
+    only_adds boolean not null default false,
+    others boolean not null default false,
     touches_all boolean not null default false,
     -- The names that no longer work in others' statements as they did, with no lock to keep those waiting.
     disturbs text[] not null default '{}',
     -- How many such disturbances had committed when it began.
     since bigint not null default 0,
-    loses_sequences boolean not null default false,
+    dropped_sequences text[] not null default '{}',
+    renames_sequences boolean not null default false,
     primary key (transaction, place)
 );
 alter table kintsugi.finished_commands enable row level security;
@@ -206,7 +209,7 @@ begin
         scope := scope || kintsugi.triggered_by(functions, names || command.dropped_names);
     end if;
     if scope <> '{}' then
-        scope := kintsugi.scope_of(scope);
+        scope := kintsugi.scope_of(scope, reach = 'keys');
         adopted := kintsugi.adapt_children(scope);
         if adopted <> '{}' or command.rewritten <> '{}' then
             perform kintsugi.check_rows(statement, backslash_escapes, command.rewritten, adopted);
@@ -214,9 +217,6 @@ begin
         end if;
         if not is_following then
             perform kintsugi.check_definitions(scope, false);
-        end if;
-        if reach = 'anything' then
-            perform kintsugi.check_values(scope);
         end if;
     end if;
     return scope;
@@ -233,10 +233,10 @@ begin
     elsif command.rewritten <> '{}' then
         step := step || jsonb_build_object('emptied', command.rewritten::regclass[]);
     end if;
-    if scope <> '{}' and reach <> 'index' then
+    if scope <> '{}' then
         perform kintsugi.adapt_to_keys(scope);
         if reach = 'anything' then
-            perform kintsugi.adapt_values(scope);
+            perform kintsugi.adapt_values(scope, true);
         end if;
         step := step || jsonb_build_object('scope', array(select oid::regclass from pg_class where oid = any (scope)));
     end if;
@@ -249,6 +249,33 @@ begin
     end if;
 end $$;
 
+-- What the node must read of its catalog again after a command, as kintsugi.end_change tells it.
+create or replace function kintsugi.outdated_by(command kintsugi.running_commands, outline text, renames boolean, classes oid[],
+    ids oid[], inout relations oid[], inout functions oid[], out others boolean, out touches_all boolean)
+language plpgsql as $$
+declare
+    users record;
+begin
+    functions := functions || command.functions;
+    others := command.tag in ('ALTER TYPE', 'DROP TYPE', 'ALTER DOMAIN', 'DROP DOMAIN')
+        or classes && '{pg_type, pg_operator, pg_collation, pg_cast, pg_opclass}'::regclass[]::oid[]
+        or command.dropped_types && '{type, domain constraint, operator, collation, cast, operator class}';
+    -- Not listed are an extension's objects, an identity's sequence, and the table of a dropped index or statistics object.
+    touches_all := command.tag in ('CREATE EXTENSION', 'ALTER EXTENSION', 'ALTER OPERATOR FAMILY', 'DROP OPERATOR FAMILY')
+        or command.dropped_types && '{extension, statistics object, composite type column}'
+        or outline like '% drop identity %' or others and 'index' = any (command.dropped_types);
+    if command.tag = 'CREATE INDEX' then
+        -- Of an index, the node knows only what else it depends on than its table.
+        relations := array(select kintsugi.family(indrelid) from pg_index where indexrelid = ids[1] and (
+            pg_relation_filenode(indexrelid) is null
+            or exists (select from pg_depend where (classid, objid) = (classes[1], ids[1]) and refobjid <> indrelid)));
+    elsif renames or command.tag in ('ALTER TYPE', 'ALTER DOMAIN') and outline not like '% add value %' then
+        users := kintsugi.users_of(classes, ids);
+        relations := relations || users.relations;
+        functions := functions || users.functions;
+    end if;
+end $$;
+
 -- `classes` and `ids` are the objects that it made or altered. `statement` is NULL if its text cannot be told.
 create or replace function kintsugi.finish_command(command kintsugi.running_commands, classes oid[], ids oid[], statement text,
     is_nested boolean, is_announced boolean, is_following boolean) returns void language plpgsql as $$
@@ -257,15 +284,20 @@ declare
     settings jsonb := command.settings;
     backslash_escapes constant boolean := settings @> '[["standard_conforming_strings", "off"]]';
     author constant name := coalesce(nullif(settings -> -1 ->> 1, 'none'), settings -> -2 ->> 1);
-    renames constant boolean := tag like 'ALTER %' and statement ~* '\m(rename|set\s+schema)\M';
+    -- Only an ALTER leaves open what it does.
+    outline constant text := case when tag like 'ALTER %' and statement is not null
+        then kintsugi.outline(statement, backslash_escapes) else '' end;
+    renames constant boolean := outline like '% rename %' or outline like '% set schema %';
     touched record := kintsugi.owners_of(classes, ids, renames or tag not like 'ALTER %');
-    reach constant text := kintsugi.reach_of(tag, statement);
+    reach constant text := kintsugi.reach_of(tag, outline);
+    scope oid[] := '{}';
     attached oid[] := '{}';
+    outdated record;
     done kintsugi.finished_commands := row(pg_current_xact_id(), kintsugi.next_place(is_announced), is_announced, null,
-        '{}', '{}', '{}', '{}', '{}', false, false, false, '{}', command.since, command.drops_sequence);
+        '{}', '{}', '{}', '{}', '{}', false, false, false, false, false, '{}', command.since, command.dropped_sequences, false);
 begin
     if tag = 'REFRESH MATERIALIZED VIEW' then
-        perform kintsugi.check_values(ids);
+        perform kintsugi.adapt_values(ids, true);
         perform kintsugi.end_redirect(oid), kintsugi.journal_view(oid) from pg_class where oid = any (ids) and relkind = 'm';
         insert into kintsugi.finished_commands values (done.*);
         return;
@@ -287,19 +319,20 @@ begin
     end if;
     if tag in ('CREATE EXTENSION', 'ALTER EXTENSION') then
         touched.tables := kintsugi.members_of(ids[1]);
-    elsif tag = 'ALTER TABLE' and statement ~* '\mattach\M' then
-        attached := kintsugi.attached_by(statement, backslash_escapes, touched.tables);
+    elsif tag = 'ALTER TABLE' and outline ~ '^[^,]* attach partition ' then
+        attached := kintsugi.attached_to(touched.tables);
     end if;
     if reach = 'index' then
-        done.relations := touched.tables || ids;
+        if not is_following and exists (select from pg_index, kintsugi.placements where indexrelid = ids[1] and indisunique) then
+            perform kintsugi.check_definitions(kintsugi.scope_of(touched.tables), false);
+        end if;
     elsif reach <> 'nothing' then
-        done.functions := touched.functions || command.functions;
         -- Attaching a partition leaves the others as they are.
-        done.relations := kintsugi.check_scope(command, statement, backslash_escapes,
+        scope := kintsugi.check_scope(command, statement, backslash_escapes,
             coalesce(nullif(attached, '{}'), touched.tables), touched.functions, touched.names, reach, is_following);
     end if;
     if reach = 'anything' and tag in ('ALTER SCHEMA', 'ALTER TYPE', 'ALTER TABLE')
-        and (renames or statement ~* '\m(attribute|add|drop)\M(?!\s+(value|constraint)\M)')
+        and (renames or outline ~ ' (attribute|add|drop) (?!(value|constraint) )')
     then
         perform kintsugi.outwait_writers(tag, ids);
     end if;
@@ -319,19 +352,25 @@ begin
             select jsonb_object_agg(sequence, (kintsugi.sequence_state(sequence)).last_value)
             from kintsugi.user_sequences where sequence = any (touched.tables::regclass[]) and is_altered)));
     end if;
-    perform kintsugi.log_step(command, done.step, ids, touched.tables, done.relations, reach);
+    perform kintsugi.log_step(command, done.step, ids, touched.tables, scope, reach);
 
     done.step := done.step || jsonb_build_object('is_nested', is_nested);
     done.ids := case when reach = 'nothing' then '{}' else ids || command.relations || attached end;
     done.classes := (classes || array_fill('pg_class'::regclass::oid, array[cardinality(done.ids)]))[:cardinality(done.ids)];
     done.alters := reach <> 'nothing' and tag !~ '^(CREATE|COMMENT|GRANT|REVOKE|SELECT)' or statement ~* '\mor\s+replace\M';
     done.renames := renames;
-    done.touches_all := renames and not (tag in ('ALTER TABLE', 'ALTER INDEX') and statement !~* '\mschema\M'
-            and kintsugi.stand_alone(done.relations))
-        or tag like '% EXTENSION' or statement ~* '\m(detach|no\s+inherit)\M'
-        or tag ~ '^(ALTER|DROP) (TYPE|DOMAIN|SCHEMA|OPERATOR|COLLATION|OWNED)' and reach <> 'nothing'
-        or command.dropped_types && '{type, operator, collation, cast, operator class, statistics object}';
-    done.loses_sequences := done.loses_sequences or renames and done.touches_all;
+    done.only_adds := reach = 'keys' or tag in ('CREATE TABLE', 'CREATE SEQUENCE');
+    if reach <> 'nothing' and not is_following then
+        outdated := kintsugi.outdated_by(command, outline, renames, classes, ids, scope, touched.functions);
+        done.relations := outdated.relations;
+        done.functions := outdated.functions;
+        done.others := outdated.others;
+        done.touches_all := outdated.touches_all;
+    end if;
+    if renames then
+        done.renames_sequences := tag = 'ALTER SCHEMA' or outline like '% set schema %'
+            or exists (select from pg_sequence where seqrelid = any (ids));
+    end if;
     if renames or tag = 'REVOKE' or tag like 'DROP %' then
         done.disturbs := kintsugi.disturbed_by(command, statement, renames);
     end if;

@@ -86,6 +86,15 @@ begin
     execute statement;
 end $$;
 
+-- Keeps a trigger of ours from users' tools, and returns its OID.
+create or replace function kintsugi.hide_trigger(target regclass, name name) returns oid language plpgsql as $$
+declare
+    hidden oid;
+begin
+    update pg_trigger set tgisinternal = true where (tgrelid, tgname) = (target, name) returning oid into hidden;
+    return hidden;
+end $$;
+
 -- Drops functions that an earlier version had. No order in a log may name them.
 create or replace function kintsugi.retire(routines text[]) returns void language plpgsql as $$
 declare
@@ -181,14 +190,22 @@ end $$;
 create or replace function kintsugi.is_home() returns boolean language sql stable
 as $$ select is_home is not false from kintsugi.installation $$;
 
--- Whether a catalog row is this transaction's work. It also holds for that of a transaction that began later.
-create or replace function kintsugi.is_recent(row_xmin xid) returns boolean language sql stable return age(row_xmin) <= 0;
-
--- Whether a catalog row is this transaction's work and no other's.
-create or replace function kintsugi.is_mine(row_xmin xid) returns boolean language sql
-return case when age(pg_current_xact_id_if_assigned()::xid) - age(row_xmin) between 0 and 10000000 then 'in progress' =
-    pg_xact_status((pg_current_xact_id_if_assigned()::text::bigint + age(pg_current_xact_id_if_assigned()::xid)
-        - age(row_xmin))::text::xid8) else false end;
+-- Whether a catalog row that this transaction sees is its own work, also that of a subtransaction.
+create or replace function kintsugi.is_mine(row_xmin xid) returns boolean language plpgsql stable as $$
+declare
+    own xid8 := pg_current_xact_id_if_assigned();
+    ahead bigint := age(own::xid)::bigint - age(row_xmin);
+begin
+    if ahead between 1 and 10000000 then
+        begin
+            return pg_xact_status((own::text::bigint + ahead)::text::xid8) = 'in progress';
+        exception when invalid_parameter_value then
+            -- The id of a frozen row may lie in the future.
+            return false;
+        end;
+    end if;
+    return ahead is not distinct from 0;
+end $$;
 
 -- For functions that read a few rows of the catalog, whose statistics may say that it is still small. Whatever they call
 -- can count on these settings.
@@ -199,8 +216,9 @@ begin
     foreach routine in array routines loop
         execute format('alter function kintsugi.%s set search_path = pg_catalog, pg_temp set lc_messages = "C" '
             'set standard_conforming_strings = on set array_nulls = on set datestyle = iso set extra_float_digits = 3 '
-            'set plan_cache_mode = force_generic_plan set jit = off set enable_seqscan = off set enable_hashjoin = off '
-            'set enable_mergejoin = off set enable_material = off set enable_nestloop = on set enable_indexscan = on', routine);
+            'set quote_all_identifiers = off set plan_cache_mode = force_generic_plan set jit = off set enable_seqscan = off '
+            'set enable_hashjoin = off set enable_mergejoin = off set enable_material = off set enable_nestloop = on '
+            'set enable_indexscan = on', routine);
     end loop;
 end $$;
 
@@ -211,7 +229,7 @@ return current_setting('transaction_isolation') in ('repeatable read', 'serializ
 create or replace function kintsugi.may_miss_rows(target regclass) returns boolean language sql
 return kintsugi.reads_old_snapshot() and pg_relation_size(target) > 0 and not exists (select from pg_depend d
     where (d.classid, d.refclassid, d.refobjid) = ('pg_type'::regclass, 'pg_class'::regclass, target)
-        and kintsugi.is_recent(d.xmin));
+        and kintsugi.is_mine(d.xmin));
 
 -- A table and all that inherit from it.
 create or replace function kintsugi.family(root oid) returns setof oid language plpgsql stable rows 2 as $$

@@ -23,9 +23,9 @@ create unlogged table if not exists kintsugi.running_commands (
     -- Of what it dropped: the kinds, the names, and the relations and routines that are gone or have lost a part.
     drops_temporary boolean not null default false,
     drops_lasting boolean not null default false,
-    drops_sequence boolean not null default false,
     dropped_types text[] not null default '{}',
     dropped_names text[] not null default '{}',
+    dropped_sequences text[] not null default '{}',
     relations oid[] not null default '{}',
     functions oid[] not null default '{}',
     primary key (transaction, depth)
@@ -56,13 +56,18 @@ return substr(context, nullif(strpos(context, chr(10)), 0) + 1);
 
 -- Fires just before the next, which cannot see its caller's role and search path.
 create or replace function kintsugi.note_author() returns event_trigger language plpgsql as $$
+declare
+    noted pg_catalog.text;
 begin
-    perform pg_catalog.set_config('kintsugi.author', kintsugi.session_settings()::pg_catalog.text, true);
+    -- Our own commands have another search path, under which PostgreSQL would plan this anew.
+    if not kintsugi.is_internal() then
+        noted := pg_catalog.set_config('kintsugi.author', kintsugi.session_settings()::pg_catalog.text, true);
+    end if;
 end $$;
 
 create or replace function kintsugi.on_command_start() returns event_trigger language plpgsql security definer as $$
 declare
-    settings jsonb := current_setting('kintsugi.author', true);
+    settings text := current_setting('kintsugi.author', true);
     level int;
     context text;
     muted_at numeric;
@@ -90,7 +95,7 @@ begin
         perform kintsugi.order_replay('mute');
     end if;
     insert into kintsugi.running_commands (transaction, depth, tag, settings, catalog_writes, since, muted_at)
-    values (pg_current_xact_id(), level, tg_tag, settings, kintsugi.catalog_writes(true), kintsugi.disturbances_so_far(), muted_at);
+    values (pg_current_xact_id(), level, tg_tag, settings::jsonb, kintsugi.catalog_writes(true), kintsugi.disturbances_so_far(), muted_at);
     fingerprint := case when context is not null or tg_tag like 'REFRESH %' then kintsugi.query_fingerprint(tg_tag) end;
     if fingerprint is not null then
         perform kintsugi.start_watch(replace(tg_tag, ' ', '_'), fingerprint);
@@ -187,7 +192,7 @@ begin
         -- What other commands drop is a part of an object that they list themselves.
         bool_or(original and temporary) and tg_tag like 'DROP %' as is_temporary,
         bool_or(original and not temporary) and tg_tag like 'DROP %' as is_lasting,
-        bool_or(object_type = 'sequence') as has_sequence,
+        array_agg(object_identity) filter (where object_type = 'sequence') as sequences,
         array_agg(distinct object_type) filter (where original or normal) as types,
         array_agg(address_names[cardinality(address_names)]) filter (where original or normal) as names,
         array_remove(array_agg(distinct case when classid = 'pg_class'::regclass then objid
@@ -202,7 +207,7 @@ begin
     update kintsugi.running_commands set drops_temporary = drops_temporary or gone.is_temporary is true,
         drops_lasting = drops_lasting or gone.is_lasting is true, dropped_types = dropped_types || gone.types,
         dropped_names = dropped_names || gone.names, relations = relations || gone.relations,
-        functions = functions || gone.functions, drops_sequence = drops_sequence or gone.has_sequence is true
+        functions = functions || gone.functions, dropped_sequences = dropped_sequences || gone.sequences
     where transaction = pg_current_xact_id()
         and depth = (select max(depth) from kintsugi.running_commands where transaction = pg_current_xact_id());
 end $$;

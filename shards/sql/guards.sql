@@ -150,8 +150,7 @@ begin
         continue when guard.event is null;
         perform kintsugi.run_internal(
             format('create trigger %I %s on %s %s', guard.name, guard.event, guard.relation, guard.action));
-        update pg_trigger set tgisinternal = true where (tgrelid, tgname) = (guard.relation, guard.name)
-        returning oid into made;
+        made := kintsugi.hide_trigger(guard.relation, guard.name);
         -- A guard's hold on the key column is what stops a change of its type. It must hold no other column.
         delete from pg_depend
         where (classid, objid) = ('pg_trigger'::regclass, made) and refobjsubid > 0 and guard.action !~ 'refuse_stray';
@@ -197,7 +196,7 @@ end $$;
 create or replace function kintsugi.usable_keys(relation oid, out has_key boolean, out has_chosen boolean, out has_new_key boolean)
 language plpgsql stable as $$
 begin
-    select bool_or(indisprimary) is true, bool_or(indisreplident) is true, bool_or(indisprimary and kintsugi.is_recent(i.xmin)) is true
+    select bool_or(indisprimary) is true, bool_or(indisreplident) is true, bool_or(indisprimary and kintsugi.is_mine(i.xmin)) is true
     into has_key, has_chosen, has_new_key from pg_index i
     where indrelid = relation and (indisprimary or indisreplident) and indimmediate and indisvalid and not indisexclusion
         and not exists (select from pg_attribute where attrelid = indrelid and attnum = any (indkey) and attgenerated <> '');
@@ -236,10 +235,10 @@ begin
     where sequence = any (scope::regclass[]) and is_altered having count(*) > 0;
 end $$;
 
-create or replace function kintsugi.adapt(scope oid[]) returns void language plpgsql as $$
+create or replace function kintsugi.adapt(scope oid[], is_checked boolean default false) returns void language plpgsql as $$
 begin
     perform kintsugi.adapt_to_keys(scope);
-    perform kintsugi.adapt_values(scope);
+    perform kintsugi.adapt_values(scope, is_checked);
 end $$;
 
 -- The scope of a change that may have touched anything. It has the tables that are gone but still placed.

@@ -90,6 +90,7 @@ declare
     l kintsugi.lookup_details;
     t record;
     routine text;
+    made oid;
 begin
     perform kintsugi.remove_lookup(id) from kintsugi.lookup_columns c
     where relation = any (scope) and not exists (select from kintsugi.lookup_details d where d.id = c.id);
@@ -106,11 +107,10 @@ begin
         loop
             perform kintsugi.run_internal(format('drop trigger if exists %1$I on %2$s; create trigger %1$I %3$s; '
                 'alter table %2$s enable always trigger %1$I', t.name, l.target, t.definition));
+            made := kintsugi.hide_trigger(l.relation, t.name);
             -- The trigger goes with its column, and stops a change of the column's type.
-            with hidden as (
-                update pg_trigger set tgisinternal = true where (tgrelid, tgname) = (l.relation, t.name) returning oid)
-            update pg_depend set deptype = 'a' from hidden
-            where (classid, objid) = ('pg_trigger'::regclass, hidden.oid) and refobjsubid > 0;
+            update pg_depend set deptype = 'a'
+            where (classid, objid) = ('pg_trigger'::regclass, made) and refobjsubid > 0;
         end loop;
     end loop;
 end $$;

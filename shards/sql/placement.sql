@@ -31,7 +31,7 @@ begin
     end if;
 end $$;
 
-select kintsugi.retire('{record_placement(jsonb)}');
+select kintsugi.retire('{record_placement(jsonb), is_recent(xid)}');
 
 -- Runs and logs a statement of ours that changes where a table's rows belong.
 create or replace function kintsugi.record_placement(target oid, statement text) returns void language plpgsql as $$
@@ -40,8 +40,8 @@ declare
 begin
     execute statement;
     scope := scope || kintsugi.dependents_of(target || kintsugi.adapt_children(scope));
-    perform kintsugi.check_schema(scope, true);
-    perform kintsugi.adapt(scope);
+    perform kintsugi.check_definitions(scope, true);
+    perform kintsugi.adapt(scope, true);
     perform kintsugi.note_alteration(false);
     perform kintsugi.journal_change(jsonb_build_object('statements', array[statement],
         'scope', array(select oid::regclass from pg_class where oid = any (scope) and relkind in ('r', 'p'))));

@@ -139,26 +139,10 @@ begin
     end loop;
 end $$;
 
--- The one value that a new column has in the rows that were there before it, as the text of an array of it.
--- NULL if they have none, or several.
-create or replace function kintsugi.first_value(relation regclass, column_number int2) returns text language plpgsql as $$
-declare
-    target pg_attribute;
-    source text;
-begin
-    select * into target from pg_attribute where (attrelid, attnum) = (relation, column_number);
-    if target.atthasmissing then
-        return target.attmissingval::text;
-    end if;
-    select case when kintsugi.has_rows(relation) then format('%I from only %s', target.attname, relation)
-        else format('(%s)::%s', pg_get_expr(adbin, adrelid), format_type(target.atttypid, target.atttypmod)) end
-    into source from pg_attrdef where (adrelid, adnum) = (relation, column_number);
-    return kintsugi.as_owner(relation, 'value', format('select pg_catalog.concat(array[pg_catalog.min(t)]) '
-        'from (select %s) r (v), pg_catalog.concat(v) t where pg_catalog.num_nulls(v) operator(pg_catalog.=) 0 '
-        'having pg_catalog.min(t) operator(pg_catalog.=) pg_catalog.max(t)', source));
-end $$;
+select kintsugi.retire('{"first_value(regclass, int2)"}');
 
--- Gives all rows that value. It goes in the catalog, unless the table was rewritten or reading the value runs code.
+-- Gives a new column one value, which comes as the text of an array of it, in all rows. It goes in the catalog, unless
+-- the table was rewritten or reading the value runs code.
 create or replace function kintsugi.set_first_value(relation regclass, column_name name, value text) returns void language plpgsql
 set session_replication_role = replica as $$
 declare
@@ -194,7 +178,7 @@ begin
     end loop;
 end $$;
 
-select kintsugi.use_exact_text('{next_chunks, insert_chunk, first_value, set_first_value}');
+select kintsugi.use_exact_text('{next_chunks, insert_chunk, set_first_value}');
 
 -- How the node reads and writes chunks through a client's backend.
 

@@ -1,15 +1,17 @@
--- A command's scope: the relations that it touched, and those whose checks and guards depend on them. Nothing here reads
--- more of the catalog than that.
+-- A command's scope: the relations that it touched, and those whose checks and guards depend on them. Only
+-- kintsugi.triggered_by reads more of the catalog than that.
 
--- These relations with their descendants, their parents, and the tables that they refer to.
-create or replace function kintsugi.scope_of(relations oid[]) returns oid[] language plpgsql stable as $$
+-- These relations with their descendants, their parents, and the tables that they refer to: by any foreign key, or
+-- only by new ones.
+create or replace function kintsugi.scope_of(relations oid[], by_new_keys boolean default false) returns oid[] language plpgsql stable as $$
 begin
     return array(
         with recursive family (id) as (
             select unnest(relations) union select inhrelid from family join pg_inherits on inhparent = id)
         select id from family
         union select inhparent from family join pg_inherits on inhrelid = id
-        union select confrelid from family join pg_constraint on conrelid = id and contype = 'f');
+        union select confrelid from family join pg_constraint k on conrelid = id and contype = 'f'
+        where not by_new_keys or kintsugi.is_mine(k.xmin));
 end $$;
 
 -- The relations whose foreign keys, rules or policies name one of these.
@@ -23,22 +25,15 @@ begin
             and classid in ('pg_constraint'::regclass, 'pg_rewrite'::regclass, 'pg_policy'::regclass));
 end $$;
 
--- The tables that store values of these types, also inside others.
+-- The logged tables that store values of these types.
 create or replace function kintsugi.tables_with(types oid[]) returns oid[] language plpgsql stable as $$
 begin
-    return array(
-        with recursive users (class, id) as (
-            select 'pg_type'::regclass::oid, unnest(types)
-            union
-            select d.classid, d.objid from users u
-            join pg_depend d on d.refclassid = 'pg_type'::regclass and d.refobjid = case u.class
-                when 'pg_type'::regclass then u.id else (select reltype from pg_class where oid = u.id) end
-            where d.classid = 'pg_type'::regclass or d.classid = 'pg_class'::regclass and d.objsubid > 0)
-        select id from users join pg_class c on c.oid = id
-        where class = 'pg_class'::regclass and relkind = 'r' and relpersistence = 'p' order by id);
+    return array(select oid from pg_class
+        where oid = any (array(select kintsugi.holders(types))) and relkind = 'r' and relpersistence = 'p' order by 1);
 end $$;
 
--- The placed tables with a trigger whose function is one of these, or may mention one of these names.
+-- The placed tables with a trigger whose function is one of these, or may mention one of these names. No index leads
+-- from a name to the bodies that have it, so it goes through the users' routines.
 create or replace function kintsugi.triggered_by(functions oid[], names text[]) returns oid[] language plpgsql stable as $$
 begin
     if not exists (select from kintsugi.placements) then
@@ -85,37 +80,32 @@ begin
     end loop;
 end $$;
 
--- How much the commonest statements of a dump can change, by their text: `nothing` that any check or guard depends on,
--- an `index` that is no key, or `keys` and constraints. Any other may change `anything`.
-create or replace function kintsugi.reach_of(tag text, statement text) returns text language plpgsql immutable as $$
-declare
-    outline text;
+-- How much the commonest statements of a dump can change, by their outline: `nothing` that any check or guard depends on,
+-- an `index`, or `keys` and constraints. Any other may change `anything`.
+create or replace function kintsugi.reach_of(tag text, outline text) returns text language plpgsql immutable as $$
 begin
-    if tag = 'COMMENT' then
-        return 'nothing';
-    elsif tag = 'CREATE INDEX' then
-        return case when statement ~* '\munique\M' then 'keys' else 'index' end;
-    elsif tag not like 'ALTER %' or tag = 'ALTER POLICY' or statement ~* '[''$]|/[*]|\mrename\M' then
-        return 'anything';
-    end if;
-    -- Without names in quotes, comments, and what stands in parentheses, a comma means a second action.
-    outline := regexp_replace(regexp_replace(statement, '"[^"]*"|--[^\n\r]*', ' x ', 'g'), '[(][^()]*[)]', ' ', 'g');
-    return case when strpos(outline, ',') > 0 then 'anything'
-        when outline ~* '\mowner\s+to\M' then 'nothing'
-        when tag = 'ALTER TABLE' and outline ~* '\madd\s+(constraint|primary|foreign|unique|check)\M' then 'keys'
+    return case when tag = 'COMMENT' then 'nothing'
+        when tag = 'CREATE INDEX' then 'index'
+        when tag not like 'ALTER %' or tag = 'ALTER POLICY' or outline like '% , %' or outline like '% rename %' then 'anything'
+        when outline like '% owner to %' then 'nothing'
+        when outline ~ '^ alter table (if exists )?(only )?\S+ ([.] \S+ )*add (constraint|primary|foreign|unique|check) ' then 'keys'
         else 'anything' end;
 end $$;
 
--- Whether these are tables or indexes whose names, and those of their columns, no other object's definition has.
-create or replace function kintsugi.stand_alone(relations oid[]) returns boolean language plpgsql stable as $$
+-- The relations and routines whose definitions may be printed otherwise once these objects are renamed or altered.
+create or replace function kintsugi.users_of(classes oid[], ids oid[], out relations oid[], out functions oid[])
+language plpgsql stable as $$
 begin
-    return not exists (select from pg_class where oid = any (relations) and relkind not in ('r', 'p', 'i', 'I'))
-        and not exists (select from kintsugi.lookup_columns where relation = any (relations))
-        and not exists (select from pg_depend where refclassid = 'pg_class'::regclass and refobjid = any (relations)
-            and deptype = 'n' and classid not in ('pg_constraint'::regclass, 'pg_trigger'::regclass, 'pg_class'::regclass))
-        and not exists (select from pg_depend where refclassid = 'pg_type'::regclass and deptype = 'n' and refobjid = any (array(
-            select unnest(array[t.oid, typarray]) from pg_type t
-            where t.oid = any (array(select reltype from pg_class where oid = any (relations))))));
+    with recursive users (class, id) as (
+        select * from unnest(classes, ids)
+        -- A composite type is given as its relation, which depends on it.
+        union select 'pg_type'::regclass::oid, reltype from pg_class where oid = any (ids) and relkind = 'c'
+        union select classid, objid from users join pg_depend on (refclassid, refobjid) = (class, id))
+    select array_remove(array_agg(distinct case class when 'pg_class'::regclass then id
+            when 'pg_attrdef'::regclass then (select adrelid from pg_attrdef where oid = id)
+            when 'pg_rewrite'::regclass then (select ev_class from pg_rewrite where oid = id) end), null),
+        array_agg(id) filter (where class = 'pg_proc'::regclass)
+    into relations, functions from users;
 end $$;
 
 -- The relations of an extension, and of those that came with it.
@@ -125,12 +115,9 @@ create or replace function kintsugi.members_of(extension oid) returns oid[] lang
             and (classid, deptype) = ('pg_class'::regclass, 'e'))
 $$;
 
--- The partition that an ALTER TABLE has attached, if it did.
-create or replace function kintsugi.attached_by(statement text, backslash_escapes boolean, tables oid[]) returns oid[]
-language plpgsql stable as $$
+-- The partition that an ALTER TABLE has just attached.
+create or replace function kintsugi.attached_to(tables oid[]) returns oid[] language plpgsql stable as $$
 begin
     return array(select inhrelid from pg_inherits i where inhparent = any (tables) and kintsugi.is_mine(i.xmin)
-        and (select string_agg(word, ' ' order by first) from unnest(kintsugi.tokens(statement, backslash_escapes))
-            where word !~ '["'']') ~ '^alter table ([^(,]* )?attach partition '
         order by i.cmin::text::bigint desc limit 1);
 end $$;

@@ -6,7 +6,7 @@
 
 create or replace view kintsugi.user_sequences as
 select s.seqrelid::regclass as sequence, s.seqstart as start, s.seqincrement as increment, s.seqmin as low,
-    s.seqmax as high, kintsugi.is_recent(s.xmin) as is_altered
+    s.seqmax as high, kintsugi.is_mine(s.xmin) as is_altered
 from pg_sequence s join pg_class c on c.oid = s.seqrelid
 where c.relpersistence <> 't' and c.relnamespace <> 'kintsugi'::regnamespace;
 
@@ -39,7 +39,7 @@ end $$;
 -- again under the same name, either of which can lower its mark.
 create or replace function kintsugi.read_sequences(token text, names text[], any_locked boolean)
 returns table (name text, storage oid, value bigint, increment bigint, ceiling bigint) language plpgsql
-security definer set search_path = pg_catalog, pg_temp set plan_cache_mode = force_generic_plan as $$
+security definer set search_path = pg_catalog, pg_temp set plan_cache_mode = force_generic_plan set quote_all_identifiers = off as $$
 declare
     wanted oid[] := array(select to_regclass(n)::oid from unnest(names) n);
 begin
@@ -64,18 +64,20 @@ create or replace function kintsugi.raise_mark(name text, wanted bigint, increme
 $$;
 
 -- Before the commit of a transaction that changed the schema, whose new names nobody else can see yet.
--- `may_have_lost` says that it may have renamed or dropped a sequence.
-create or replace function kintsugi.mark_sequences(token text, may_have_lost boolean) returns void language plpgsql as $$
+-- `dropped` are the names of the sequences that it dropped, and `renames` says that it may have renamed some.
+create or replace function kintsugi.mark_sequences(token text, dropped text[], renames boolean) returns void language plpgsql as $$
 declare
     used regclass[] := kintsugi.locked_sequences();
 begin
-    if may_have_lost then
+    if renames then
         delete from kintsugi.sequence_marks where to_regclass(sequence) is null;
         -- Renaming a schema renames its sequences without a lock on them.
         if found then
             used := used || array(select sequence from kintsugi.user_sequences s
                 where not exists (select from kintsugi.sequence_marks m where m.sequence = s.sequence::text));
         end if;
+    elsif dropped <> '{}' then
+        delete from kintsugi.sequence_marks where sequence = any (dropped) and to_regclass(sequence) is null;
     end if;
     if used = '{}' then
         return;

@@ -71,6 +71,23 @@ begin
     return tokens;
 end $$;
 
+-- The tokens of a statement that are outside parentheses, each between spaces, with `?` for one in quotes.
+create or replace function kintsugi.outline(statement text, backslash_escapes boolean) returns text language plpgsql immutable as $$
+declare
+    t kintsugi.token;
+    depth int := 0;
+    outline text := ' ';
+begin
+    foreach t in array kintsugi.tokens(statement, backslash_escapes) loop
+        if t.word in ('(', ')') then
+            depth := depth + case t.word when '(' then 1 else -1 end;
+        elsif depth = 0 then
+            outline := outline || case when right(t.word, 1) in ('"', '''', '$') then '?' else t.word end || ' ';
+        end if;
+    end loop;
+    return outline;
+end $$;
+
 create or replace function kintsugi.span(source text, first int, last int) returns text language sql immutable
 return substr(source, first, last - first + 1);
 

@@ -2,7 +2,7 @@
 --
 -- Values travel as their text, and for a few PostgreSQL prints none, or one that it cannot read. A hidden trigger
 -- refuses those. Only a table that could hold one has it, and its condition passes over ordinary rows. What a schema
--- change stores, or does to stored values, kintsugi.check_values looks at.
+-- change stores, or does to stored values, kintsugi.adapt_values looks at.
 
 -- The columns of a relation, and the values inside those, with their types. `path` is SQL for them in the row `t`.
 create or replace function kintsugi.value_parts(target oid)
@@ -212,43 +212,44 @@ begin
     end loop;
     if wanted is not null then
         perform kintsugi.run_internal(format('create trigger %I ', wanted) || format(definition, target));
-        update pg_trigger set tgisinternal = true where (tgrelid, tgname) = (target, wanted) returning oid into made;
+        made := kintsugi.hide_trigger(target, wanted);
         -- It must not keep its columns from being altered or dropped.
         delete from pg_depend where (classid, objid) = ('pg_trigger'::regclass, made) and deptype = 'n';
     end if;
 end $$;
 
--- Wherever the schema has changed, also in replay.
-create or replace function kintsugi.adapt_values(relations oid[]) returns void language plpgsql
-set search_path = pg_catalog, pg_temp as $$
-declare
-    target regclass;
-begin
-    for target in select kintsugi.with_holders(relations) loop
-        perform kintsugi.adapt_value_guard(target), kintsugi.adapt_notes(target) from pg_class where oid = target and relkind = 'r';
-        delete from kintsugi.naming_relations where relation = target;
-        insert into kintsugi.naming_relations select distinct target, catalog
-        from kintsugi.value_parts(target), kintsugi.named_catalog(type_id) catalog where catalog is not null;
-    end loop;
-end $$;
-
-create or replace function kintsugi.check_types(target regclass) returns void language plpgsql as $$
+-- Keeps kintsugi.naming_relations up to date. If `is_checked`, it refuses the types that cannot be carried at all.
+create or replace function kintsugi.note_types(target regclass, is_checked boolean) returns void language plpgsql as $$
 declare
     part record;
 begin
-    for part in select column_name, type_id::regtype from kintsugi.value_parts(target)
-        where type_id = any ('{regproc, regoper, pg_node_tree, pg_ndistinct, pg_dependencies, pg_mcv_list, gtsvector,
-                pg_brin_bloom_summary, pg_brin_minmax_multi_summary}'::regtype[])
-            or is_ordered and kintsugi.named_catalog(type_id) is not null
+    delete from kintsugi.naming_relations where relation = target;
+    for part in select column_name, type_id::regtype, is_ordered, kintsugi.named_catalog(type_id) as catalog
+        from kintsugi.value_parts(target)
+        where kintsugi.named_catalog(type_id) is not null or type_id = any ('{regproc, regoper, pg_node_tree, pg_ndistinct,
+            pg_dependencies, pg_mcv_list, gtsvector, pg_brin_bloom_summary, pg_brin_minmax_multi_summary}'::regtype[])
     loop
-        perform kintsugi.refuse(format('the column %I of %s cannot hold values of type %s', part.column_name, target, part.type_id),
-            'Make the column text, or use regprocedure for regproc and regoperator for regoper.',
-            'The log holds a value''s text, and PostgreSQL cannot read all such values from theirs.');
+        if is_checked and (part.catalog is null or part.is_ordered) then
+            perform kintsugi.refuse(format('the column %I of %s cannot hold values of type %s', part.column_name, target, part.type_id),
+                'Make the column text, or use regprocedure for regproc and regoperator for regoper.',
+                'The log holds a value''s text, and PostgreSQL cannot read all such values from theirs.');
+        elsif part.catalog is not null then
+            insert into kintsugi.naming_relations values (target, part.catalog) on conflict do nothing;
+        end if;
     end loop;
 end $$;
 
+create or replace function kintsugi.check_named_indexes(target regclass) returns void language plpgsql as $$
+begin
+    perform kintsugi.refuse(format('a default or a check of %s cannot name the index %s', target, indexrelid::regclass),
+        'Write the name as text, and cast that.', 'A dump or an image makes the table before the index.')
+    from (select tableoid, oid from pg_attrdef where adrelid = target
+        union all select tableoid, oid from pg_constraint where conrelid = target and contype = 'c') part (class, id)
+    join pg_depend on (classid, objid, refclassid) = (class, id, 'pg_class'::regclass) join pg_index on indexrelid = refobjid;
+end $$;
+
 -- Each server would put a row in another partition, as it orders or hashes such values by their OIDs.
-create or replace function kintsugi.check_partition_keys(relations oid[]) returns void language plpgsql as $$
+create or replace function kintsugi.check_partition_keys(target oid) returns void language plpgsql as $$
 declare
     part record;
 begin
@@ -257,7 +258,7 @@ begin
             join pg_attribute on (attrelid, attname) = (partrelid, column_name) where attnum = any (partattrs)
             union all select 'anyenum'::regtype from pg_opclass where oid = any (partclass) and opcintype = 'anyenum'::regtype) key
         join pg_type y on y.oid = key.type_id
-        where partrelid = any (relations) and (partstrat = 'h' and (typtype = 'e' or typname = 'anyenum')
+        where partrelid = target and (partstrat = 'h' and (typtype = 'e' or typname = 'anyenum')
             or partstrat <> 'l' and kintsugi.named_catalog(y.oid) is not null)
     loop
         perform kintsugi.refuse(format('%s cannot be partitioned in this way by a value of type %s', part.partrelid, part.type_id),
@@ -269,9 +270,10 @@ end $$;
 create or replace function kintsugi.check_stored(target regclass) returns void language plpgsql as $$
 declare
     part record;
-    first_row record;
 begin
-    if pg_relation_size(target) = 0 or (select not relispopulated from pg_class where oid = target) then
+    if pg_relation_size(target) = 0 then
+        return;
+    elsif (select not relispopulated from pg_class where oid = target) then
         return;
     end if;
     for part in select column_name, type_id, fault from kintsugi.fragile_parts(target)
@@ -289,21 +291,21 @@ begin
     end loop;
 end $$;
 
--- After a schema change, with the relations and composite types that it touched.
-create or replace function kintsugi.check_values(relations oid[]) returns void language plpgsql
+-- Wherever the schema has changed, with the relations and composite types that were touched. Replay checks nothing.
+create or replace function kintsugi.adapt_values(relations oid[], is_checked boolean default false) returns void language plpgsql
 set search_path = pg_catalog, pg_temp as $$
 declare
     target regclass;
 begin
-    perform kintsugi.check_partition_keys(relations);
+    if is_checked then
+        perform kintsugi.check_partition_keys(oid) from pg_class where oid = any (relations) and relkind = 'p';
+    end if;
     for target in select kintsugi.with_holders(relations) loop
-        perform kintsugi.check_types(target);
-        perform kintsugi.check_stored(target);
-        perform kintsugi.refuse(format('a default or a check of %s cannot name the index %s', target, indexrelid::regclass),
-            'Write the name as text, and cast that.', 'A dump or an image makes the table before the index.')
-        from (select tableoid, oid from pg_attrdef where adrelid = target
-            union all select tableoid, oid from pg_constraint where conrelid = target and contype = 'c') part (class, id)
-        join pg_depend on (classid, objid, refclassid) = (class, id, 'pg_class'::regclass) join pg_index on indexrelid = refobjid;
+        perform kintsugi.note_types(target, is_checked);
+        if is_checked then
+            perform kintsugi.check_stored(target), kintsugi.check_named_indexes(target);
+        end if;
+        perform kintsugi.adapt_value_guard(target), kintsugi.adapt_notes(target) from pg_class where oid = target and relkind = 'r';
     end loop;
 end $$;
 

@@ -10,7 +10,7 @@ use crate::pgbench::Spread;
 const SIZES: [u32; 2] = [10, 1000];
 const ROUNDS: u32 = 20;
 /// One round, which leaves the schema as it was.
-const CHANGES: [&str; 12] = [
+const CHANGES: [&str; 22] = [
     "create table fresh (id bigserial primary key, other int, body text not null default '')",
     "comment on table fresh is 'new'",
     "grant select on fresh to public",
@@ -21,8 +21,18 @@ const CHANGES: [&str; 12] = [
     "create function counted() returns bigint language sql as 'select count(*) from seen'",
     "select kintsugi.shard_table('fresh', 'id')",
     "alter table fresh rename note to remark",
-    "drop function counted",
-    "drop table fresh cascade",
+    "create type mood as enum ('sad')",
+    "alter table fresh add felt mood",
+    "alter type mood add value 'glad'",
+    "alter type mood rename to temper",
+    "alter table fresh rename to stale",
+    "alter view seen rename to shown",
+    "alter function counted rename to tallied",
+    "alter sequence fresh_id_seq rename to stale_id_seq",
+    "drop index fresh_other_idx",
+    "drop function tallied",
+    "drop table stale cascade",
+    "drop type temper",
 ];
 
 async fn with_tables(tables: u32) -> (Cluster, Db) {
@@ -31,6 +41,8 @@ async fn with_tables(tables: u32) -> (Cluster, Db) {
     for number in 1..=tables {
         db.run(&format!("create table t{number} (id serial primary key, made timestamptz default now(), body text)"))
             .await;
+        // A sequence that has been used has a mark.
+        db.run(&format!("insert into t{number} default values")).await;
     }
     db.run("select kintsugi.reference_table('t1')").await;
     (cluster, db)

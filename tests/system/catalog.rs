@@ -282,3 +282,70 @@ async fn every_node_follows_each_change() {
         assert_eq!(types[0], types[1], "{table}");
     }
 }
+
+/// Each changes how other objects are printed. The node compares its catalog with a whole reading after each.
+const RENAMES: &str = r#"
+    create schema app
+    create type app.mood as enum ('sad', 'glad')
+    create domain app.cheer as app.mood default 'glad'
+    create type app.pair as (a int, m app.mood)
+    create type app.span as range (subtype = int)
+    create collation app.bytes from "C"
+    create function app.one() returns int immutable return 1
+    create operator app.### (leftarg = int, rightarg = int, function = int4pl)
+    create table app.t (k serial primary key, m app.mood[] default '{sad}', c app.cheer, p app.pair, s app.span)
+    create table app.u (k int default nextval('app.t_k_seq') references app.t, n int default app.one())
+    create table holder (r app.u[])
+    create table heir () inherits (app.u)
+    create view v as select k operator(app.###) app.one() as k, (p).a, 'a' collate app.bytes as b from app.t where c is not null
+    create function pairs() returns setof app.pair language sql as 'select null::app.pair'
+    create view w as select z from pairs() p (y, z)
+    create function seen() returns bigint return (select count(a) from v where 'sad'::app.mood is not null)
+    alter type app.mood add value 'calm'
+    alter type app.mood rename value 'sad' to 'blue'
+    alter type app.mood rename to temper
+    alter type app.pair rename attribute a to b
+    alter type app.pair add attribute extra int
+    alter type app.pair rename to couple
+    alter type app.span rename to stretch
+    alter domain app.cheer set default 'calm'
+    alter domain app.cheer add check (app.one() > 0)
+    alter domain app.cheer drop constraint cheer_check
+    alter function app.one rename to unit
+    alter collation app.bytes rename to raw
+    alter operator app.### (int, int) set schema public
+    alter sequence app.t_k_seq rename to numbers
+    alter table app.t rename k to id
+    alter table app.u rename k to parent
+    alter table app.t rename to "T"
+    alter table app.u rename to x
+    alter table app.x rename to u
+    alter view v rename a to first
+    alter view v rename to shown
+    alter table app."T" set schema public
+    alter schema app rename to other
+    alter table heir no inherit other.u
+    create table tree (k int primary key) partition by list (k)
+    create table leaf partition of tree default
+    create table bird (k int references tree)
+    create index on tree ((k + other.unit()))
+    create index on bird ((k + other.unit()))
+    create unique index on bird (k)
+    alter table bird add id int generated always as identity
+    alter table bird alter id drop identity
+    alter table tree detach partition leaf
+    drop type other.stretch cascade
+    drop domain other.cheer cascade
+    drop schema other cascade"#;
+
+#[tokio::test]
+async fn a_rename_reaches_all_that_has_the_name() {
+    let mut cluster = Cluster::prepare(Log::Embedded).await;
+    cluster.environment.push(("KINTSUGI_CHECK_CATALOG", "1"));
+    cluster.restart().await;
+    let mut oracle = Oracle::start().await;
+    oracle.db.script(RENAMES).await;
+    let mut db = cluster.connect().await;
+    db.script(RENAMES).await;
+    oracle.compare(&mut db, r#"select * from "T", heir"#).await;
+}

@@ -71,11 +71,11 @@ async fn schema_changes_in_two_transactions_see_and_outlast_each_other() {
             "create table late (k int)\ninsert into late select generate_series(1, 50)\ncreate view seen as table acct",
         )
         .await;
-    first.run("begin; create schema draft; alter schema draft rename to own").await;
+    first.run("begin; create extension citext").await;
     second.run("select kintsugi.shard_table('late', 'k')").await;
     assert_eq!(first.value("select count(*) from late").await, "50");
 
-    // After a rename and another's change, the commit has to read the whole catalog, and so to wait for this lock.
+    // After an extension and another's change, the commit has to read the whole catalog, and so to wait for this lock.
     second.run("comment on table late is 'later'").await;
     second.run("begin; truncate acct").await;
     let committing = first.spawn("commit");

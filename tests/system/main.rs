@@ -51,6 +51,7 @@ mod surroundings;
 mod survival;
 mod takeover;
 mod tasks;
+mod trials;
 mod upgrade;
 mod upheaval;
 mod values;

@@ -3,15 +3,16 @@
 /// The OIDs are the home shard's. It does no harm to list too much, or an OID twice.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Touched {
-    /// After a rename or SET SCHEMA, or an ALTER or DROP of anything that `others` stands for, or of a schema.
+    /// After a change that does not list its objects, as that of an extension.
     Everything,
     Objects {
         /// Those that were made, altered or dropped, also by a cascade or through inheritance, or whose trigger, rule,
-        /// policy, constraint, default, index, statistics object or placement was.
+        /// policy, constraint, default, index, statistics object or placement was; and those whose definitions name
+        /// something that was renamed.
         relations: Vec<u32>,
-        /// The routines that were made, altered or dropped.
+        /// The routines likewise.
         functions: Vec<u32>,
-        /// A type, domain, cast, operator, operator class, collation or extension was made.
+        /// A type, domain, cast, operator, operator class, collation or extension was made, altered or dropped.
         others: bool,
     },
 }

@@ -4,12 +4,27 @@ use kintsugi_conf::{Error, Result};
 
 use crate::catalog::Placement;
 use crate::plan::SchemaChange;
-use crate::scan::{Kind, literal_value};
+use crate::scan::{Kind, Token, literal_value};
 use crate::statement::Context;
 use crate::syntax::Cursor;
 
 const PERSISTENCE: [&str; 7] =
     ["global temporary", "global temp", "local temporary", "local temp", "temporary", "temp", "unlogged"];
+const COMMON_OBJECTS: [&str; 12] = [
+    "table",
+    "index",
+    "view",
+    "sequence",
+    "function",
+    "procedure",
+    "aggregate",
+    "trigger",
+    "policy",
+    "type",
+    "domain",
+    "schema",
+];
+const CONSTRAINTS: [&str; 5] = ["constraint", "primary", "foreign", "unique", "check"];
 
 fn verbatim(sql: &str) -> SchemaChange {
     SchemaChange { sql: sql.to_owned(), ..SchemaChange::default() }
@@ -34,7 +49,8 @@ pub(super) fn change(cursor: &mut Cursor, context: Context) -> Result<SchemaChan
     let is_untriggered = cursor.sees("reassign");
     let refers = cursor.tokens.iter().any(|token| token.is("references"));
     let unvalidated = refers.then(|| format!("{} NOT VALID", cursor.between(0, cursor.tokens.len())));
-    let mut change = SchemaChange { builds_index, unvalidated, is_untriggered, ..verbatim(cursor.text) };
+    let may_be_tried = is_alike && !builds_index && !context.scope.has_temporary_schema && is_common(cursor);
+    let mut change = SchemaChange { builds_index, may_be_tried, unvalidated, is_untriggered, ..verbatim(cursor.text) };
     if cursor.eat_any(&["create role", "create user", "create group", "alter role", "alter user"]).is_some() {
         let at = (cursor.at + 1..cursor.tokens.len())
             .find(|at| cursor.tokens[at - 1].is("password") && cursor.tokens[*at].kind != Kind::Word);
@@ -77,6 +93,31 @@ pub(super) fn change(cursor: &mut Cursor, context: Context) -> Result<SchemaChan
         }
     }
     Ok(change)
+}
+
+/// Whether it is one of the statements that make up most of a dump or a migration.
+fn is_common(statement: &Cursor) -> bool {
+    // A transaction that has touched a temporary object cannot prepare. From PostgreSQL 17, values that are added to a
+    // new enum can be used at once only if no savepoint was open when it was made.
+    let is_unusual = |token: &Token| {
+        token.is_any(&["temp", "temporary", "enum"]) || token.text.to_ascii_lowercase().contains("pg_temp")
+    };
+    let mut cursor = statement.clone();
+    let has = |words: &str| statement.find(words).is_some();
+    let is_common = if cursor.eat("create") {
+        cursor.eat("or replace");
+        cursor.eat("unique");
+        cursor.sees_at(0, &COMMON_OBJECTS)
+    } else if cursor.sees("alter table") {
+        // A new column has its default evaluated, and a new type its USING.
+        let adds_column = |pair: &[Token]| pair[0].is("add") && !pair[1].is_any(&CONSTRAINTS);
+        !has("type") && !cursor.tokens.windows(2).any(adds_column)
+    } else if cursor.eat_any(&["alter", "drop"]).is_some() {
+        cursor.sees_at(0, &COMMON_OBJECTS) && (!statement.sees("alter sequence") || has("owner to"))
+    } else {
+        cursor.sees_at(0, &["comment", "grant", "revoke"]) && has("on")
+    };
+    is_common && !has("for values") && !statement.tokens.iter().any(is_unusual)
 }
 
 fn may_name_time(literal: &str) -> bool {

@@ -9,7 +9,13 @@ use crate::query::statement::Bound;
 use crate::schema;
 use crate::sink::Sink;
 
-pub async fn run(executor: &mut Executor, sink: &mut dyn Sink, bound: &Bound, change: &SchemaChange) -> Result<String> {
+pub async fn run(
+    executor: &mut Executor,
+    sink: &mut dyn Sink,
+    bound: &Bound,
+    change: &SchemaChange,
+    is_last: bool,
+) -> Result<String> {
     executor.tx.claim_everything().await?;
     if let Some(view) = &change.view {
         return matview::populate(executor, sink, change, view).await;
@@ -20,7 +26,11 @@ pub async fn run(executor: &mut Executor, sink: &mut dyn Sink, bound: &Bound, ch
         None => None,
     };
     let (tag, description) = schema::change(tx, sink, change).await?;
-    duties::changed_schema(tx, &description).await?;
+    if is_last && description.only_adds && fill.is_none() {
+        tx.added_at_last(description.touched()).await?;
+    } else {
+        duties::changed_schema(tx, &description).await?;
+    }
     // IF NOT EXISTS may have found the table.
     match fill.filter(|_| description.is_lasting || description.is_temporary) {
         Some(insert) => Ok(format!("SELECT {}", wire::tag_count(&queries::run_own(tx, sink, &insert).await?))),

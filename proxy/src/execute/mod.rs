@@ -117,7 +117,7 @@ impl Executor {
             Action::Explain(explain) => return explain::run(tx, sink, &self.prepared, bound, explain, ask).await,
             Action::Set { names, reset } => control::set(tx, sink, sql, names, *reset).await?,
             Action::DiscardAll => control::discard_all(self, sink).await?,
-            Action::SchemaChange(change) => ddl::run(self, sink, bound, change).await?,
+            Action::SchemaChange(change) => ddl::run(self, sink, bound, change, ask.is_last).await?,
             Action::Truncate => everywhere::truncate(tx, sink, sql).await?,
             Action::Lock => everywhere::lock(tx, sink, sql).await?,
             Action::Maintenance { blocks_readers } => everywhere::maintain(tx, sink, sql, *blocks_readers).await?,

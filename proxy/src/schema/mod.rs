@@ -2,7 +2,8 @@
 //!
 //! The home shard goes first, so its locks put concurrent changes in one order and its errors are the client's. It
 //! describes the commands that ran, with all that they evaluated pinned. The other shards run those, and must end with
-//! the same definitions. The checks and the logging are in `shards/sql/`. The caller keeps moves away.
+//! the same definitions. To save time they may begin sooner: see [`indexes`] and [`trial`].
+//! The checks and the logging are in `shards/sql/`. The caller keeps moves away.
 
 mod description;
 mod indexes;
@@ -10,6 +11,7 @@ mod lookups;
 mod password;
 mod placement;
 mod rows;
+mod trial;
 
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_planner::SchemaChange;
@@ -39,6 +41,11 @@ pub async fn change(tx: &mut Transaction, sink: &mut dyn Sink, change: &SchemaCh
         sink.note("CONCURRENTLY is ignored: the change runs in one transaction on all shards");
     }
     join(tx, &[home]).await?;
+    let mut notify = |outcome: &Outcome| outcome.notices.iter().for_each(|notice| sink.notice(notice));
+    if change.may_be_tried && trial::is_possible(tx) {
+        let (outcome, description) = trial::change(tx, &caller, change, notify).await?;
+        return Ok((outcome.tag, description));
+    }
     let mut are_started = false;
     let (outcome, description) = if change.builds_index {
         // Joining may need the home backend, which is about to be busy.
@@ -54,7 +61,7 @@ pub async fn change(tx: &mut Transaction, sink: &mut dyn Sink, change: &SchemaCh
     } else {
         lead_with_care(&caller, tx.joined_one(home)?, &sql, change).await?
     };
-    outcome.notices.iter().for_each(|notice| sink.notice(notice));
+    notify(&outcome);
     if are_started {
         finish_others(tx, &caller, 1, &description, None).await?;
     } else {
@@ -168,7 +175,10 @@ async fn lead_with_care(
     let Some(unvalidated) = &change.unvalidated else { return lead(caller, home, sql, change.is_untriggered).await };
     home.queue_prelude("SAVEPOINT kintsugi_change");
     let violation = match lead(caller, home, sql, false).await {
-        Ok(led) => return home.query("RELEASE kintsugi_change", &[]).await.map(|_| led),
+        Ok(led) => {
+            home.queue_prelude("RELEASE kintsugi_change");
+            return Ok(led);
+        }
         Err(error) if error.code() == FOREIGN_KEY_VIOLATION => error,
         Err(error) => return Err(error),
     };

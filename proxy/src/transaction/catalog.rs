@@ -11,7 +11,7 @@ use kintsugi_planner::{Isolation, Touched};
 use kintsugi_shards::{Commits, Encoding, ShardId, control};
 
 use super::privileged::Caller;
-use super::{Duty, Keeping, Transaction, Turn};
+use super::{Block, Duty, Keeping, Transaction, Turn};
 use crate::catalogs::{Origin, OwnSchema, Reader, Schema};
 use crate::types::{self, TypeMap, TypeRow};
 
@@ -19,7 +19,10 @@ const EVICTION_PAUSE: Duration = Duration::from_millis(50);
 
 /// What a transaction owes for having changed the schema.
 #[derive(Default)]
-struct SchemaChanged;
+struct SchemaChanged {
+    /// Its catalog is still the node's.
+    is_unread: bool,
+}
 
 #[async_trait]
 impl Duty for SchemaChanged {
@@ -82,15 +85,43 @@ impl Transaction {
 
     /// After a schema change: later statements are planned by the catalog as this transaction sees it.
     pub async fn changed_schema(&mut self, temporary: bool, touched: Touched) -> Result<()> {
-        self.settings.changed_relations();
         if temporary {
+            self.settings.changed_relations();
             self.keep_home(Keeping::Always);
             return Ok(());
         }
-        self.state.duties.add::<SchemaChanged>();
-        self.may_rewrite();
-        self.state.touched.add(&touched);
+        self.note_change(&touched);
         self.read_own_schema(&touched).await
+    }
+
+    /// The same after a statement that has only added objects, and is the last unless the client has opened a block. If
+    /// it is the only change, neither a plan nor the commit needs the new catalog, which is read while the commit waits.
+    pub async fn added_at_last(&mut self, touched: Touched) -> Result<()> {
+        if self.block() == Block::Explicit || self.has_changed_schema() {
+            return self.changed_schema(false, touched).await;
+        }
+        self.note_change(&touched).is_unread = true;
+        Ok(())
+    }
+
+    fn note_change(&mut self, touched: &Touched) -> &mut SchemaChanged {
+        self.settings.changed_relations();
+        self.may_rewrite();
+        self.state.touched.add(touched);
+        self.state.duties.add()
+    }
+
+    /// Sends these shards what is queued, and reads meanwhile what [`Transaction::added_at_last`] has put off.
+    pub(super) async fn read_schema_beside(&mut self, preparing: &[ShardId]) -> Result<()> {
+        if !self.has_changed_schema() || !std::mem::take(&mut self.state.duties.add::<SchemaChanged>().is_unread) {
+            return Ok(());
+        }
+        for backend in self.joined(preparing) {
+            backend.flush().await?;
+        }
+        // Another's change may make it print a view. No deadlock with a prepared part would be found.
+        self.joined_one(self.topology.home)?.queue_prelude("SET LOCAL lock_timeout = '1s'");
+        Box::pin(self.read_own_schema(&Touched::default())).await
     }
 
     /// After the commit. Returns when every node goes by this transaction's changes of the schema.

@@ -165,6 +165,7 @@ impl Writers for Transaction {
         }
         let prepare = self.with_question(&format!("PREPARE TRANSACTION {}", quote::literal(gid)));
         self.joined(others).into_iter().for_each(|backend| backend.queue_query(&prepare));
+        self.read_schema_beside(others).await?;
         let backend = self.joined_one(decider)?;
         let statement = backend.queue_cached(&DECIDE, 0);
         backend.queue_bind("", &statement, &[Some(node.cluster.token()), Some(gid)]);
