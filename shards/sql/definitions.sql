@@ -4,6 +4,11 @@
 -- words counts.
 create or replace function kintsugi.loosely(expression text) returns text language plpgsql immutable strict as $$
 begin
+    -- A row is printed with a bare NULL for each field that its type got later, and read with one of the field's type.
+    if strpos(expression, 'ROW(') > 0 then
+        expression := regexp_replace(expression, '(?<=NULL)([)]?::("[^"]*"|[[:alnum:]_.]|[[][]]|[(][0-9,-]+[)]|'
+            ' (varying|precision|with|without|time|zone|year|month|day|hour|minute|second|to))+)+', '', 'g');
+    end if;
     return (select string_agg(distinct word collate "C", ' ' order by word collate "C") from regexp_split_to_table(
         regexp_replace(expression, ' AS ("[^"]*"|\w+)', '', 'g'), '(?:[\s(),";\[\]]|::)+') word where word <> '');
 end $$;

@@ -92,6 +92,7 @@ impl<'a> Stage<'a> {
     pub async fn lose_every_shard(&mut self) {
         let before = State::of(&self.cluster, &mut self.observer).await;
         self.cluster.rebuild().await;
+        assert!(!self.cluster.output().contains("passing over an image"), "an image did not load");
         (self.client, self.observer) = (self.cluster.connect().await, observe(&self.cluster).await);
         let differences = before.differences(&State::of(&self.cluster, &mut self.observer).await);
         assert!(differences.is_empty(), "the cluster came back different:\n{}", differences.join("\n"));

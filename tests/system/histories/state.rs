@@ -69,7 +69,7 @@ impl State {
             if line.starts_with("COPY ") {
                 lines.by_ref().take_while(|row| *row != "\\.").for_each(|row| self.add(format!("{line} {row}")));
             } else if line.is_empty() {
-                self.add(std::mem::take(&mut definition));
+                self.add(with_bare_nulls(&std::mem::take(&mut definition)));
             // A sequence skips ahead after a crash, and the key of `\restrict` is random.
             } else if !["--", "\\", "SELECT pg_catalog.setval"].iter().any(|start| line.starts_with(start)) {
                 definition += line;
@@ -85,4 +85,23 @@ impl State {
             .map(|(fact, surplus)| format!("{} {fact:.1500}", if surplus > 0 { "lost:" } else { "new: " }))
             .collect()
     }
+}
+
+/// A row has a bare NULL for each field that its type got later. No dump can say that, so from an image it has a label.
+fn with_bare_nulls(definition: &str) -> String {
+    let Some((before, mut rest)) = definition.split_once("ROW(") else { return definition.to_owned() };
+    let mut text = format!("{before}ROW(");
+    while let Some((before, label)) = rest.split_once("NULL::") {
+        // That of a domain is in parentheses.
+        let field = before.strip_suffix('(').filter(|field| field.is_empty() || field.ends_with([' ', '(']));
+        let mut depth = i32::from(field.is_some());
+        let end = label.find(|letter| {
+            depth += i32::from(letter == '(') - i32::from(letter == ')');
+            depth < 0 || depth == 0 && letter == ','
+        });
+        text += field.unwrap_or(before);
+        text += "NULL";
+        rest = &label[end.unwrap_or(label.len())..];
+    }
+    text + rest
 }
