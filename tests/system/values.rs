@@ -115,7 +115,7 @@ async fn an_index_that_no_longer_fits_its_rows_is_given_up() {
 const TENANTS: &str = "
     set app.tenant = '7'
     create function ours(int) returns int language plpgsql immutable as $$ begin return $1 + current_setting('app.tenant')::int; end $$
-    create function tenant() returns int language sql immutable as $$ select ours(0) $$
+    create function tenant() returns int language sql immutable as $$ select public.ours(0) $$
     create function same(int) returns int language plpgsql immutable as 'begin return $1; end'
 ";
 
@@ -151,7 +151,7 @@ async fn a_function_that_fails_in_replay_costs_only_its_indexes() {
         create table thinned as select generate_series(1, 3) as k
         create function bound() returns int language plpgsql immutable as 'begin return 7; end'
         create index thin on thinned (k) where k < bound()
-        create or replace function bound() returns int language plpgsql immutable as 'begin return tenant(); end'
+        create or replace function bound() returns int language plpgsql immutable as 'begin return public.tenant(); end'
         delete from thinned where k = 1
         create domain small as int check (value < tenant())
         create function listed() returns text language sql return 'old'
