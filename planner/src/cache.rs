@@ -3,6 +3,7 @@
 use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use dashmap::DashMap;
 
@@ -10,6 +11,8 @@ use crate::plan::{Plan, Scope, Strategy};
 use crate::scan::{Kind, scan};
 
 const MAX_SHAPES: usize = 4096;
+/// Of all plans, by [`Key::plan_bytes`]. Lists of every length would otherwise fill it with large ones.
+const MAX_BYTES: usize = 32 << 20;
 const MAX_SHAPE_BYTES: usize = 8 << 10;
 /// Statements of one shape may need different plans, as `ORDER BY 1` and `ORDER BY 2` do.
 const MAX_VARIANTS: usize = 8;
@@ -17,6 +20,8 @@ const MAX_VARIANTS: usize = 8;
 #[derive(Default)]
 pub(crate) struct Cache {
     shapes: DashMap<Key, Vec<Variant>>,
+    /// Counted afresh at each eviction, so a race leaves no lasting error.
+    bytes: AtomicUsize,
     hasher: RandomState,
 }
 
@@ -27,6 +32,13 @@ pub(crate) struct Key {
     strategy: Strategy,
 }
 
+impl Key {
+    /// An estimate for one plan. A literal or a parameter is a part of each template, and may be a key of each target.
+    fn plan_bytes(&self) -> usize {
+        4 * self.shape.len() + 256 * self.shape.matches(['\0', '$']).count()
+    }
+}
+
 struct Variant {
     scope: Scope,
     /// The literals that shaped the plan, with their text.
@@ -35,26 +47,30 @@ struct Variant {
 }
 
 impl Cache {
-    /// Where a statement's literals stand, and its key if its plan may be shared.
-    pub fn lift(&self, text: &str, scope: &Scope, strategy: Strategy) -> (Vec<Range<usize>>, Option<Key>) {
+    /// A statement's key and where its literals stand, if its plan may be shared.
+    pub fn lift(&self, text: &str, scope: &Scope, strategy: Strategy) -> Option<(Key, Vec<Range<usize>>)> {
         let mut tokens = scan(text, scope.backslash_escapes).peekable();
         // A NUL marks a literal's place, so none may be in the text itself.
-        let cacheable = tokens.peek().is_some_and(crate::utility::is_cacheable) && !text.contains('\0');
+        if !tokens.peek().is_some_and(crate::utility::is_cacheable) || text.contains('\0') {
+            return None;
+        }
         let (mut literals, mut shape, mut copied) =
             (Vec::new(), String::with_capacity(text.len().min(MAX_SHAPE_BYTES)), 0);
-        for token in tokens.filter(|token| token.is_literal()) {
-            if cacheable && shape.len() <= MAX_SHAPE_BYTES {
+        for token in tokens {
+            if shape.len() + token.start - copied > MAX_SHAPE_BYTES {
+                return None;
+            }
+            if token.is_literal() {
                 shape.push_str(&text[copied..token.start]);
                 shape.push_str(if token.kind == Kind::Number { "\0n" } else { "\0s" });
+                literals.push(token.start..token.end());
+                copied = token.end();
             }
-            literals.push(token.start..token.end());
-            copied = token.end();
         }
-        let fits = cacheable && shape.len() + text.len() - copied <= MAX_SHAPE_BYTES;
-        (
-            literals,
-            fits.then(|| Key { shape: shape + &text[copied..], scope_hash: self.hasher.hash_one(scope), strategy }),
-        )
+        let fits = shape.len() + text.len() - copied <= MAX_SHAPE_BYTES;
+        fits.then(|| {
+            (Key { shape: shape + &text[copied..], scope_hash: self.hasher.hash_one(scope), strategy }, literals)
+        })
     }
 
     pub fn get(&self, key: &Key, scope: &Scope, text: &str, literals: &[Range<usize>]) -> Option<Arc<Plan>> {
@@ -69,15 +85,21 @@ impl Cache {
         if pinned.iter().map(|(_, text)| text.len()).sum::<usize>() > MAX_SHAPE_BYTES {
             return;
         }
-        if self.shapes.len() >= MAX_SHAPES {
+        if self.shapes.len() >= MAX_SHAPES || self.bytes.load(Ordering::Relaxed) >= MAX_BYTES {
             // Every other one goes. Those that are in use come back at the cost of one miss.
-            let mut keep = false;
-            self.shapes.retain(|_, _| {
+            let (mut keep, mut bytes) = (false, 0);
+            self.shapes.retain(|key, variants| {
                 keep = !keep;
+                bytes += if keep { key.plan_bytes() * variants.len() } else { 0 };
                 keep
             });
+            self.bytes.store(bytes, Ordering::Relaxed);
         }
+        let bytes = key.plan_bytes();
         let mut variants = self.shapes.entry(key).or_default();
+        if variants.len() < MAX_VARIANTS {
+            self.bytes.fetch_add(bytes, Ordering::Relaxed);
+        }
         variants.truncate(MAX_VARIANTS - 1);
         variants.insert(0, Variant { scope: scope.clone(), pinned, plan });
     }

@@ -45,8 +45,12 @@ impl Command {
 
 /// Whether a statement may have a constant such as `'today'`, whose value PostgreSQL fixes when it parses it.
 pub fn is_dated(statement: &str) -> bool {
-    let statement = statement.to_ascii_lowercase();
-    ["'now'", "'today", "'tomorrow", "'yesterday"].iter().any(|constant| statement.contains(constant))
+    statement.match_indices('\'').any(|(at, _)| {
+        let starts = |word: &&str| {
+            statement.as_bytes().get(at..at + word.len()).is_some_and(|text| text.eq_ignore_ascii_case(word.as_bytes()))
+        };
+        ["'now'", "'today", "'tomorrow", "'yesterday"].iter().any(starts)
+    })
 }
 
 #[cfg(test)]

@@ -7,6 +7,7 @@
 //! | Module | Job |
 //! | --- | --- |
 //! | `scan`, `cache` | Lift out the literals, and look the rest up |
+//! | `lists` | If it is too large for that, keep only samples of its long lists |
 //! | `command`, `utility` | Tell its kind, and plan whatever is no query |
 //! | `survey` | What it may do, from its tokens. With no sharded or reference table, it goes home unparsed |
 //! | `syntax`, `bind` | Cut it into clauses, and resolve its names |
@@ -23,6 +24,7 @@ pub mod catalog;
 mod command;
 pub mod dump;
 mod effects;
+mod lists;
 mod page;
 mod plan;
 mod route;
@@ -42,8 +44,9 @@ pub use catalog::{Catalog, Touched};
 pub use command::{Command, is_dated};
 pub use effects::{Effects, SideEffect};
 pub use kintsugi_conf::KeyKind;
+pub use lists::{Listing, Lists};
 pub use plan::*;
-pub use scan::{is_number, literal_value, parameters, split};
+pub use scan::{is_number, literal_value, parameter_index, parameters, split};
 
 /// Plans under one catalog. A schema change makes a new planner, and so empties the cache.
 pub struct Planner {
@@ -60,16 +63,31 @@ impl Planner {
         &self.catalog
     }
 
+    /// The plan, if the cache has it. That takes no longer than one scan of the text.
+    pub fn cached(&self, statement: &str, scope: &Scope, strategy: Strategy) -> Option<Planned> {
+        let (key, literals) = self.cache.lift(statement, scope, strategy)?;
+        Some(Planned { plan: self.cache.get(&key, scope, statement, &literals)?, literals })
+    }
+
     /// Plans one statement. The deepest that it accepts needs a stack of a few megabytes.
     pub fn plan(&self, statement: &str, scope: &Scope, strategy: Strategy) -> Result<Planned> {
-        let (literals, key) = self.cache.lift(statement, scope, strategy);
-        if let Some(plan) = key.as_ref().and_then(|key| self.cache.get(key, scope, statement, &literals)) {
+        let context = statement::Context { catalog: &self.catalog, scope, strategy };
+        let finish =
+            |action, effects, lists| Arc::new(Plan { command: Command::of(statement), action, effects, lists });
+        let Some((key, literals)) = self.cache.lift(statement, scope, strategy) else {
+            let (mut cursor, lists) = lists::abridge(statement, scope.backslash_escapes);
+            let draft = utility::plan(&mut cursor, context)?;
+            let plan = finish(draft.action, draft.effects, if cursor.is_abridged { lists } else { Lists::default() });
+            let literals = cursor.tokens.iter().filter(|token| token.is_literal());
+            return Ok(Planned { plan, literals: literals.map(|token| token.start..token.end()).collect() });
+        };
+        if let Some(plan) = self.cache.get(&key, scope, statement, &literals) {
             return Ok(Planned { plan, literals });
         }
-        let draft = utility::plan(statement, statement::Context { catalog: &self.catalog, scope, strategy })?;
-        let plan = Arc::new(Plan { command: Command::of(statement), action: draft.action, effects: draft.effects });
+        let draft = utility::plan(&mut syntax::Cursor::new(statement, scope.backslash_escapes), context)?;
+        let plan = finish(draft.action, draft.effects, Lists::default());
         // SELECT INTO begins like a query, but its plan holds its text.
-        if let Some(key) = key.filter(|_| !matches!(plan.action, Action::SchemaChange(_))) {
+        if !matches!(plan.action, Action::SchemaChange(_)) {
             let pinned = draft
                 .pinned
                 .iter()

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 pub(crate) use kintsugi_conf::KeyKind;
 
-use crate::{Command, Effects};
+use crate::{Command, Effects, Listing, Lists};
 
 /// A plan, and where the literals of this one statement stand in its text.
 #[derive(Clone, Debug)]
@@ -47,6 +47,8 @@ pub struct Plan {
     pub command: Command,
     pub action: Action,
     pub effects: Effects,
+    /// A plan that has any is not shared.
+    pub lists: Lists,
 }
 
 /// What the node does with a statement.
@@ -310,7 +312,8 @@ pub struct Key {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Value {
-    /// An index into [`Planned::literals`]; [`crate::literal_value`] reads it.
+    /// An index into [`Planned::literals`]; [`crate::literal_value`] reads it. In a key it may stand for
+    /// [several](Lists::each).
     Literal {
         index: usize,
         negated: bool,
@@ -398,4 +401,14 @@ pub enum Part {
     Now,
     /// A condition that rejects strays, given the text of a shard key column; `true` where there are none.
     Owned(String),
+    /// One of [`Plan::lists`].
+    List(Arc<Listing>),
+}
+
+/// Whether it has a [`Part::Now`].
+pub fn uses_now(template: &[Part]) -> bool {
+    template.iter().any(|part| match part {
+        Part::List(listing) => listing.parts().any(|part| *part == Part::Now),
+        part => *part == Part::Now,
+    })
 }

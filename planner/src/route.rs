@@ -75,7 +75,7 @@ fn new_keys(write: &Write, facts: &Facts) -> Option<Vec<Key>> {
     for Insertion { columns, source, .. } in write.insertion.iter().chain(merged) {
         let at = columns.iter().position(|to| to.column == column.name)?;
         match &source.body {
-            Body::Values(rows) => values.extend(rows.iter().map(|row| row.get(at)).collect::<Option<Vec<_>>>()?),
+            Body::Values(rows, _) => values.extend(rows.iter().map(|row| row.get(at)).collect::<Option<Vec<_>>>()?),
             Body::Select(select) if !source.fields.open && select.group.is_empty() => {
                 values.push(&select.items.get(at)?.expr)
             }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use kintsugi_conf::{Error, Result};
+use kintsugi_conf::{Error, Result, sqlstate};
 
 use crate::analysis::{Facts, Usage, key};
 use crate::bind::{Binder, simplify};
@@ -13,7 +13,10 @@ use crate::steps::{Fragment, Steps};
 use crate::survey::Survey;
 use crate::syntax::*;
 use crate::write::{Reach, changes_key, spell_out_defaults, writes};
-use crate::{page, route};
+use crate::{lists, page, route};
+
+/// The tree of so many takes about a gigabyte. Of a long list only the samples count.
+const MAX_TOKENS: usize = 2_000_000;
 
 #[derive(Clone, Copy)]
 pub(crate) struct Context<'a> {
@@ -50,7 +53,11 @@ pub(crate) fn plan(cursor: &mut Cursor, context: Context) -> Result<Draft> {
         return Ok(at_home(survey));
     }
     let is_call = cursor.eat("call");
-    let parsed = if is_call {
+    let parsed = if cursor.tokens.len() > MAX_TOKENS {
+        let message = format!("cannot plan a statement of more than {MAX_TOKENS} tokens across shards");
+        Err(Error::new(sqlstate::STATEMENT_TOO_COMPLEX, message)
+            .with_hint("Put the values in VALUES, IN or ARRAY, with no column or subquery among them."))
+    } else if is_call {
         cursor.expression().map(|call| Query::of(Select { items: vec![Item::new(call, "call")], ..Select::default() }))
     } else {
         cursor.statement()
@@ -61,6 +68,11 @@ pub(crate) fn plan(cursor: &mut Cursor, context: Context) -> Result<Draft> {
     };
     let mut binder = Binder::new(context.catalog, context.scope);
     binder.bind(&mut query)?;
+    // A page's key is bound to every token.
+    if cursor.is_abridged && (is_page || !cursor.lists.is_empty() || !lists::are_intact(&query)) {
+        *cursor = Cursor::new(cursor.text, context.scope.backslash_escapes);
+        return plan(cursor, context);
+    }
     for write in query.with.iter_mut().map(|cte| &mut cte.query.body).chain([&mut query.body]) {
         if let Body::Write(write) = write {
             crate::write::through_view(write, &binder)?;

@@ -10,6 +10,9 @@ use crate::effects::{Effects, SideEffect};
 use crate::plan::Scope;
 use crate::scan::{Kind, Token, literal_value, scan};
 
+/// The functions whose first argument names what they change.
+pub(crate) const NAMING_CALLS: [&str; 4] = ["nextval", "setval", "next_identity", "set_config"];
+
 pub(crate) struct Survey {
     pub effects: Effects,
     pub traits: Traits,
@@ -36,7 +39,7 @@ impl Survey {
                 "Make the change with DDL.",
             ));
         }
-        let tables = named_tables(&[tokens, &inner].concat(), catalog, scope);
+        let tables = named_tables([tokens, &inner], catalog, scope);
         let has = |words: &[&str]| tokens.iter().any(|token| token.is_any(words));
         let locks = tokens.windows(2).any(|pair| pair[0].is_any(&["for", "key"]) && pair[1].is("share"));
         let names_temporary =
@@ -89,7 +92,7 @@ impl Survey {
         }
     }
 
-    /// The calls whose first argument names what they change.
+    /// Of the [`NAMING_CALLS`].
     fn arguments(&mut self, tokens: &[Token], catalog: &Catalog, scope: &Scope) {
         let mut literals = 0;
         for (at, token) in tokens.iter().enumerate() {
@@ -97,8 +100,7 @@ impl Survey {
             let Some(name) = token.name().filter(|_| tokens.get(at + 1).is_some_and(|next| next.is("("))) else {
                 continue;
             };
-            let draws = ["nextval", "setval", "next_identity"].contains(&&*name);
-            if !draws && name != "set_config" {
+            if !NAMING_CALLS.contains(&&*name) {
                 continue;
             }
             let is_alone = tokens.get(at + 3).is_some_and(|next| next.is_any(&[",", ")", "::"]));
@@ -107,7 +109,7 @@ impl Survey {
                 .filter(|token| token.kind == Kind::String)
                 .and_then(|token| literal_value(token.text, scope.backslash_escapes));
             self.pinned.extend(value.is_some().then_some(literals));
-            if draws {
+            if name != "set_config" {
                 let name: Vec<Token> = scan(value.as_deref().unwrap_or_default(), false).collect();
                 let sequence = relation_at(&name, name.len().saturating_sub(1), catalog, scope);
                 let draw = sequence.map_or(SideEffect::DrawsFromAny, |known| SideEffect::Draws(known.qualified_name()));
@@ -156,13 +158,13 @@ fn relation_at<'a>(tokens: &[Token], at: usize, catalog: &'a Catalog, scope: &Sc
 }
 
 /// Every relation that some name in the text could mean, and those that these read if they are views.
-fn named_tables<'a>(tokens: &[Token], catalog: &'a Catalog, scope: &Scope) -> Vec<&'a Arc<Table>> {
+fn named_tables<'a>(texts: [&[Token]; 2], catalog: &'a Catalog, scope: &Scope) -> Vec<&'a Arc<Table>> {
     let (mut tables, mut seen, mut next) = (Vec::<&Arc<Table>>::new(), BTreeSet::new(), 0);
     let mut add = |tables: &mut Vec<&'a Arc<Table>>, tokens: &[Token]| {
         let found = (0..tokens.len()).filter_map(|at| relation_at(tokens, at, catalog, scope));
         tables.extend(found.filter(|table| seen.insert(table.oid)));
     };
-    add(&mut tables, tokens);
+    texts.into_iter().for_each(|tokens| add(&mut tables, tokens));
     while let Some(table) = tables.get(next) {
         if let Some(view) = table.view.as_ref().filter(|view| !view.materialized) {
             add(&mut tables, &scan(&view.definition, false).collect::<Vec<_>>());

@@ -12,6 +12,7 @@
 //! | `transaction` | A session's backends, its settings, and the commit |
 //! | `node`, `catalogs`, `activity`, `telemetry`, `secrecy` | What all sessions share |
 //! | `sink`, `client` | Where rows go |
+//! | `lengthy`, `memory` | Keep a large statement from stalling other sessions, and give its memory back |
 
 mod accept;
 mod activity;
@@ -23,7 +24,9 @@ mod deadlock;
 mod dev;
 mod execute;
 mod http;
+mod lengthy;
 mod load;
+mod memory;
 mod node;
 mod paging;
 mod query;
@@ -48,10 +51,6 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser};
 
 use crate::telemetry::logs;
-
-/// Rows and frames are small, short-lived and freed on other threads, which the C library's allocator is slow at.
-#[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// The planner recurses as deep as a statement nests.
 const STACK_BYTES: usize = 16 << 20;

@@ -21,7 +21,7 @@ use crate::authentication::Passwords;
 use crate::node::Node;
 use crate::session::startup::{self, Door};
 use crate::telemetry::Recorder;
-use crate::{deadlock, http, renewal};
+use crate::{deadlock, http, memory, renewal};
 
 const BACKLOG: u32 = 4096;
 const HANG_UP_CHECK: Duration = Duration::from_secs(1);
@@ -56,6 +56,7 @@ pub async fn run(settings: Settings, front: Front) -> Result<()> {
         tokio::spawn(node.clone().follow_shards());
         tokio::spawn(deadlock::detect(node.clone()));
         tokio::spawn(cancel_for_the_gone(node.clone()));
+        tokio::spawn(memory::keep_giving_back());
         tokio::spawn(recorder.clone().keep_history());
         let (address, home) = (sql.local_addr()?, node.home()?.endpoint());
         let (user, database) = (home.user(), home.database());

@@ -279,7 +279,8 @@ impl Backend {
     /// Sends what is queued. It keeps reading meanwhile, as a server that is blocked writing reads nothing.
     pub async fn flush(&mut self) -> Result<()> {
         std::future::poll_fn(|context| self.poll_flush(context)).await.map_err(|error| self.lost(error))?;
-        if self.out.capacity() > KEPT_BUFFER_BYTES {
+        // Its capacity would not count what has been sent.
+        if self.out.try_reclaim(KEPT_BUFFER_BYTES + 1) {
             self.out = BytesMut::new();
         }
         Ok(())

@@ -5,6 +5,7 @@ use kintsugi_conf::{Error, Result, sqlstate};
 
 use crate::Encoding;
 
+const LARGE_BYTES: usize = 1 << 20;
 const HEADER_BYTES: usize = 5;
 
 /// One whole message: its tag, its length and its body.
@@ -30,7 +31,15 @@ impl Frame {
             let message = format!("message of {length} bytes exceeds the message size limit of {max_bytes}");
             return Err(Error::new(sqlstate::PROGRAM_LIMIT_EXCEEDED, message));
         }
-        Ok((buffer.len() > length).then(|| Self(buffer.split_to(length + 1).freeze())))
+        if buffer.len() <= length {
+            return Ok(None);
+        }
+        let frame = Self(buffer.split_to(length + 1).freeze());
+        if length > LARGE_BYTES && buffer.len() < length {
+            // The rest would keep the frame's memory for as long as the connection stays idle.
+            *buffer = BytesMut::from(&buffer[..]);
+        }
+        Ok(Some(frame))
     }
 
     pub fn tag(&self) -> u8 {

@@ -20,6 +20,7 @@ mod ingest;
 mod installing;
 mod interference;
 mod isolation;
+mod large;
 mod leases;
 mod lifecycle;
 mod loading;

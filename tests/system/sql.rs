@@ -96,6 +96,19 @@ async fn writes_give_postgres_answers() {
 }
 
 #[tokio::test]
+async fn long_lists_give_postgres_answers() {
+    // Enough that the shortest list is too long for the cache of plans.
+    const MEMBERS: usize = 2500;
+    let (_, file) = include_str!("sql/lists.sql").split_once("`#`.\n").expect("a heading");
+    let expand = |piece: &str| {
+        let Some((list, rest)) = piece.split_once(">>") else { return piece.to_owned() };
+        let members = (1..=MEMBERS).zip(list.split(" ¦ ").cycle());
+        Vec::from_iter(members.map(|(number, member)| member.replace('#', &number.to_string()))).join(", ") + rest
+    };
+    check_cases(&[&String::from_iter(file.split("<<").map(expand))]).await;
+}
+
+#[tokio::test]
 async fn generated_queries_give_postgres_answers() {
     let (first, count) = (knob("KINTSUGI_SEED", 0), knob("KINTSUGI_QUERIES", 400));
     let (cluster, oracle) = library(3).await;

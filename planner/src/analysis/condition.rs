@@ -104,6 +104,7 @@ impl<'a> Reader<'a> {
                 Node::Token(text) if text != "null" => self.operator(text)?,
                 Node::Opaque(text) if text == "AND" => self.operator("and")?,
                 Node::Cast(name) => self.cast(name)?,
+                Node::Samples(_, samples) => self.push(samples)?,
                 Node::Group(Bracket::Round, inner) => self.bracket(Token::LParen, inner, Token::RParen)?,
                 Node::Group(Bracket::Square, inner) => self.bracket(Token::LBracket, inner, Token::RBracket)?,
                 Node::Call(call) if call.name == "cast" => {

@@ -106,7 +106,7 @@ impl<'a> Binder<'a> {
         query.fields = match &mut query.body {
             Body::Select(select) => self.select(select, &mut query.order),
             Body::Write(write) => self.write(write),
-            Body::Values(rows) => {
+            Body::Values(rows, _) => {
                 rows.iter_mut().flatten().for_each(|value| self.expr(value));
                 let field = |at: usize| {
                     let record = rows.iter().any(|row| row.get(at).is_some_and(|value| may_be_record(value)));

@@ -5,11 +5,17 @@ use crate::syntax::*;
 
 /// The name that PostgreSQL gives a column with no alias, unless that is a type's or otherwise in doubt.
 pub(super) fn output_name(expr: &[Node]) -> Option<String> {
-    figure(expr).map(|(name, _)| name)
+    figure(expr, 0).map(|(name, _)| name)
 }
 
 /// The name, and whether it survives a cast.
-fn figure(expr: &[Node]) -> Option<(String, bool)> {
+fn figure(expr: &[Node], depth: usize) -> Option<(String, bool)> {
+    // Each cast or subscript of a chain is a level, and nothing else bounds those.
+    const MAX_DEPTH: usize = 300;
+    if depth > MAX_DEPTH {
+        return None;
+    }
+    let figure = |inner: &[Node]| figure(inner, depth + 1);
     let strong = |name: &str| Some((name.to_owned(), true));
     let through_cast = |inner: &[Node]| figure(inner).filter(|(_, survives)| *survives);
     let expr = bare(expr);
@@ -66,7 +72,7 @@ pub(crate) fn may_be_record(expr: &[Node]) -> bool {
         Node::Column(column) => matches!(column.ty, Type::Record),
         Node::Call(call) => call.flags.has(Flags::RETURNS_RECORD) || (!ends_record(call) && inside(&call.arguments)),
         Node::Group(Bracket::Round, inner) => inner.iter().any(|node| node.is(",")) || may_be_record(inner),
-        Node::Group(_, inner) => inside(inner),
+        Node::Group(_, inner) | Node::Samples(_, inner) => inside(inner),
         Node::Subquery(query) => query.fields.has_records(),
         _ => false,
     })

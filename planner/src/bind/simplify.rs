@@ -137,6 +137,7 @@ fn trim_subqueries(expr: &mut Expr) {
 fn hoist_home_call(visit: VisitMut) -> bool {
     match visit {
         VisitMut::Rel(rel) => !matches!(rel.source, Source::Function { .. }),
+        VisitMut::Query(query) => !matches!(query.body, Body::Values(_, Some(_))),
         VisitMut::Node(node) if matches!(&*node, Node::Call(call) if call.flags.has(Flags::HOME)) => {
             let usage = Usage::of(node);
             let repeats =

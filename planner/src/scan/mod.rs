@@ -19,6 +19,8 @@ pub(crate) enum Kind {
     /// `B'...'`, `X'...'`, `N'...'` or `U&'...'`.
     PrefixedString,
     Parameter,
+    /// A parameter or a prefixed string in a long list, where it counts as a literal. Scanning gives none.
+    Listed,
     Operator,
     /// One of `( ) [ ] , ; . :` or `::` or `:=`.
     Punctuation,
@@ -47,7 +49,7 @@ impl<'a> Token<'a> {
     }
 
     pub fn is_literal(&self) -> bool {
-        matches!(self.kind, Kind::Number | Kind::String)
+        matches!(self.kind, Kind::Number | Kind::String | Kind::Listed)
     }
 
     /// The identifier that this spells, folded and truncated as PostgreSQL does.
@@ -90,11 +92,13 @@ fn unicode_name(body: &str) -> Option<String> {
 pub(crate) struct Scanner<'a> {
     text: &'a str,
     at: usize,
+    /// Up to here are signs that an operator has given back, each of which is a token.
+    signs_until: usize,
     backslash_escapes: bool,
 }
 
 pub(crate) fn scan(text: &str, backslash_escapes: bool) -> Scanner<'_> {
-    Scanner { text, at: 0, backslash_escapes }
+    Scanner { text, at: 0, signs_until: 0, backslash_escapes }
 }
 
 fn starts_word(byte: u8) -> bool {
@@ -213,11 +217,15 @@ impl Scanner<'_> {
     fn operator(&mut self) -> Kind {
         let start = self.at;
         self.at += 1;
+        if start < self.signs_until {
+            return Kind::Operator;
+        }
         while is_operator(self.byte(0)) && !matches!((self.byte(0), self.byte(1)), (b'-', b'-') | (b'/', b'*')) {
             self.at += 1;
         }
         let bytes = self.text.as_bytes();
         if !bytes[start..self.at].iter().copied().any(is_rare_operator) {
+            self.signs_until = self.at;
             while self.at > start + 1 && matches!(bytes[self.at - 1], b'+' | b'-') {
                 self.at -= 1;
             }
@@ -303,15 +311,20 @@ pub fn parameters(text: &str, backslash_escapes: bool) -> impl Iterator<Item = R
     scan(text, backslash_escapes).filter(|token| token.kind == Kind::Parameter).map(|token| token.start..token.end())
 }
 
+/// Which parameter this token is, if it is one. `$1` is 0.
+pub fn parameter_index(token: &str) -> Option<usize> {
+    token.strip_prefix('$')?.parse::<u16>().ok()?.checked_sub(1).map(usize::from)
+}
+
 /// Whether a literal is a number, and not a string.
 pub fn is_number(literal: &str) -> bool {
-    matches!(literal.as_bytes().first(), Some(b'0'..=b'9' | b'.'))
+    matches!(literal.as_bytes().first(), Some(b'0'..=b'9' | b'.' | b'-'))
 }
 
 /// The value of a number or string literal, or `None` where only PostgreSQL can be sure of it.
 pub fn literal_value(text: &str, backslash_escapes: bool) -> Option<Cow<'_, str>> {
     let (body, escapes) = match text.as_bytes().first()? {
-        b'0'..=b'9' | b'.' => return Some(text.into()),
+        b'0'..=b'9' | b'.' | b'-' => return Some(text.into()),
         b'$' => {
             let tag = &text[..text[1..].find('$')? + 2];
             return text[tag.len()..].strip_suffix(tag).map(Cow::Borrowed);

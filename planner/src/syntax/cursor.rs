@@ -1,10 +1,12 @@
 //! A position in a statement's tokens, and the small moves that every reader of them needs.
 
+use std::collections::BTreeMap;
+
 use kintsugi_conf::{Error, Result, quote, sqlstate};
 
 use super::{Expr, Literal, Node};
 use crate::plan::Part;
-use crate::scan::{Kind, Token, literal_value, scan};
+use crate::scan::{Kind, Token, literal_value, parameter_index, scan};
 
 /// How deep brackets and joins may nest. It keeps every recursion over the tree within the stack.
 const MAX_DEPTH: usize = 250;
@@ -28,12 +30,19 @@ pub(crate) struct Cursor<'a> {
     /// For each opening parenthesis, where its partner is.
     partners: Vec<usize>,
     depth: usize,
+    /// The tokens have only samples of some [long lists](crate::lists).
+    pub is_abridged: bool,
+    /// Those of them that have not been read as lists, by the places of their first brackets.
+    pub lists: BTreeMap<usize, usize>,
 }
 
 impl<'a> Cursor<'a> {
     /// Over the client's statement, whose literals become holes.
     pub fn new(text: &'a str, backslash_escapes: bool) -> Self {
-        let mut tokens: Vec<Token> = scan(text, backslash_escapes).collect();
+        Self::abridged(text, scan(text, backslash_escapes).collect(), BTreeMap::new())
+    }
+
+    pub fn abridged(text: &'a str, mut tokens: Vec<Token<'a>>, lists: BTreeMap<usize, usize>) -> Self {
         while tokens.pop_if(|last| last.is(";")).is_some() {}
         let (mut partners, mut open) = (vec![tokens.len(); tokens.len()], Vec::new());
         let (mut literals, mut count) = (Vec::with_capacity(tokens.len()), 0);
@@ -46,7 +55,16 @@ impl<'a> Cursor<'a> {
                 _ => {}
             }
         }
-        Self { text, tokens, at: 0, literals: Some(literals), partners, depth: 0 }
+        Self {
+            text,
+            tokens,
+            at: 0,
+            literals: Some(literals),
+            partners,
+            depth: 0,
+            is_abridged: !lists.is_empty(),
+            lists,
+        }
     }
 
     /// Over a definition from the catalog, whose literals stay in the plan.
@@ -188,7 +206,8 @@ impl<'a> Cursor<'a> {
     /// The text of the tokens from `start` up to `end`.
     pub fn between(&self, start: usize, end: usize) -> &'a str {
         match self.tokens.get(start..end.min(self.tokens.len())) {
-            Some(tokens @ [first, ..]) => &self.text[first.start..tokens[tokens.len() - 1].end()],
+            // Samples are not in the order of the text.
+            Some(tokens @ [first, ..]) => self.text.get(first.start..tokens[tokens.len() - 1].end()).unwrap_or(""),
             _ => "",
         }
     }
@@ -202,16 +221,15 @@ impl<'a> Cursor<'a> {
         let index = self.literals.as_ref().and_then(|literals| literals.get(self.at).copied());
         let token = self.take()?;
         Ok(match token.kind {
-            Kind::Number | Kind::String => {
+            Kind::Number | Kind::String | Kind::Listed => {
                 // The session may read a backslash differently from the catalog's printer.
                 let requoted =
                     (index.is_none() && token.kind == Kind::String).then(|| literal_value(token.text, false));
-                let text = requoted.flatten().map_or_else(|| token.text.to_owned(), |value| quote::literal(&value));
+                let text = requoted.flatten().map_or_else(|| token.text.into(), |value| quote::literal(&value).into());
                 Node::Literal(Literal { index, text, is_number: token.kind == Kind::Number })
             }
             Kind::Parameter => {
-                let index = token.text[1..].parse::<u16>().ok().and_then(|number| number.checked_sub(1));
-                Node::Hole(Part::Parameter(index.ok_or_else(|| self.unexpected())?.into()))
+                Node::Hole(Part::Parameter(parameter_index(token.text).ok_or_else(|| self.unexpected())?))
             }
             Kind::Word | Kind::Operator | Kind::Punctuation => Node::Token(token.text.to_ascii_lowercase()),
             _ => Node::Opaque(token.text.to_owned()),

@@ -36,10 +36,18 @@ pub(crate) struct Query {
 #[derive(Clone, Debug)]
 pub(crate) enum Body {
     Select(Box<Select>),
-    Values(Vec<Vec<Expr>>),
+    Values(Vec<Vec<Expr>>, Option<Sampled>),
     /// Each operand with the set operator before it, which is empty for the first.
     Combined(Vec<(String, Query)>),
     Write(Box<Write>),
+}
+
+/// Says that rows are the samples of a [long list](crate::lists).
+#[derive(Clone, Debug)]
+pub(crate) struct Sampled {
+    pub list: usize,
+    /// Which of the client's columns each one is, unless the planner has added it.
+    pub columns: Vec<Option<usize>>,
 }
 
 #[derive(Clone, Debug)]

@@ -1,5 +1,7 @@
 //! An expression: a run of tokens in which columns, calls, brackets and subqueries stand out.
 
+use std::sync::Arc;
+
 use kintsugi_conf::quote;
 
 use super::{Query, RelId, Sql, Type};
@@ -28,6 +30,8 @@ pub(crate) enum Node {
     Cast(Expr),
     Group(Bracket, Expr),
     Subquery(Box<Query>),
+    /// All that is in the brackets of a [long list](crate::lists): its number, and its samples with commas between.
+    Samples(usize, Expr),
     /// A conjunct about one table alone, which is dropped if that table's rows are gathered with it.
     Local(RelId, Expr),
 }
@@ -43,7 +47,8 @@ pub(crate) enum Bracket {
 pub(crate) struct Literal {
     /// `None` for one from the catalog, which is the same for every statement.
     pub index: Option<usize>,
-    pub text: String,
+    /// It may be most of a large statement, and trees are cloned.
+    pub text: Arc<str>,
     pub is_number: bool,
 }
 

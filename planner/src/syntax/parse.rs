@@ -1,5 +1,7 @@
 //! Has sqlparser parse a statement's skeleton, and puts the folded fragments back into the tree that it gives.
 
+use std::collections::BTreeMap;
+
 use kintsugi_conf::Result;
 use sqlparser::ast::{self, JoinConstraint, JoinOperator, MergeAction, SetExpr, Statement, TableFactor};
 use sqlparser::dialect::PostgreSqlDialect;
@@ -26,16 +28,18 @@ impl Cursor<'_> {
         let parser = Parser::new(&PostgreSqlDialect {}).with_recursion_limit(RECURSION_LIMIT);
         let mut parser = parser.with_tokens(skeleton.tokens);
         let parsed = parser.parse_query().ok().filter(|_| parser.peek_token_ref().token == Token::EOF);
-        let mut unfolder = Unfolder { fragments: skeleton.fragments };
+        let mut unfolder = Unfolder { fragments: skeleton.fragments, lists: skeleton.lists };
         // A fragment that is left over stood in a clause that the planner does not know.
-        let query =
-            parsed.and_then(|query| unfolder.query(*query)).filter(|_| unfolder.fragments.iter().all(Option::is_none));
+        let query = parsed
+            .and_then(|query| unfolder.query(*query))
+            .filter(|_| unfolder.lists.is_empty() && unfolder.fragments.iter().all(Option::is_none));
         query.ok_or_else(|| self.unexpected_at(start))
     }
 }
 
 struct Unfolder {
     fragments: Vec<Option<Fragment>>,
+    lists: BTreeMap<usize, usize>,
 }
 
 fn last_name(name: &ast::ObjectName) -> Option<&ast::Ident> {
@@ -142,7 +146,13 @@ impl Unfolder {
     }
 
     fn values(&mut self, values: &ast::Values) -> Option<Body> {
-        each(&values.rows, |row| self.exprs(&row.content)).map(Body::Values)
+        let first = &values.rows.first()?.content;
+        let list = match first.first()? {
+            ast::Expr::Identifier(name) => self.lists.remove(&name.value.parse().ok()?),
+            _ => None,
+        };
+        let sampled = list.map(|list| Sampled { list, columns: (0..first.len()).map(Some).collect() });
+        Some(Body::Values(each(&values.rows, |row| self.exprs(&row.content))?, sampled))
     }
 
     /// In the order of the text, where they will have the same precedence again.

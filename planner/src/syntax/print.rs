@@ -1,9 +1,12 @@
 //! Turns a tree back into SQL with holes. A literal of the client's is always a hole, so its bytes never change.
 
+use std::sync::Arc;
+
 use kintsugi_conf::quote::identifier;
 
 use super::*;
 use crate::catalog::{CLOCK_KEYWORDS, Flags};
+use crate::lists::{Cell, Listing};
 use crate::plan::{Part, Template};
 
 /// SQL under construction, and what a shard needs in order to run it.
@@ -54,6 +57,24 @@ impl Sql {
         if !names.is_empty() {
             put!(self, " (", Self::list(names.iter().map(|name| identifier(name)), ", "), ")");
         }
+    }
+
+    /// A long list, from the samples of each column.
+    fn listing<T: Print>(
+        &mut self,
+        list: usize,
+        is_rows: bool,
+        columns: impl Iterator<Item = (Option<usize>, Vec<T>)>,
+    ) {
+        let mut print = |sample: &T| {
+            let Self { parts, flags } = sql![sample];
+            self.flags = self.flags | flags;
+            parts
+        };
+        let cells =
+            columns.map(|(column, samples)| Cell { column, by_shape: samples.iter().map(&mut print).collect() });
+        let listing = Listing { list, is_rows, cells: cells.collect() };
+        self.parts.push(Part::List(Arc::new(listing)));
     }
 
     /// As a node of an expression that is not to be looked into again.
@@ -119,7 +140,7 @@ impl Print for Node {
         match self {
             Node::Token(text) | Node::Opaque(text) => put!(out, text),
             Node::Literal(Literal { index: Some(index), .. }) => put!(out, Part::Literal(*index)),
-            Node::Literal(literal) => put!(out, literal.text),
+            Node::Literal(literal) => put!(out, &*literal.text),
             Node::Hole(part) => put!(out, part),
             Node::Printed(sql) => put!(out, sql),
             Node::Column(column) => put!(out, column.text),
@@ -131,6 +152,9 @@ impl Print for Node {
             Node::Group(Bracket::Square, inner) => put!(out, "[", inner, "]"),
             Node::Group(Bracket::Case, inner) => put!(out, "CASE ", inner, " END"),
             Node::Local(_, inner) => put!(out, inner),
+            Node::Samples(list, samples) => {
+                out.listing(*list, false, std::iter::once((Some(0), members(samples).collect())));
+            }
             Node::Subquery(query) => put!(out, "(", query, ")"),
         }
     }
@@ -185,7 +209,12 @@ impl Print for Query {
         put!(out, if self.with.is_empty() { "" } else { " " });
         match &self.body {
             Body::Select(select) => put!(out, select),
-            Body::Values(rows) => {
+            Body::Values(rows, Some(Sampled { list, columns })) => {
+                put!(out, "VALUES ");
+                let samples = |at: usize| rows.iter().filter_map(|row| row.get(at)).collect();
+                out.listing(*list, true, columns.iter().enumerate().map(|(at, column)| (*column, samples(at))));
+            }
+            Body::Values(rows, None) => {
                 out.clause("VALUES ", rows.iter().map(|row| sql!["(", Sql::list(row, ", "), ")"]), ", ")
             }
             Body::Combined(operands) => {
@@ -352,7 +381,7 @@ impl Print for Insertion {
         }
         out.clause(" OVERRIDING ", self.overriding.iter().map(|whose| sql![whose.to_uppercase(), " VALUE"]), "");
         match &self.source.body {
-            Body::Values(rows) if rows.iter().all(Vec::is_empty) => put!(out, " DEFAULT VALUES"),
+            Body::Values(rows, _) if rows.iter().all(Vec::is_empty) => put!(out, " DEFAULT VALUES"),
             _ => put!(out, " ", self.source),
         }
     }

@@ -49,7 +49,7 @@ walk!(Query, |query, go, enter| if enter!(Query, query) {
 });
 walk!(Body, |body, go, enter| match body {
     Body::Select(select) => go!(select),
-    Body::Values(rows) => go!(rows),
+    Body::Values(rows, _) => go!(rows),
     Body::Combined(operands) => go!(operands),
     Body::Write(write) => go!(write),
 });
@@ -83,7 +83,7 @@ walk!(Source, |source, go, enter| match source {
 walk!(Node, |node, go, enter| if enter!(Node, node) {
     match node {
         Node::Call(call) => go!(call.arguments, call.suffix, call.over),
-        Node::Group(_, inner) | Node::Local(_, inner) => go!(inner),
+        Node::Group(_, inner) | Node::Local(_, inner) | Node::Samples(_, inner) => go!(inner),
         Node::Subquery(query) => go!(query),
         _ => {}
     }

@@ -37,8 +37,7 @@ pub(crate) fn is_cacheable(first: &Token) -> bool {
 
 const QUERIES: [&str; 10] = ["select", "insert", "update", "delete", "with", "values", "table", "merge", "(", "call"];
 
-pub(crate) fn plan(text: &str, context: Context) -> Result<Draft> {
-    let mut cursor = Cursor::new(text, context.scope.backslash_escapes);
+pub(crate) fn plan(cursor: &mut Cursor, context: Context) -> Result<Draft> {
     let Some(first) = cursor.peek(0) else { return Ok(draft(Action::Empty, Effects::default())) };
     for (phrases, hint) in REFUSED {
         if let Some(phrase) = phrases.iter().find(|phrase| cursor.sees(phrase)) {
@@ -48,31 +47,31 @@ pub(crate) fn plan(text: &str, context: Context) -> Result<Draft> {
     if cursor.sees("prepare transaction") && cursor.kind(2) == Some(Kind::String) {
         return Err(Error::unsupported("PREPARE TRANSACTION is not supported", REFUSED[4].1));
     }
-    if let Some(change) = schema::select_into(&cursor) {
+    if let Some(change) = schema::select_into(cursor) {
         return Ok(draft(Action::SchemaChange(change), Effects::default()));
     }
     if first.is_any(&QUERIES) {
-        return statement::plan(&mut cursor, context);
+        return statement::plan(cursor, context);
     }
-    if let Some(action) = session::read(&mut cursor).filter(|_| cursor.is_done()) {
+    if let Some(action) = session::read(cursor).filter(|_| cursor.is_done()) {
         return Ok(draft(action, Effects::default()));
     }
     cursor.at = 0;
     let action = match first.text.to_ascii_lowercase().as_str() {
-        "copy" => return copy::plan(&mut cursor, context),
-        "do" => return code(&cursor, context),
-        "truncate" => return lock(&cursor, context, Action::Truncate),
-        "lock" => return lock(&cursor, context, Action::Lock),
+        "copy" => return copy::plan(cursor, context),
+        "do" => return code(cursor, context),
+        "truncate" => return lock(cursor, context, Action::Truncate),
+        "lock" => return lock(cursor, context, Action::Lock),
         "analyze" | "analyse" => Action::Maintenance { blocks_readers: false },
         "vacuum" => Action::Maintenance {
             blocks_readers: cursor.tokens.iter().filter_map(Token::name).any(|name| name == "full"),
         },
         "cluster" => {
-            schema::cluster(&cursor, context).map_or(Action::Maintenance { blocks_readers: true }, Action::SchemaChange)
+            schema::cluster(cursor, context).map_or(Action::Maintenance { blocks_readers: true }, Action::SchemaChange)
         }
         "reindex" | "checkpoint" => Action::Maintenance { blocks_readers: true },
         "create" | "alter" | "drop" | "grant" | "revoke" | "comment" | "security" | "reassign" | "refresh"
-        | "import" => Action::SchemaChange(schema::change(&mut cursor, context)?),
+        | "import" => Action::SchemaChange(schema::change(cursor, context)?),
         _ => {
             let survey = Survey::of(&cursor.tokens, context.catalog, context.scope)?;
             // EXPLAIN, DECLARE and the like would run their query on the home shard's part alone.

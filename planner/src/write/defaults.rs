@@ -73,7 +73,12 @@ fn complete(insertion: &mut Insertion, table: &Table, binder: &mut Binder) -> Re
     }
     let is_plain_list = source.order.is_empty() && !source.is_limited() && source.with.is_empty();
     match &mut source.body {
-        Body::Values(rows) if is_plain_list => {
+        Body::Values(rows, sampled) if is_plain_list => {
+            if let Some(Sampled { columns, .. }) = sampled {
+                let mut dropped = given.iter().map(is_dropped);
+                columns.retain(|_| !dropped.next().unwrap_or(false));
+                columns.extend(added.iter().map(|_| None));
+            }
             for row in rows {
                 for (value, column) in row.iter_mut().zip(&given) {
                     if let Some(column) = column.filter(|_| is_default(value)) {

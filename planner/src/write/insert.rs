@@ -64,7 +64,7 @@ impl Steps<'_, '_> {
             return self.refuse("cannot insert into part of a column across shards", "Give the whole array or row.");
         };
         staged.is_single =
-            matches!(&source.body, Body::Values(rows) if rows.len() == 1) && !usage.flags.has(Flags::RETURNS_SET);
+            matches!(&source.body, Body::Values(rows, _) if rows.len() == 1) && !usage.flags.has(Flags::RETURNS_SET);
         let mut rows = self.typed_rows(std::mem::take(source), &columns);
         if let Some((column, at)) = key {
             rows = self.project(
@@ -90,7 +90,7 @@ impl Steps<'_, '_> {
         let is_bare = source.order.is_empty() && !source.is_limited();
         let retype = |value: &mut Expr, column: &Column| *value = typed(std::mem::take(value), column);
         match &mut source.body {
-            Body::Values(rows) if is_bare => {
+            Body::Values(rows, _) if is_bare => {
                 rows.iter_mut()
                     .flat_map(|row| row.iter_mut().zip(columns))
                     .for_each(|(value, column)| retype(value, column));

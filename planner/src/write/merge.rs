@@ -17,7 +17,7 @@ impl Steps<'_, '_> {
         let mut inserts = Vec::new();
         for When { condition, then, .. } in unmatched {
             if let Then::Insert(mut insertion) = then
-                && let Body::Values(rows) = &insertion.source.body
+                && let Body::Values(rows, None) = &insertion.source.body
             {
                 let values = rows.iter().flatten().cloned().enumerate();
                 let items = values.map(|(at, value)| Item::new(value, column_name(at))).collect();

@@ -2,13 +2,18 @@
 
 use std::sync::Arc;
 
-use kintsugi_conf::Result;
-use kintsugi_planner::{Action, Control, Planned, Strategy};
+use kintsugi_conf::{Error, Result};
+use kintsugi_planner::{Action, Control, Planned, Scope, Strategy};
 use kintsugi_shards::{Claim, Commits, control};
 use tokio_postgres::error::ErrorPosition;
 
+use crate::catalogs::Schema;
+use crate::lengthy::lengthy;
 use crate::query::statement::{Description, Statement};
 use crate::transaction::Transaction;
+
+/// Planning a longer text may take milliseconds, during which the thread's other sessions would wait.
+const INLINE_BYTES: usize = 8 << 10;
 
 /// A plan, and the generation of the catalog that it holds for.
 pub struct Dated {
@@ -25,14 +30,23 @@ pub async fn plan(tx: &mut Transaction, statement: &Statement, strategy: Option<
         let cached = statement.planned.lock().clone().filter(|(context, _)| may_cache && *context == settings.context);
         let planned = match cached {
             Some((_, planned)) => Ok(planned),
-            None => schema
-                .planner
-                .plan(&statement.sql, &settings.scope, strategy.unwrap_or_else(|| settings.strategy()))
-                .inspect(|planned| {
-                    if may_cache {
-                        *statement.planned.lock() = Some((settings.context, planned.clone()));
-                    }
-                }),
+            None => {
+                let (sql, strategy) = (&statement.sql, strategy.unwrap_or_else(|| settings.strategy()));
+                let planned = if sql.len() <= INLINE_BYTES {
+                    schema.planner.plan(sql, &settings.scope, strategy)
+                } else if let Some(planned) =
+                    lengthy(sql.len(), || schema.planner.cached(sql, &settings.scope, strategy))
+                {
+                    Ok(planned)
+                } else {
+                    let aside = Box::pin(plan_aside(schema.clone(), sql, settings.scope.clone(), strategy));
+                    tx.activity.unless_interrupted(aside).await?
+                };
+                if may_cache && let Ok(planned) = &planned {
+                    *statement.planned.lock() = Some((tx.settings.context, planned.clone()));
+                }
+                planned
+            }
         };
         let action = planned.as_ref().map(|planned| &planned.plan.action);
         let is_exit = |control: &Control| {
@@ -54,6 +68,13 @@ pub async fn plan(tx: &mut Transaction, statement: &Statement, strategy: Option<
         }
         return planned.map(|planned| Dated { planned, generation: schema.generation });
     }
+}
+
+/// Plans on another thread. May be dropped, and the thread then finishes for nothing.
+async fn plan_aside(schema: Arc<Schema>, sql: &str, scope: Scope, strategy: Strategy) -> Result<Planned> {
+    let sql = lengthy(sql.len(), || sql.to_owned());
+    let planning = tokio::task::spawn_blocking(move || schema.planner.plan(&sql, &scope, strategy));
+    planning.await.map_err(|error| Error::internal(format!("planning failed: {error}")))?
 }
 
 pub async fn describe_at_home(tx: &mut Transaction, statement: &Statement) -> Result<Arc<Description>> {

@@ -7,6 +7,7 @@ use kintsugi_shards::ShardId;
 use super::admission::{Admitted, admit};
 use super::planning::{self, Dated};
 use super::{Outcome, duties};
+use crate::lengthy::lengthy;
 use crate::paging;
 use crate::query::answer::Answer;
 use crate::query::relay::{Ask, Ending, Relay};
@@ -134,7 +135,8 @@ fn may_write(tx: &Transaction, plan: &Plan) -> bool {
 /// transaction's, or from the error for a parameter with no value.
 fn needs_query_message(tx: &Transaction, bound: &Bound, plan: &Plan) -> bool {
     let effects = &plan.effects;
-    let has_parameters = || parameters(&bound.statement.sql, tx.settings.scope.backslash_escapes).next().is_some();
+    let (sql, backslash_escapes) = (&bound.statement.sql, tx.settings.scope.backslash_escapes);
+    let has_parameters = || lengthy(sql.len(), || parameters(sql, backslash_escapes).next().is_some());
     let runs_late_code =
         plan.command == Command::Routine || (effects.writes && tx.schema().planner.catalog().has_deferred_code());
     let reads_both_clocks = effects.reads_clock && effects.reads_statement_clock;

@@ -37,6 +37,7 @@ impl Probe {
             return None;
         }
         let mut probe = Self { named: PartitionSet::default(), asked: BTreeMap::new() };
+        let mut values = 0;
         for key in keys {
             route::each_value(job, key, |datum| {
                 let text = key.lookup.and_then(|_| text_of(key.kind, &datum));
@@ -45,14 +46,16 @@ impl Probe {
                 match key.lookup {
                     None => probe.named.insert(partition),
                     Some(_) if is_null => {}
+                    Some(_) if values == MOST_VALUES => return None,
                     Some(lookup) => {
+                        values += 1;
                         probe.asked.entry((tx.topology().owner(partition), lookup)).or_default().push(text?)
                     }
                 }
                 Some(())
             })?;
         }
-        (1..=MOST_VALUES).contains(&probe.asked.values().map(Vec::len).sum()).then_some(probe)
+        (values > 0).then_some(probe)
     }
 
     /// The shard that can run the statement as it is, if there is one.

@@ -5,11 +5,12 @@ use std::fmt::Write;
 
 use bytes::{BufMut, Bytes};
 use kintsugi_conf::{Error, Result, quote, sqlstate};
-use kintsugi_planner::{Part, Step, Template};
+use kintsugi_planner::{Listing, Part, Step, Template};
 use kintsugi_shards::{Backend, PartitionSet, ShardId, Topology, wire};
 
 use super::spool::Spool;
 use super::statement::{Bound, Description, Job, Statement};
+use crate::lengthy::lengthy;
 use crate::transaction::Transaction;
 use crate::types::{self, Translation, oid};
 
@@ -150,6 +151,10 @@ impl<'a> Sql<'a> {
     }
 
     pub fn push(&mut self, template: &Template, filling: Filling<'a>) -> Result<()> {
+        lengthy(filling.job.bound.statement.sql.len(), || self.push_parts(template, filling))
+    }
+
+    fn push_parts(&mut self, template: &[Part], filling: Filling<'a>) -> Result<()> {
         let missing = |what: &str| Error::internal(format!("the plan names {what} that it does not have"));
         for part in template {
             match part {
@@ -166,10 +171,23 @@ impl<'a> Sql<'a> {
                     Some((set, partitions)) => self.text.push_str(&set.condition(key, partitions)),
                     None => self.text.push_str("true"),
                 },
+                Part::List(listing) => self.push_list(listing, filling)?,
                 Part::Input(step) => self
                     .push_input(*step, filling.inputs.get(*step).copied().flatten().ok_or_else(|| missing("a step"))?),
             }
         }
+        Ok(())
+    }
+
+    fn push_list(&mut self, listing: &Listing, filling: Filling<'a>) -> Result<()> {
+        let (Job { bound, planned, .. }, mut text) = (filling.job, std::mem::take(&mut self.text));
+        planned.plan.lists.expand(listing, &bound.statement.sql, &mut text, &mut |hole, out| {
+            self.push_parts(std::slice::from_ref(hole), filling)?;
+            out.push_str(&self.text);
+            self.text.clear();
+            Ok(())
+        })?;
+        self.text = text;
         Ok(())
     }
 

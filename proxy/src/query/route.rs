@@ -7,6 +7,7 @@ use kintsugi_shards::{Claim, Encoding, Partition, PartitionSet, ShardId, Topolog
 
 use super::probe::Probe;
 use super::statement::{Datum, Job};
+use crate::lengthy::lengthy;
 use crate::transaction::Transaction;
 use crate::types::{self, oid};
 
@@ -125,21 +126,31 @@ pub fn shards(tx: &Transaction, job: Job<'_>, target: &Target) -> Vec<ShardId> {
 fn resolve(job: Job<'_>, target: &Target, partitions: u16) -> Option<PartitionSet> {
     let Target::Keys(keys) = target else { return None };
     let mut set = PartitionSet::default();
-    for key in keys {
+    let add = |key: &Key| {
         let of_key = |datum: Datum<'_>| partition(key, datum, partitions).filter(|_| key.lookup.is_none());
-        each_value(job, key, |datum| of_key(datum).map(|partition| set.insert(partition)))?;
-    }
+        each_value(job, key, |datum| of_key(datum).map(|partition| set.insert(partition)))
+    };
+    lengthy(job.bound.statement.sql.len(), || keys.iter().try_for_each(add))?;
     if set.is_empty() {
         set.insert(Partition::OF_NULL);
     }
     Some(set)
 }
 
-/// Visits a key's value, or each in its array. `None` if one is not certain, or `visit` says so.
+/// Visits a key's value, or each in its list or array. `None` if one is not certain, or `visit` says so.
 pub(super) fn each_value(job: Job<'_>, key: &Key, mut visit: impl FnMut(Datum<'_>) -> Option<()>) -> Option<()> {
+    job.data(&key.value).try_for_each(|datum| each_element(job, key, datum?, &mut visit))
+}
+
+fn each_element(
+    job: Job<'_>,
+    key: &Key,
+    datum: Datum<'_>,
+    mut visit: impl FnMut(Datum<'_>) -> Option<()>,
+) -> Option<()> {
     // Keys are hashed as UTF-8, and only PostgreSQL's own conversion to that is certain.
     let is_foreign = |bytes: &[u8]| job.encoding != Encoding::Utf8 && key.kind == KeyKind::Text && !bytes.is_ascii();
-    match (job.datum(&key.value)?, key.is_array) {
+    match (datum, key.is_array) {
         (Datum::Text(text, _), _) if is_foreign(&text) => None,
         (Datum::Binary(bytes, _), _) if is_foreign(bytes) => None,
         (Datum::Text(text, type_oid), true) => {

@@ -1,15 +1,17 @@
 //! A client's statement, with its parameters and what PostgreSQL says of its types.
 
 use std::borrow::Cow;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use kintsugi_conf::{Error, Result};
-use kintsugi_planner::{Planned, Value, is_dated, is_number, literal_value};
+use kintsugi_planner::{Planned, Value, is_dated, is_number, literal_value, parameter_index};
 use kintsugi_shards::wire::{self, Field, Reader};
 use kintsugi_shards::{Backend, Encoding, statement_body};
 use parking_lot::Mutex;
 
+use crate::lengthy::lengthy;
 use crate::transaction::Transaction;
 use crate::types::oid;
 
@@ -34,8 +36,9 @@ pub struct Description {
 impl Statement {
     pub fn new(sql: &str, types: Vec<u32>, is_named: bool) -> Arc<Self> {
         // Another client's copy of a dated statement would be out of date.
-        let body = (is_named && !is_dated(sql)).then(|| statement_body(sql, &types));
-        Arc::new(Self { sql: sql.to_owned(), types, body, planned: Mutex::default(), description: Mutex::default() })
+        let (body, sql) =
+            lengthy(sql.len(), || ((is_named && !is_dated(sql)).then(|| statement_body(sql, &types)), sql.to_owned()));
+        Arc::new(Self { sql, types, body, planned: Mutex::default(), description: Mutex::default() })
     }
 
     /// Has the home shard check the statement, and give its types.
@@ -160,32 +163,50 @@ impl<'a> Job<'a> {
         match value {
             Value::Null => Some(Datum::Null),
             Value::Constant(text) => Some(Datum::Text(text.as_bytes().into(), 0)),
-            Value::Literal { index, negated } => {
-                let source = self.literal(*index)?;
-                let is_number = is_number(source);
-                let text = match (literal_value(source, self.backslash_escapes)?, negated) {
-                    (Cow::Borrowed(text), false) => text.as_bytes().into(),
-                    (Cow::Owned(text), false) => text.into_bytes().into(),
-                    (text, true) if is_number => format!("-{text}").into_bytes().into(),
-                    (_, true) => return None,
-                };
-                Some(Datum::Text(text, if is_number { oid::NUMERIC } else { 0 }))
-            }
-            Value::Parameter(index) => {
-                let Some(bytes) = self.bound.values.get(*index)? else { return Some(Datum::Null) };
-                let statement = &self.bound.statement;
-                let type_oid = match statement.types.get(*index).filter(|oid| **oid != 0) {
-                    Some(declared) => *declared,
-                    None => {
-                        statement.description().and_then(|known| known.parameters.get(*index).copied()).unwrap_or(0)
-                    }
-                };
-                Some(match wire::format_of(&self.bound.formats, *index) {
-                    wire::TEXT => Datum::Text(bytes[..].into(), type_oid),
-                    _ => Datum::Binary(bytes, type_oid),
-                })
-            }
+            Value::Literal { index, negated } => self.read(self.literal(*index)?, *negated),
+            Value::Parameter(index) => self.parameter(*index),
         }
+    }
+
+    /// The same for all that a value stands for, which is more than itself in a long list.
+    pub fn data(self, value: &'a Value) -> impl Iterator<Item = Option<Datum<'a>>> {
+        let listed = match value {
+            Value::Literal { index, negated } => self.planned.plan.lists.each(*index).zip(Some(*negated)),
+            _ => None,
+        };
+        let alone = listed.is_none().then(|| self.datum(value));
+        let read = move |(spans, negated): (_, bool)| {
+            Iterator::map(spans, move |span: Range<usize>| self.read(self.bound.statement.sql.get(span)?, negated))
+        };
+        alone.into_iter().chain(listed.into_iter().flat_map(read))
+    }
+
+    /// In a long list a parameter counts as a literal.
+    fn read(&self, source: &'a str, negated: bool) -> Option<Datum<'a>> {
+        if let Some(index) = parameter_index(source) {
+            return self.parameter(index).filter(|_| !negated);
+        }
+        let is_number = is_number(source);
+        let text = match (literal_value(source, self.backslash_escapes)?, negated) {
+            (Cow::Borrowed(text), false) => text.as_bytes().into(),
+            (Cow::Owned(text), false) => text.into_bytes().into(),
+            (text, true) if is_number => format!("-{text}").into_bytes().into(),
+            (_, true) => return None,
+        };
+        Some(Datum::Text(text, if is_number { oid::NUMERIC } else { 0 }))
+    }
+
+    fn parameter(&self, index: usize) -> Option<Datum<'a>> {
+        let Some(bytes) = self.bound.values.get(index)? else { return Some(Datum::Null) };
+        let statement = &self.bound.statement;
+        let type_oid = match statement.types.get(index).filter(|oid| **oid != 0) {
+            Some(declared) => *declared,
+            None => statement.description().and_then(|known| known.parameters.get(index).copied()).unwrap_or(0),
+        };
+        Some(match wire::format_of(&self.bound.formats, index) {
+            wire::TEXT => Datum::Text(bytes[..].into(), type_oid),
+            _ => Datum::Binary(bytes, type_oid),
+        })
     }
 
     /// A LIMIT or OFFSET: `Some(None)` for NULL, and `None` unless it is certainly a whole number of 0 or more.

@@ -63,7 +63,7 @@ impl<'a> Run<'a> {
         query: &'a Query,
     ) -> Result<Self> {
         let description = job.bound.statement.describe(tx).await?;
-        let uses_now = query.steps.iter().any(|step| step.sql.contains(&Part::Now));
+        let uses_now = query.steps.iter().any(|step| kintsugi_planner::uses_now(&step.sql));
         let mut run = Self {
             query,
             job,

@@ -8,6 +8,7 @@ use kintsugi_shards::wire::Frame;
 
 use super::Session;
 use crate::execute::{Outcome, planning};
+use crate::lengthy::lengthy;
 use crate::query::relay::Ask;
 use crate::query::statement::Bound;
 use crate::transaction::Block;
@@ -17,7 +18,8 @@ impl Session {
         let text = &*self.executor.tx.settings.encoding.decode(frame.reader().string()?)?;
         self.executor.prepared.forget("");
         self.executor.portals.close(&mut self.executor.tx, "");
-        let ranges = kintsugi_planner::split(text, self.executor.tx.settings.scope.backslash_escapes);
+        let backslash_escapes = self.executor.tx.settings.scope.backslash_escapes;
+        let ranges = lengthy(text.len(), || kintsugi_planner::split(text, backslash_escapes));
         let Some((_, earlier)) = ranges.split_last() else {
             self.client.signal(b'I');
             return self.executor.end_implicit(&mut self.client).await;

@@ -47,7 +47,8 @@ pub fn statements(data: &[u8]) -> Reach {
 }
 
 fn check_plan(statement: &str, Planned { plan, literals }: &Planned, backslash_escapes: bool) -> Reach {
-    assert!(literals.is_sorted_by(|one, next| one.end <= next.start));
+    // The samples of a long list are not in the order of the text.
+    assert!(!plan.lists.is_empty() || literals.is_sorted_by(|one, next| one.end <= next.start));
     for range in literals {
         literal_value(&statement[range.clone()], backslash_escapes);
     }

@@ -52,9 +52,16 @@ fn tokens(phrase: &str) -> impl Iterator<Item = Node> {
     phrase.split(' ').map(Node::token)
 }
 
+fn group(bracket: Bracket, list: Option<usize>, contents: Expr) -> Node {
+    match list {
+        Some(list) => Node::Group(bracket, vec![Node::Samples(list, contents)]),
+        None => Node::Group(bracket, contents),
+    }
+}
+
 impl Cursor<'_> {
     pub fn expression(&mut self) -> Result<Expr> {
-        let (mut expr, mut betweens) = (Vec::new(), 0usize);
+        let (mut expr, mut betweens) = (Vec::with_capacity(1), 0usize);
         loop {
             self.operand(&mut expr)?;
             while self.postfix(&mut expr)? {}
@@ -105,7 +112,10 @@ impl Cursor<'_> {
         } else if self.sees_name() || (self.sees_at(0, &FUNCTIONS) && self.sees_at(1, &["("])) {
             self.named(expr)?;
         } else if self.sees_at(0, &VALUES)
-            || matches!(self.kind(0), Some(Kind::Number | Kind::String | Kind::PrefixedString | Kind::Parameter))
+            || matches!(
+                self.kind(0),
+                Some(Kind::Number | Kind::String | Kind::PrefixedString | Kind::Parameter | Kind::Listed)
+            )
         {
             expr.push(self.verbatim()?);
         } else {
@@ -203,14 +213,16 @@ impl Cursor<'_> {
         if self.sees_subquery() {
             return Ok(Node::Subquery(Box::new(self.parenthesized(Self::query)?)));
         }
-        Ok(Node::Group(Bracket::Round, self.parenthesized(|cursor| cursor.contents(")"))?))
+        let list = self.lists.remove(&self.at);
+        Ok(group(Bracket::Round, list, self.parenthesized(|cursor| cursor.contents(")"))?))
     }
 
     fn square(&mut self) -> Result<Node> {
+        let list = self.lists.remove(&self.at);
         self.expect("[")?;
         let contents = self.nested(|cursor| cursor.contents("]"))?;
         self.expect("]")?;
-        Ok(Node::Group(Bracket::Square, contents))
+        Ok(group(Bracket::Square, list, contents))
     }
 
     /// Expressions and whatever separates them, up to a closing token.

@@ -7,6 +7,8 @@
 mod expression;
 mod fragments;
 
+use std::collections::BTreeMap;
+
 use kintsugi_conf::{Error, Result};
 use sqlparser::tokenizer::Token;
 
@@ -36,6 +38,8 @@ pub(super) enum Fragment {
 pub(super) struct Skeleton {
     pub tokens: Vec<Token>,
     pub fragments: Vec<Option<Fragment>>,
+    /// The long lists among its VALUES, by the numbers of their first fragments.
+    pub lists: BTreeMap<usize, usize>,
 }
 
 /// What follows a comma.
@@ -241,7 +245,12 @@ impl Pass<'_, '_> {
                 self.out.tokens.extend([Token::make_keyword("select"), Token::Mul]);
                 self.begin("from", List::Relations)?;
             }
-            "values" => self.begin(clause, List::Rows)?,
+            "values" => {
+                self.out
+                    .lists
+                    .extend(self.cursor.lists.remove(&self.cursor.at).map(|list| (self.out.fragments.len(), list)));
+                self.begin(clause, List::Rows)?;
+            }
             "from" => self.begin(clause, List::Relations)?,
             "group by distinct" => {
                 self.words("group by");

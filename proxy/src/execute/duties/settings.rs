@@ -46,10 +46,12 @@ impl FollowSettings {
     }
 
     fn named_by(&mut self, job: Job<'_>, value: &Value, counts: fn(&[u8]) -> bool) {
-        match job.datum(value) {
-            Some(Datum::Text(name, _)) if counts(&name) => self.named(&name),
-            Some(Datum::Binary(name, _)) if counts(name) => self.named(name),
-            _ => {}
+        for datum in job.data(value).flatten() {
+            match datum {
+                Datum::Text(name, _) if counts(&name) => self.named(&name),
+                Datum::Binary(name, _) if counts(name) => self.named(name),
+                _ => {}
+            }
         }
     }
 }
