@@ -3,11 +3,12 @@
 //! It starts the node's roles and workers, and otherwise only passes calls on. No other module of the node uses it.
 
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use futures::FutureExt;
 use kintsugi_conf::{Error, Result, Settings, sqlstate};
 use kintsugi_log::shipping::{Logged, Written};
-use kintsugi_shards::{Shard, ShardId, Side, Topology, Traffic};
+use kintsugi_shards::{Entrant, Lock, Shard, ShardId, Topology, Traffic};
 use tokio::sync::watch;
 
 use crate::messages::{Answer, Ask, Busy, Held, News, Order, SessionCount};
@@ -15,6 +16,8 @@ use crate::node::{Node, Sessions};
 use crate::resolver::{Commit, outcome_unknown};
 use crate::tasks::{Request, TaskHandle};
 use crate::{directory, roles, workers};
+
+const ADVISER_POLL: Duration = Duration::from_millis(100);
 
 pub struct Cluster {
     pub(crate) node: Arc<Node>,
@@ -41,7 +44,7 @@ impl Cluster {
         let mut has_joined = cluster.node.has_joined.subscribe();
         let ready = async {
             let _ = has_joined.wait_for(|has| *has).await;
-            cluster.shard(cluster.traffic().topology().home)?.wait_until_serving().await
+            cluster.adviser().await.map(drop)
         };
         let opened = tokio::select! {
             biased;
@@ -103,6 +106,35 @@ impl Cluster {
         self.node.roster.shard(shard)
     }
 
+    /// The shard to ask about the schema and roles, which every shard has: the home shard, unless that is out.
+    pub fn adviser_now(&self) -> Option<Arc<Shard>> {
+        let topology = self.traffic().topology();
+        let home = self.shard(topology.home).ok()?;
+        if !home.is_out() {
+            return home.is_serving().then_some(home);
+        }
+        self.node.roster.active_in(&topology).into_iter().find(|shard| shard.is_serving())
+    }
+
+    /// Waits until there is one, for as long as a statement waits for a shard.
+    pub async fn adviser(&self) -> Result<Arc<Shard>> {
+        loop {
+            if let Some(shard) = self.adviser_now() {
+                return Ok(shard);
+            }
+            let stand_in = async {
+                while self.adviser_now().is_none() {
+                    tokio::time::sleep(ADVISER_POLL).await;
+                }
+            };
+            let home = self.shard(self.traffic().topology().home)?;
+            tokio::select! {
+                served = home.wait_until_serving() => served?,
+                () = stand_in => {}
+            }
+        }
+    }
+
     /// Fails with `22023` if there is no such version.
     pub async fn topology_at(&self, version: u64) -> Result<Arc<Topology>> {
         match self.node.roster.topology() {
@@ -112,14 +144,24 @@ impl Cluster {
     }
 
     /// Enters the cluster's one gate, until the result is dropped. May be dropped while it waits.
-    pub async fn enter_gate(&self, side: Side) -> Result<Held> {
-        self.ask(Ask::Gate(side)).await.map(|(_, held)| held)
+    pub async fn enter_gate(&self, entrant: Entrant) -> Result<Held> {
+        self.ask(Ask::Gate(entrant)).await.map(|(_, held)| held)
     }
 
     /// Does on the other nodes what `Pass::fence_table` does on this one, or with no table `Pass::fence_all`, until
     /// the result is dropped.
     pub async fn fence_others(&self, table: Option<u32>) -> Result<Held> {
         self.ask(Ask::Relay(Order::Fence(table))).await.map(|(_, held)| held)
+    }
+
+    /// Does `Traffic::queue_for` on the other nodes.
+    pub async fn queue_on_others(&self, locks: &[Lock]) -> Result<Held> {
+        self.ask(Ask::Relay(Order::QueueFor(locks.to_vec()))).await.map(|(_, held)| held)
+    }
+
+    /// Does `Traffic::outlast_users` on the other nodes. May be dropped.
+    pub async fn outlast_users_elsewhere(&self, locks: &[Lock]) -> Result<()> {
+        self.ask(Ask::Relay(Order::OutlastUsers(locks.to_vec()))).await.map(drop)
     }
 
     /// Returns when every other node has heard it. After an error they hear of a changed schema all the same.
@@ -169,9 +211,9 @@ impl Cluster {
     /// `participants` are the shards that will prepare.
     pub fn begin_commit(&self, decider: ShardId, participants: &[ShardId]) -> Commit {
         let leader = self.node.uplink.leader();
-        let conclude = move |gid, participants| {
+        let conclude = move |doubt| {
             let leader = leader.clone();
-            async move { Ok(leader?.ask(Ask::Settle(gid, participants)).await?.0.is_yes()) }.boxed()
+            async move { Ok(leader?.ask(Ask::Settle(doubt)).await?.0.is_yes()) }.boxed()
         };
         Commit::begin(&self.node.commits, self.node.id, decider, participants, Box::new(conclude))
     }

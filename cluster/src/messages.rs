@@ -16,7 +16,7 @@ use kintsugi_log::digest::Lsn;
 use kintsugi_log::history::{NodeId, Position, ServerId};
 use kintsugi_log::places::Place;
 use kintsugi_log::shipping::{Logged, Progress, Run, Written};
-use kintsugi_shards::{Claim, ShardId, Side, Topology};
+use kintsugi_shards::{Claim, Entrant, Lock, ShardId, Topology};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -66,6 +66,10 @@ pub struct Busy {
     pub since_micros: u64,
     pub shard: ShardId,
     pub pid: i32,
+    /// It is a schema change, which can let go of its locks and begin again.
+    pub can_give_way: bool,
+    /// The session is waiting for a backend on this shard, and all that its node has there are in long requests.
+    pub awaits_pool: Option<ShardId>,
 }
 
 /// How many clients are logged in as one role, and as any.
@@ -82,6 +86,16 @@ pub struct ShardState {
     pub starts: u32,
     pub run: Run,
     pub serves_at: Option<(Place, ServerId)>,
+}
+
+/// A commit across shards that its session cannot finish.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Doubt {
+    pub gid: String,
+    /// The shards that may have prepared.
+    pub participants: Vec<ShardId>,
+    /// The decision to commit is known to be in the log.
+    pub is_decided: bool,
 }
 
 /// How much a node wants a shard.
@@ -135,6 +149,10 @@ pub enum Order {
     ExcludeReshaping,
     DoesReshapingBlock,
     Fence(Option<u32>),
+    QueueFor(Vec<Lock>),
+    OutlastUsers(Vec<Lock>),
+    /// A node that has so many backends on the shard is short of them.
+    Share(ShardId, usize),
     /// Start no transaction, and answer when none is open.
     Pause,
     Hear(News),
@@ -153,7 +171,7 @@ pub enum Order {
 /// From a node to the leader.
 #[derive(Clone, Serialize, Deserialize)]
 pub enum Ask {
-    Gate(Side),
+    Gate(Entrant),
     /// For how long may the node admit statements?
     Mandate,
     /// May this node's new backend, with that process id, be given to clients?
@@ -165,7 +183,7 @@ pub enum Ask {
     Barrier(ShardId),
     /// Answered with [`Answer::Logged`], once that is so.
     Prove(ShardId, Written),
-    Settle(String, Vec<ShardId>),
+    Settle(Doubt),
     View(String),
     /// Gives an order to every node but the one that asks.
     Relay(Order),
@@ -199,7 +217,7 @@ impl Answer {
 impl Order {
     /// Whether it takes something, and so must also reach nodes that join while it stands.
     pub fn stands(&self) -> bool {
-        matches!(self, Self::Hold(_) | Self::ExcludeReshaping | Self::Fence(_) | Self::Pause)
+        matches!(self, Self::Hold(_) | Self::ExcludeReshaping | Self::Fence(_) | Self::QueueFor(_) | Self::Pause)
     }
 }
 

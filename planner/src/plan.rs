@@ -73,6 +73,8 @@ pub enum Action {
     /// VACUUM, ANALYZE, REINDEX, CLUSTER or CHECKPOINT: every shard runs it, and nothing is logged.
     Maintenance {
         blocks_readers: bool,
+        /// It is a REINDEX CONCURRENTLY, which leaves indexes behind if it fails.
+        is_concurrent: bool,
     },
     /// COPY FROM STDIN to a sharded or reference table. With a plain one it is a `Query`.
     CopyIn(CopyIn),
@@ -173,8 +175,14 @@ pub struct SchemaChange {
     /// Where a password stands in `sql`, and its value.
     pub password: Option<(Range<usize>, String)>,
     pub dropped_concurrently: bool,
+    /// It is a CREATE INDEX CONCURRENTLY on a table that every shard has.
+    pub is_concurrent_index: bool,
     /// It changes objects of the database, and no event trigger tells of that.
     pub is_untriggered: bool,
+    /// It may take a lock that keeps others from a table.
+    pub may_lock_tables: bool,
+    /// It makes or drops something temporary, which only the home shard has.
+    pub is_temporary: bool,
     /// It adds one index to a table that has rows on every shard, and does nothing else.
     pub builds_index: bool,
     /// It is likely to be short and to evaluate nothing, and a rollback to a savepoint undoes all that it does.

@@ -43,7 +43,7 @@ impl Passwords {
             // Some kinds of certificate have no hash to bind a channel by.
             let _ = scram.configure_certificate(&std::fs::read(&tls.certificate)?);
         }
-        let name = node.home()?.endpoint().user().to_owned();
+        let name = node.endpoint()?.user().to_owned();
         let superuser = front.superuser_password.as_ref().map(|password| {
             let salt = salt_of(node, &name);
             Verifier::of(&gen_salted_password(&password.0, &salt, SCRAM_ITERATIONS), salt)
@@ -59,7 +59,7 @@ impl Passwords {
     fn stored_verifier(&self, node: &Node, role: &Role) -> Result<Option<Verifier>> {
         Ok(match &role.password {
             Some(stored) => Verifier::parse(stored),
-            None if role.name == node.home()?.endpoint().user() => self.superuser.clone(),
+            None if role.name == node.endpoint()?.user() => self.superuser.clone(),
             None => None,
         })
     }

@@ -37,6 +37,8 @@ pub struct OwnSchema {
 pub struct Origin {
     pub home: ShardId,
     pub run: u64,
+    /// That is another shard, as the home shard was out.
+    pub is_stand_in: bool,
 }
 
 /// A connection to the home shard.

@@ -42,7 +42,9 @@ mod sink;
 mod status;
 mod telemetry;
 mod transaction;
+mod type_maps;
 mod types;
+mod upkeep;
 
 use std::io::Write;
 use std::path::PathBuf;

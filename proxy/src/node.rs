@@ -1,6 +1,6 @@
 //! What all sessions of a node share.
 
-use std::collections::HashMap;
+use std::collections::BTreeSet;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicI32, AtomicU64, Ordering};
@@ -9,10 +9,10 @@ use std::time::Duration;
 use async_trait::async_trait;
 use dashmap::DashMap;
 use kintsugi_cluster::{Busy, Cluster, News, SessionCount, Sessions};
-use kintsugi_conf::{Error, Limits, Result};
+use kintsugi_conf::{Error, Limits, Result, sqlstate};
 use kintsugi_planner::Touched;
 use kintsugi_shards::login::Keyring;
-use kintsugi_shards::{Commits, Service, Shard};
+use kintsugi_shards::{Commits, Endpoint, Shard};
 use metrics::gauge;
 use parking_lot::RwLock;
 use tokio::sync::Semaphore;
@@ -78,12 +78,18 @@ impl Node {
         self.cluster.shard(self.cluster.traffic().topology().home)
     }
 
+    /// A shard's user and database are those of the cluster. One that has never served has none yet.
+    pub fn endpoint(&self) -> Result<Endpoint> {
+        let home = self.home()?;
+        Ok(if home.run() == 0 { self.cluster.adviser_now().unwrap_or(home) } else { home }.endpoint())
+    }
+
     pub fn schema(&self) -> Arc<Schema> {
         self.schema.read().clone()
     }
 
-    /// Reads the whole committed catalog, however long the home shard takes to serve.
-    async fn reload_schema(&self) {
+    /// Reads the whole committed catalog, however long any shard takes to serve.
+    pub async fn reload_schema(&self) {
         self.update_schema(&Touched::Everything, None).await;
     }
 
@@ -135,22 +141,16 @@ impl Node {
         let _ = tokio::join!(self.update_schema(touched, own), self.cluster.tell_others(news));
     }
 
-    /// Reloads the catalog whenever a shard has come back or the home role has moved: OIDs may then differ.
-    pub async fn follow_shards(self: Arc<Self>) {
-        let mut services = HashMap::new();
-        loop {
-            let topology = self.cluster.traffic().topology();
-            let mut outdated = topology.home != self.schema().origin.home;
-            for shard in topology.active().into_iter().filter_map(|id| self.cluster.shard(id).ok()) {
-                let service = services.entry(shard.id).or_insert_with(|| shard.watch_service());
-                let changed = service.has_changed().unwrap_or(false);
-                outdated |= *service.borrow_and_update() == Service::Serving && changed;
-            }
-            if outdated {
-                self.reload_schema().await;
-            }
-            tokio::time::sleep(HOME_POLL).await;
+    /// Whether the catalog has OIDs that should give way to those of this shard, which serves.
+    pub fn needs_catalog_of(&self, adviser: &Shard) -> bool {
+        let (schema, topology) = (self.schema(), self.cluster.traffic().topology());
+        if adviser.id == topology.home {
+            return schema.origin.home != adviser.id || schema.origin.is_stand_in;
         }
+        // The catalog of a shard that is out will do, unless a map of types would have to be read from it.
+        let serves = |id| self.cluster.shard(id).is_ok_and(|shard| shard.is_serving());
+        let lacks_map = |id| serves(id) && schema.type_maps.complete(id).is_none();
+        !serves(schema.origin.home) && topology.active().into_iter().any(lacks_map)
     }
 
     /// Cancels the statement of the session with this key. A load balancer may have sent the request to any node.
@@ -216,7 +216,15 @@ impl Sessions for Node {
     }
 
     fn busy(&self) -> Vec<Busy> {
-        self.sessions.iter().flat_map(|activity| activity.busy_backends(self.id)).collect()
+        let mut all = Vec::from_iter(self.sessions.iter().flat_map(|activity| activity.busy_backends(self.id)));
+        let awaited = BTreeSet::from_iter(all.iter().filter_map(|one| one.awaits_pool));
+        for shard in awaited.into_iter().filter_map(|id| self.cluster.shard(id).ok()) {
+            // Some other session has a backend there, and may give it back.
+            if shard.borrowed() > all.iter().filter(|one| one.shard == shard.id).count() {
+                all.iter_mut().for_each(|one| _ = one.awaits_pool.take_if(|id| *id == shard.id));
+            }
+        }
+        all
     }
 
     fn count(&self, role: &str) -> SessionCount {
@@ -231,8 +239,8 @@ impl Sessions for Node {
 }
 
 async fn read_committed(cluster: &Cluster, before: Option<&Schema>, touched: &Touched) -> Result<Arc<Schema>> {
-    let home = cluster.shard(cluster.traffic().topology().home)?;
-    let origin = Origin { home: home.id, run: home.run() };
+    let home = cluster.adviser_now().ok_or_else(|| Error::new(sqlstate::CONNECTION_FAILURE, "no shard serves"))?;
+    let origin = Origin { home: home.id, run: home.run(), is_stand_in: home.id != cluster.traffic().topology().home };
     let read =
         async { Schema::read(Reader::Control(&*home.control(Commits::Local).await?), origin, before, touched).await };
     let (schema, _) = home.unless_down(read).await?;

@@ -53,13 +53,14 @@ async fn attempt(web: &Web) -> Result<()> {
 
 async fn doubtful(web: &Web) -> Result<Vec<Lookup>> {
     let home = web.node().home()?;
+    #[expect(clippy::disallowed_methods, reason = "no statement waits for this")]
     home.wait_until_serving().await?;
     let rows = home.control(Commits::Local).await?.query_typed(DOUBTFUL, &[]).await.map_err(control::error)?;
     Ok(rows.iter().map(|row| Lookup { table: row.get(0), column: row.get(1) }).collect())
 }
 
 async fn renew(web: &Web, lookup @ Lookup { table, column }: &Lookup) -> Result<()> {
-    let (endpoint, mut login) = (web.node().home()?.endpoint(), Config::new());
+    let (endpoint, mut login) = (web.node().endpoint()?, Config::new());
     login.user(endpoint.user()).dbname(endpoint.database()).options(control::OPTIONS);
     let (session, connection) = login.connect_raw(web.open_session()?, NoTls).await.map_err(control::error)?;
     tokio::spawn(connection);

@@ -40,9 +40,14 @@ pub struct Role {
 impl Role {
     pub async fn read(node: &Node, name: &str) -> Result<Self> {
         let changes = node.role_changes.load(Ordering::SeqCst);
-        let home = node.home()?;
-        home.wait_until_serving().await?;
-        let rows = home.query(Commits::Local, ROLE_QUERY, &[(&name, Type::TEXT)]).await?;
+        let rows = loop {
+            #[expect(clippy::disallowed_methods, reason = "a login has a time limit of its own")]
+            let shard = node.cluster.adviser().await?;
+            match shard.unless_down(shard.query(Commits::Local, ROLE_QUERY, &[(&name, Type::TEXT)])).await {
+                Err(_) if !shard.is_serving() => {}
+                rows => break rows?,
+            }
+        };
         let row = rows.first().ok_or_else(|| Error::internal("the shard has no row for its database"))?;
         let limit = |column: usize| usize::try_from(row.get::<_, i32>(column)).ok();
         Ok(Self {

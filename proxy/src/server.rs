@@ -21,7 +21,7 @@ use crate::authentication::Passwords;
 use crate::node::Node;
 use crate::session::startup::{self, Door};
 use crate::telemetry::Recorder;
-use crate::{deadlock, http, memory, renewal};
+use crate::{deadlock, http, memory, renewal, upkeep};
 
 const BACKLOG: u32 = 4096;
 const HANG_UP_CHECK: Duration = Duration::from_secs(1);
@@ -53,12 +53,12 @@ pub async fn run(settings: Settings, front: Front) -> Result<()> {
             Authentication::Trust => None,
         };
         let (sql, web) = (sql.listen(BACKLOG)?, web.listen(BACKLOG)?);
-        tokio::spawn(node.clone().follow_shards());
+        tokio::spawn(upkeep::run(node.clone()));
         tokio::spawn(deadlock::detect(node.clone()));
         tokio::spawn(cancel_for_the_gone(node.clone()));
         tokio::spawn(memory::keep_giving_back());
         tokio::spawn(recorder.clone().keep_history());
-        let (address, home) = (sql.local_addr()?, node.home()?.endpoint());
+        let (address, home) = (sql.local_addr()?, node.endpoint()?);
         let (user, database) = (home.user(), home.database());
         println!("Kintsugi is ready:\n\n    psql -h {} -p {} -U {user} {database}\n", address.ip(), address.port());
         let scheme = if tls.is_some() { "https" } else { "http" };

@@ -80,6 +80,9 @@ language plpgsql as $$
 declare
     o record;
 begin
+    if tag in ('ALTER INDEX', 'ALTER TABLE', 'COMMENT') then
+        perform kintsugi.require_adopted(ids, kintsugi.unadopted());
+    end if;
     for o in select i.*, e.refobjid as extension from (select * from unnest(classes, ids)
             union all select 'pg_class'::regclass, unnest(tables)) w (class, id)
         cross join pg_identify_object(class, id, 0) i

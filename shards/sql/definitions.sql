@@ -138,7 +138,8 @@ begin
             order by o.identity collate "C"$query$, catalog, case catalog
                 when 'pg_trigger'::regclass then 'not tgisinternal'
                 when 'pg_class'::regclass then $and$not exists (select from pg_index join pg_depend
-                    on (classid, objid, deptype) = ($1, indrelid, 'e') where indexrelid = c.oid)$and$
+                    on (classid, objid, deptype) = ($1, indrelid, 'e') where indexrelid = c.oid)
+                    and c.oid not in (select index from kintsugi.unadopted_indexes)$and$
                 when 'pg_namespace'::regclass then 'nspname <> ''public''' else 'true' end)
         using catalog::oid;
     end loop;

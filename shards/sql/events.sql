@@ -80,6 +80,11 @@ begin
     select count(*) + 1 into level from kintsugi.running_commands where transaction = pg_current_xact_id();
     get diagnostics context = pg_context;
     context := kintsugi.callers(context);
+    if tg_tag = 'CREATE INDEX' and context is null and kintsugi.follow_index_build(tg_event) then
+        return;
+    elsif tg_tag = 'DROP INDEX' then
+        perform set_config('kintsugi.unadopted', kintsugi.unadopted()::text, true);
+    end if;
     if level = 1 and kintsugi.is_watching('statement') then
         -- DDL may scan any table, and must come after the roles that it names.
         if kintsugi.end_statement_watch(true) then
@@ -119,7 +124,9 @@ begin
     delete from kintsugi.running_commands where transaction = pg_current_xact_id()
         and depth = (select max(depth) from kintsugi.running_commands where transaction = pg_current_xact_id())
     returning * into command;
-    if not found then
+    if command.depth is null and tg_tag = 'CREATE INDEX' and kintsugi.follow_index_build(tg_event) then
+        return;
+    elsif command.depth is null then
         perform kintsugi.refuse('cannot change the schema while event triggers are turned on or off', 'Leave them on.');
     elsif kintsugi.is_watching(replace(tg_tag, ' ', '_'))
         and not kintsugi.end_watch(replace(tg_tag, ' ', '_'), kintsugi.query_fingerprint(tg_tag))
@@ -201,6 +208,9 @@ begin
         array_agg(objid) filter (where classid = 'pg_proc'::regclass) as functions
     into gone from pg_event_trigger_dropped_objects(),
         lateral (select is_temporary or object_identity ~ ' on pg_temp(_[0-9]+)?[.]') t (temporary);
+    if tg_tag = 'DROP INDEX' then
+        perform kintsugi.require_adopted(gone.relations, current_setting('kintsugi.unadopted')::oid[]);
+    end if;
     if gone.is_ours and tg_tag like 'DROP %' then
         perform kintsugi.refuse('the schema kintsugi cannot be changed', 'Keep your objects in another schema.');
     end if;

@@ -40,9 +40,9 @@ SELECT * FROM json_to_recordset(kintsugi.view_rows('tasks')) AS (
     executor uuid, attempts int);
 
 CREATE OR REPLACE VIEW kintsugi.transactions AS
-SELECT session, role, to_timestamp(began) AS began_at, phase, shards, node
+SELECT session, role, to_timestamp(began) AS began_at, phase, shards, node, waiting_for
 FROM json_to_recordset(kintsugi.view_rows('transactions')) AS (
-    session int, role text, began float8, phase text, shards text[], node uuid);
+    session int, role text, began float8, phase text, shards text[], node uuid, waiting_for text);
 
 CREATE OR REPLACE VIEW kintsugi.tables AS
 SELECT n.nspname::text AS schema, c.relname::text AS name,

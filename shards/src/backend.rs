@@ -65,6 +65,7 @@ pub struct Backend {
     unanswered: usize,
     preludes: usize,
     broken: bool,
+    is_retired: bool,
     skipped_log_wait: bool,
     /// Prepared statements by their Parse body: the name, and the generation that it was parsed under.
     statements: HashMap<Bytes, (String, u64)>,
@@ -107,6 +108,7 @@ impl Backend {
             unanswered: 0,
             preludes: 0,
             broken: false,
+            is_retired: false,
             skipped_log_wait: false,
             statements: HashMap::new(),
             unconfirmed: Vec::new(),
@@ -150,6 +152,11 @@ impl Backend {
         self.handle.disconnect(false);
     }
 
+    /// Keeps it from going to another client.
+    pub fn retire(&mut self) {
+        self.is_retired = true;
+    }
+
     /// Whether a commit may have been answered before it was logged, because its wait was cancelled.
     pub fn may_have_skipped_log_wait(&self) -> bool {
         self.skipped_log_wait || self.handle.was_cancelled()
@@ -157,7 +164,7 @@ impl Backend {
 
     pub(crate) fn is_reusable(&self) -> bool {
         let is_idle = self.status == b'I' && !self.is_busy() && self.out.is_empty() && self.input.is_empty();
-        is_idle && !self.broken && !self.may_have_skipped_log_wait()
+        is_idle && !self.broken && !self.is_retired && !self.may_have_skipped_log_wait()
     }
 
     /// An idle server says nothing unless it is closing the connection.
@@ -383,7 +390,7 @@ impl Backend {
         self.discard();
         if self.handle.was_abandoned() {
             return Error::new(sqlstate::TRANSACTION_RESOLUTION_UNKNOWN, "timed out waiting for the log")
-                .with_detail("The transaction may still commit once the log is back.");
+                .with_detail("The transaction may still commit once the log and the shard answer.");
         }
         error
     }

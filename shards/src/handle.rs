@@ -3,6 +3,7 @@
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use nix::sys::socket::{Shutdown, shutdown};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -10,6 +11,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use crate::Endpoint;
 
 const CANCEL_REQUEST: u32 = 80_877_102;
+const CANCEL_WAIT: Duration = Duration::from_millis(1500);
 
 pub struct Handle {
     endpoint: Endpoint,
@@ -36,17 +38,29 @@ impl Handle {
     }
 
     /// Marks the backend, so that it goes to no other client, and returns the work of cancelling its statement.
-    pub fn cancel(self: &Arc<Self>) -> impl Future<Output = ()> + use<> {
+    /// If the server does not take the request, the backend is given up.
+    pub fn cancel(self: &Arc<Self>, may_be_committing: bool) -> impl Future<Output = ()> + use<> {
         self.cancelled.store(true, Ordering::SeqCst);
         let handle = self.clone();
         async move {
-            let Ok(mut socket) = handle.endpoint.connect().await else { return };
-            let request = [16, CANCEL_REQUEST, handle.pid as u32, handle.secret].map(u32::to_be_bytes);
-            if socket.write_all(request.as_flattened()).await.is_ok() && socket.flush().await.is_ok() {
-                // The server closes the socket once it has sent the signal.
-                let _ = socket.read(&mut [0]).await;
+            if tokio::time::timeout(CANCEL_WAIT, handle.request_cancel()).await.is_err() {
+                handle.disconnect(may_be_committing);
             }
         }
+    }
+
+    async fn request_cancel(&self) {
+        let Ok(mut socket) = self.endpoint.connect().await else { return };
+        let request = [16, CANCEL_REQUEST, self.pid as u32, self.secret].map(u32::to_be_bytes);
+        if socket.write_all(request.as_flattened()).await.is_ok() && socket.flush().await.is_ok() {
+            // The server closes the socket once it has sent the signal.
+            let _ = socket.read(&mut [0]).await;
+        }
+    }
+
+    /// Stops waiting for a backend that may be committing. The server goes on, and its borrower gets `08007`.
+    pub fn abandon(&self) {
+        self.disconnect(true);
     }
 
     pub(crate) fn disconnect(&self, waiting_for_log: bool) {

@@ -1,28 +1,27 @@
-//! One shard as the node uses it: whether it serves, and its pools of connections.
+//! One shard as the node uses it: whether it serves, and the way to its connections.
 //!
 //! Clients get a backend only while the shard serves. Control connections work whenever its server is up.
 
-use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
-use dashmap::DashMap;
-use deadpool::managed::{Manager, Metrics, Object, Pool, PoolError, RecycleError, RecycleResult};
 use futures::FutureExt;
-use futures::future::BoxFuture;
 use kintsugi_conf::{Error, Limits, Result, sqlstate};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio_postgres::Row;
 
-use crate::backend::Backend;
 use crate::control::{self, Commits, Parameters};
 use crate::login::Keyring;
-use crate::{Endpoint, Handle, ShardId};
+use crate::pool::{Borrowed, Control, Need, Neighbours, PoolUse, Pools};
+use crate::{Endpoint, ShardId};
 
-const CONTROL_POOL_SIZE: usize = 16;
 const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
+/// A restart usually takes less. Work that can do without a shard waits for it no longer.
+const OUT_AFTER: Duration = Duration::from_secs(2);
+/// Where a server refuses a role for the role's own limit of connections, or the database's.
+const LIMIT_ROUTINES: [&str; 2] = ["InitializeSessionUserId", "CheckMyDatabase"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Service {
@@ -32,38 +31,17 @@ pub enum Service {
     Retired,
 }
 
-/// Says whether a new backend, given its process id, may be lent to clients.
-pub type Approver = Box<dyn Fn(i32) -> BoxFuture<'static, Result<()>> + Send + Sync>;
-
-/// How the shard's server is reached.
-struct Access {
-    /// With when it was set. Connections from before then may lead to another server.
-    endpoint: Mutex<(Endpoint, Instant)>,
-    approver: Approver,
-}
-
-impl Access {
-    fn endpoint(&self) -> Endpoint {
-        self.endpoint.lock().0.clone()
-    }
-
-    fn is_current(&self, connection: &Metrics) -> bool {
-        connection.created > self.endpoint.lock().1
-    }
-}
-
-/// The backends of all roles' pools, and the statements that are waiting for one.
-#[derive(Default)]
-pub struct PoolUse {
-    pub busy: usize,
-    pub idle: usize,
-    pub waiting: usize,
+/// Why a client does not have its backend yet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Delay {
+    Down,
+    Pool,
+    Connecting,
 }
 
 pub struct Shard {
     pub id: ShardId,
     pub name: String,
-    access: Arc<Access>,
     limits: Limits,
     is_paused: AtomicBool,
     /// The system identifier and the database of the server that it last served from.
@@ -71,47 +49,39 @@ pub struct Shard {
     /// Names that server's present run, as the log does.
     run: AtomicU64,
     service: watch::Sender<Service>,
-    pools: DashMap<String, Pool<Backends>>,
-    controls: [Pool<Controls>; 2],
-    handles: Arc<DashMap<i32, Weak<Handle>>>,
-    renewed: Arc<Mutex<Instant>>,
+    served_until: Mutex<Instant>,
+    pools: Arc<Pools>,
 }
 
 impl Shard {
     /// It starts out down.
-    pub fn new(id: ShardId, name: &str, endpoint: Endpoint, limits: &Limits, approver: Approver) -> Arc<Self> {
-        let access = Arc::new(Access { endpoint: Mutex::new((endpoint, Instant::now())), approver });
-        let controls = [Commits::AwaitLog, Commits::Local]
-            .map(|commits| pool(Controls { access: access.clone(), commits }, CONTROL_POOL_SIZE));
+    pub fn new(id: ShardId, name: &str, endpoint: Endpoint, limits: &Limits, others: Box<dyn Neighbours>) -> Arc<Self> {
         Arc::new(Self {
             id,
             name: name.to_owned(),
-            access,
             limits: limits.clone(),
             is_paused: AtomicBool::new(false),
             server: Mutex::default(),
             run: AtomicU64::new(0),
             service: watch::Sender::new(Service::Down),
-            pools: DashMap::new(),
-            controls,
-            handles: Arc::default(),
-            renewed: Arc::new(Mutex::new(Instant::now())),
+            served_until: Mutex::new(Instant::now()),
+            pools: Pools::new(endpoint, limits.pool_size, others),
         })
     }
 
     pub fn endpoint(&self) -> Endpoint {
-        self.access.endpoint()
+        self.pools.endpoint()
     }
 
     /// Points a shard that is down at its server. No earlier connection is used again.
     pub fn relocate(&self, endpoint: Endpoint) {
-        *self.access.endpoint.lock() = (endpoint, Instant::now());
+        self.pools.relocate(endpoint);
     }
 
     /// Says which server a shard that is down is about to serve from. Backends on any other are cut off.
     pub fn identify(&self, server: (i64, u32), run: u64) {
         if self.server.lock().replace(server) != Some(server) {
-            self.disconnect_clients();
+            self.pools.disconnect_clients();
         }
         // Last, so that whoever reads the new run can no longer reach another server.
         self.run.store(run, Ordering::SeqCst);
@@ -130,6 +100,15 @@ impl Shard {
         *self.service.borrow()
     }
 
+    pub fn is_serving(&self) -> bool {
+        self.service() == Service::Serving
+    }
+
+    /// Whether it has not served for a while.
+    pub fn is_out(&self) -> bool {
+        !self.is_serving() && self.served_until.lock().elapsed() >= OUT_AFTER
+    }
+
     pub fn watch_service(&self) -> watch::Receiver<Service> {
         self.service.subscribe()
     }
@@ -138,7 +117,7 @@ impl Shard {
     pub fn set_service(&self, service: Service) {
         self.change_service(service);
         if service != Service::Serving {
-            self.disconnect_clients();
+            self.pools.disconnect_clients();
         }
     }
 
@@ -148,16 +127,14 @@ impl Shard {
     }
 
     fn change_service(&self, service: Service) {
+        if self.is_serving() {
+            *self.served_until.lock() = Instant::now();
+        }
         self.service.send_replace(service);
         self.is_paused.store(false, Ordering::SeqCst);
         if service != Service::Serving {
-            self.pools.iter().for_each(|pool| drop(pool.retain(|_, _| false)));
-            self.controls.iter().for_each(|pool| drop(pool.retain(|_, _| false)));
+            self.pools.close_idle();
         }
-    }
-
-    fn disconnect_clients(&self) {
-        self.handles.iter().filter_map(|handle| handle.upgrade()).for_each(|handle| handle.disconnect(false));
     }
 
     /// Drops `work` if the shard is down or goes down, since a server that has fallen silent never answers it.
@@ -177,8 +154,8 @@ impl Shard {
     /// Stops waiting for a backend whose commit the log has not taken in time. Its client gets `08007`. The
     /// server goes on waiting, so the commit stays invisible until it is logged.
     pub fn abandon(&self, pid: i32) {
-        if let Some(handle) = self.handles.get(&pid).and_then(|handle| handle.upgrade()) {
-            handle.disconnect(true);
+        if let Some(handle) = self.pools.handle(pid) {
+            handle.abandon();
         }
     }
 
@@ -188,17 +165,28 @@ impl Shard {
     }
 
     pub fn pool_use(&self) -> PoolUse {
-        self.pools.iter().map(|pool| pool.status()).fold(PoolUse::default(), |sum, status| PoolUse {
-            busy: sum.busy + status.size - status.available,
-            idle: sum.idle + status.available,
-            waiting: sum.waiting + status.waiting,
-        })
+        self.pools.usage()
+    }
+
+    /// Whether so many backends are in use that none should be kept without need.
+    pub fn is_short_of_backends(&self) -> bool {
+        self.pools.is_short(self.limits.pool_size)
+    }
+
+    /// Closes the connections that have not been used for a while.
+    pub fn close_unused(&self) {
+        self.pools.close_unused();
+    }
+
+    /// Makes room on the server for a node that is short of it, and has so many backends there.
+    pub fn share(&self, theirs: usize) {
+        self.pools.share(theirs);
     }
 
     /// A pooled superuser connection. Leave its settings alone and no transaction open; for more than that,
     /// use [`control::connect`].
     pub async fn control(&self, commits: Commits) -> Result<Control> {
-        self.controls[commits as usize].get().await.map_err(pool_error)
+        self.pools.control(commits).await
     }
 
     /// One statement on such a connection.
@@ -207,8 +195,14 @@ impl Shard {
     }
 
     /// A backend that is logged in as `role`. It waits for the shard to serve, and may be dropped meanwhile.
-    pub async fn borrow(&self, role: &str, keyring: &Arc<Keyring>) -> Result<Borrowed> {
-        let mut attempt = std::pin::pin!(self.borrow_patiently(role, keyring));
+    pub async fn borrow(
+        &self,
+        role: &str,
+        keyring: &Arc<Keyring>,
+        need: Need,
+        delayed: impl Fn(Delay),
+    ) -> Result<Borrowed> {
+        let mut attempt = std::pin::pin!(self.borrow_patiently(role, keyring, need, delayed));
         if let Some(result) = attempt.as_mut().now_or_never() {
             return result;
         }
@@ -232,18 +226,33 @@ impl Shard {
             .with_hint("kintsugi.shards and the node's log say why. The wait is limits.shard_wait_seconds.");
         }
         Error::new(sqlstate::TOO_MANY_CONNECTIONS, format!("shard \"{name}\" has no free backend after {seconds} s"))
-            .with_hint(format!("End open transactions, or raise limits.pool_size from {}.", self.limits.pool_size))
+            .with_hint(format!(
+                "End open transactions, or raise limits.pool_size from {}, or the server's max_connections.",
+                self.limits.pool_size
+            ))
     }
 
-    async fn borrow_patiently(&self, role: &str, keyring: &Arc<Keyring>) -> Result<Borrowed> {
+    async fn borrow_patiently(
+        &self,
+        role: &str,
+        keyring: &Arc<Keyring>,
+        need: Need,
+        delayed: impl Fn(Delay),
+    ) -> Result<Borrowed> {
         loop {
             match self.service() {
                 Service::Serving if self.is_paused.load(Ordering::SeqCst) => {
+                    delayed(Delay::Down);
                     tokio::time::sleep(RECONNECT_PAUSE).await;
                     continue;
                 }
                 Service::Serving => {}
-                Service::Down => drop(self.service.subscribe().wait_for(|service| *service != Service::Down).await),
+                Service::Down => {
+                    delayed(Delay::Down);
+                    drop(self.service.subscribe().wait_for(|service| *service != Service::Down).await);
+                    delayed(Delay::Connecting);
+                    continue;
+                }
                 Service::Retired => {
                     return Err(Error::new(
                         sqlstate::SERIALIZATION_FAILURE,
@@ -251,145 +260,36 @@ impl Shard {
                     ));
                 }
             }
-            let pool = self.pool_of(role, keyring);
-            let mut get = std::pin::pin!(pool.get().map(|got| got.map_err(pool_error)));
-            let got = match get.as_mut().now_or_never() {
-                Some(got) => got,
-                None => self.unless_down(get).await,
+            let is_queued = |is_queued| delayed(if is_queued { Delay::Pool } else { Delay::Connecting });
+            let mut lend = std::pin::pin!(self.pools.lend(role, keyring, need, is_queued));
+            let lent = match lend.as_mut().now_or_never() {
+                Some(lent) => lent,
+                None => self.unless_down(lend).await,
             };
-            match got {
+            let delay = match lent {
                 // Checked again, as a new connection may have reached a server that is still catching up.
-                Ok(object) if self.service() == Service::Serving => return Ok(Borrowed(Some(object))),
-                Ok(object) => drop(Object::take(object)),
-                Err(error) if matches!(&error.code()[..2], "08" | "57") => tokio::time::sleep(RECONNECT_PAUSE).await,
-                Err(error) => {
-                    self.pools.remove_if(role, |_, pool| pool.status().size == 0);
-                    return Err(error.with_severity("ERROR"));
+                Ok(borrowed) if self.is_serving() => return Ok(borrowed),
+                Ok(mut borrowed) => {
+                    borrowed.discard();
+                    continue;
                 }
-            }
+                Err(error) if matches!(&error.code()[..2], "08" | "57") => Delay::Down,
+                Err(error) if self.will_have_room(role, &error) => Delay::Pool,
+                Err(error) => return Err(error.with_severity("ERROR")),
+            };
+            delayed(delay);
+            tokio::time::sleep(RECONNECT_PAUSE).await;
         }
+    }
+
+    /// Whether the refusal of a new connection ends when other clients are done.
+    fn will_have_room(&self, role: &str, refusal: &Error) -> bool {
+        let is_own_limit = refusal.field(b'R').is_some_and(|routine| LIMIT_ROUTINES.contains(&routine));
+        refusal.code() == sqlstate::TOO_MANY_CONNECTIONS && (!is_own_limit || self.pools.has_backend_of(role))
     }
 
     /// Lends no backend that exists now again, so that new ones take up what has changed about roles.
     pub fn renew_backends(&self) {
-        *self.renewed.lock() = Instant::now();
-    }
-
-    fn pool_of(&self, role: &str, keyring: &Arc<Keyring>) -> Pool<Backends> {
-        if let Some(pool) = self.pools.get(role) {
-            return pool.clone();
-        }
-        let backends = Backends {
-            access: self.access.clone(),
-            role: role.to_owned(),
-            keyring: keyring.clone(),
-            handles: self.handles.clone(),
-            renewed: self.renewed.clone(),
-        };
-        self.pools.entry(role.to_owned()).or_insert_with(|| pool(backends, self.limits.pool_size)).clone()
-    }
-}
-
-fn pool<M: Manager>(manager: M, size: usize) -> Pool<M> {
-    // The backend used last has the warmest caches.
-    let builder = Pool::builder(manager).max_size(size).queue_mode(deadpool::managed::QueueMode::Lifo);
-    builder.build().expect("a pool with no timeouts needs no runtime")
-}
-
-fn pool_error(error: PoolError<Error>) -> Error {
-    match error {
-        PoolError::Backend(error) => error,
-        other => Error::internal(other.to_string()),
-    }
-}
-
-/// A client's backend. It returns to its pool only if it is idle and whole; else it is closed.
-pub struct Borrowed(Option<Object<Backends>>);
-
-impl Deref for Borrowed {
-    type Target = Backend;
-
-    fn deref(&self) -> &Backend {
-        self.0.as_ref().expect("taken only on drop")
-    }
-}
-
-impl DerefMut for Borrowed {
-    fn deref_mut(&mut self) -> &mut Backend {
-        self.0.as_mut().expect("taken only on drop")
-    }
-}
-
-impl Drop for Borrowed {
-    fn drop(&mut self) {
-        match self.0.take() {
-            Some(mut object) if object.is_reusable() => object.notifications.clear(),
-            Some(object) => Object::take(object).discard(),
-            None => {}
-        }
-    }
-}
-
-struct Backends {
-    access: Arc<Access>,
-    role: String,
-    keyring: Arc<Keyring>,
-    handles: Arc<DashMap<i32, Weak<Handle>>>,
-    renewed: Arc<Mutex<Instant>>,
-}
-
-impl Backends {
-    async fn connect(&self) -> Result<Backend> {
-        let fixed = [
-            ("synchronous_commit", "on"),
-            ("client_encoding", "UTF8"),
-            ("idle_session_timeout", "0"),
-            ("kintsugi.is_client", "on"),
-        ];
-        let keys = self.keyring.get(&self.role).map(|keys| keys.clone());
-        let backend = Backend::connect_with(&self.access.endpoint(), &self.role, keys, &fixed).await?;
-        self.handles.retain(|_, handle| handle.strong_count() > 0);
-        self.handles.insert(backend.handle().pid, Arc::downgrade(backend.handle()));
-        (self.access.approver)(backend.handle().pid).await?;
-        Ok(backend)
-    }
-}
-
-/// A backend and the work of connecting are boxed, or every statement would copy their bytes several times over.
-impl Manager for Backends {
-    type Type = Box<Backend>;
-    type Error = Error;
-
-    async fn create(&self) -> Result<Self::Type> {
-        Box::pin(self.connect()).await.map(Box::new)
-    }
-
-    async fn recycle(&self, backend: &mut Self::Type, metrics: &Metrics) -> RecycleResult<Error> {
-        let is_current = metrics.created > *self.renewed.lock() && self.access.is_current(metrics);
-        if is_current && backend.is_quiet() { Ok(()) } else { Err(RecycleError::message("closed")) }
-    }
-}
-
-pub type Control = Object<Controls>;
-
-pub struct Controls {
-    access: Arc<Access>,
-    commits: Commits,
-}
-
-impl Manager for Controls {
-    type Type = tokio_postgres::Client;
-    type Error = Error;
-
-    async fn create(&self) -> Result<Self::Type> {
-        Box::pin(control::connect(&self.access.endpoint(), self.commits)).await
-    }
-
-    async fn recycle(&self, client: &mut Self::Type, metrics: &Metrics) -> RecycleResult<Error> {
-        if client.is_closed() || !self.access.is_current(metrics) {
-            Err(RecycleError::message("closed"))
-        } else {
-            Ok(())
-        }
+        self.pools.renew_backends();
     }
 }

@@ -72,15 +72,40 @@ struct State {
     deadline: Option<Instant>,
     /// `Fence::Statements` stops only new transactions.
     is_lenient: bool,
-    /// Transactions that are waiting for a move's batch to end.
+    /// Statements that are waiting for a move's batch to end.
     waiting_to_reshape: usize,
     next_id: u64,
+}
+
+/// A lock on a table that keeps its writers out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Lock {
+    pub table: u32,
+    pub stops_readers: bool,
+}
+
+impl Lock {
+    /// Which of its tables a statement writes to is not known here, so it may be any.
+    fn conflicts_with(self, claim: &Claim, tables: &[u32]) -> bool {
+        tables.contains(&self.table) && (self.stops_readers || !claim.is_empty())
+    }
+}
+
+/// What keeps a statement from being admitted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    Move,
+    SchemaChange,
+    /// The node has none, or the lead is being handed over.
+    Leader,
 }
 
 /// What other passes must not start.
 #[derive(Clone, Copy)]
 enum Fence {
     Table(u32),
+    /// On behalf of the transaction of another pass, if that is on this node.
+    Lock(Lock, Option<PassId>),
     Statements,
     Transactions,
 }
@@ -91,11 +116,19 @@ struct Entry {
     serial: u64,
     claim: Claim,
     tables: Vec<u32>,
+    /// Those of them that a statement which writes has named.
+    written: Vec<u32>,
     pinned: Option<u64>,
     /// Its transaction has had a statement admitted.
     is_open: bool,
     /// That was before the node last lost its leader.
     is_outdated: bool,
+}
+
+impl Entry {
+    fn conflicts_with(&self, lock: Lock) -> bool {
+        lock.conflicts_with(&Claim::default(), &self.tables) || self.written.contains(&lock.table)
+    }
 }
 
 impl Traffic {
@@ -192,10 +225,27 @@ impl Traffic {
         self.reshaping.clone().write_owned().await
     }
 
-    /// Returns when a transaction that has claims is waiting for the batch to end. A mover that is waiting for
-    /// claims may then be in a deadlock, and must give its batch up.
-    pub async fn reshaping_blocks_a_writer(&self) {
-        self.wait(|state| (state.waiting_to_reshape > 0).then_some(())).await;
+    /// Whether a statement is waiting for the batch to end. A mover that is itself waiting for clients holds it up for
+    /// nothing, or is in a deadlock with it.
+    pub fn is_reshaping_awaited(&self) -> bool {
+        self.state.lock().waiting_to_reshape > 0
+    }
+
+    /// Until the result is dropped, transactions that would begin to conflict with `locks` wait, as in a lock's queue.
+    /// That of `owner` does not.
+    pub fn queue_for(self: &Arc<Self>, locks: &[Lock], owner: Option<PassId>) -> Pass {
+        let pass = self.pass();
+        let fences = locks.iter().map(|lock| (pass.id, Fence::Lock(*lock, owner)));
+        self.state.lock().fences.extend(fences);
+        pass
+    }
+
+    /// Waits until no transaction but that of `owner` conflicts with `locks`.
+    pub async fn outlast_users(&self, locks: &[Lock], owner: Option<PassId>) {
+        let conflicts = |(id, entry): (&u64, &Entry)| {
+            owner != Some(PassId(*id)) && locks.iter().any(|lock| entry.conflicts_with(*lock))
+        };
+        self.wait(|state| (!state.passes.iter().any(conflicts)).then_some(())).await;
     }
 
     /// One for each session.
@@ -253,33 +303,52 @@ pub struct Pass {
     attached: Vec<Box<dyn Send + Sync>>,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PassId(u64);
+
 impl Pass {
+    pub fn id(&self) -> PassId {
+        PassId(self.id)
+    }
+
     /// Admits a statement that writes to `claim` and names `tables`, and gives the topology to route it by.
     pub async fn admit(&self, claim: &Claim, tables: &[u32]) -> Arc<Topology> {
-        self.traffic.wait(|state| self.try_admit_to(state, claim, tables)).await
+        self.admit_telling(claim, tables, drop).await
+    }
+
+    /// The same, with word of what it waits for.
+    pub async fn admit_telling(&self, claim: &Claim, tables: &[u32], tell: impl Fn(Obstacle)) -> Arc<Topology> {
+        self.traffic.wait(|state| self.try_admit_to(state, claim, tables).map_err(&tell).ok()).await
     }
 
     /// [`Pass::admit`], if it need not wait.
     pub fn try_admit(&self, claim: &Claim, tables: &[u32]) -> Option<Arc<Topology>> {
-        self.try_admit_to(&mut self.traffic.state.lock(), claim, tables)
+        self.try_admit_to(&mut self.traffic.state.lock(), claim, tables).ok()
     }
 
-    fn try_admit_to(&self, state: &mut State, claim: &Claim, tables: &[u32]) -> Option<Arc<Topology>> {
-        let entry = state.passes.get_mut(&self.id)?;
+    fn try_admit_to(&self, state: &mut State, claim: &Claim, tables: &[u32]) -> Result<Arc<Topology>, Obstacle> {
+        let entry = state.passes.get_mut(&self.id).expect("a pass has its entry until it is dropped");
         if entry.is_outdated {
-            return Some(state.topology.clone());
+            return Ok(state.topology.clone());
         }
-        if state.deadline.is_some_and(|deadline| Instant::now() >= deadline) {
-            return None;
+        if state.is_suspended || state.deadline.is_some_and(|deadline| Instant::now() >= deadline) {
+            return Err(Obstacle::Leader);
         }
-        let stops = |fence: &Fence| match fence {
-            Fence::Table(table) => tables.contains(table) && !entry.tables.contains(table),
+        if state.holds.iter().any(|(_, held)| held.overlaps(claim) && !held.overlaps(&entry.claim)) {
+            return Err(Obstacle::Move);
+        }
+        let stops = |fence: &Fence| match *fence {
+            Fence::Table(table) => tables.contains(&table) && !entry.tables.contains(&table),
+            Fence::Lock(lock, owner) => {
+                owner != Some(self.id()) && lock.conflicts_with(claim, tables) && !entry.conflicts_with(lock)
+            }
             Fence::Statements => !(state.is_lenient && entry.is_open),
             Fence::Transactions => !entry.is_open,
         };
-        let held = state.holds.iter().any(|(_, held)| held.overlaps(claim) && !held.overlaps(&entry.claim));
-        if held || state.is_suspended || state.fences.iter().any(|(pass, fence)| *pass != self.id && stops(fence)) {
-            return None;
+        match state.fences.iter().find(|(pass, fence)| *pass != self.id && stops(fence)) {
+            Some((_, Fence::Transactions)) => return Err(Obstacle::Leader),
+            Some(_) => return Err(Obstacle::SchemaChange),
+            None => {}
         }
         entry.is_open = true;
         entry.claim.add(claim);
@@ -287,9 +356,12 @@ impl Pass {
             if !entry.tables.contains(table) {
                 entry.tables.push(*table);
             }
+            if !claim.is_empty() && !entry.written.contains(table) {
+                entry.written.push(*table);
+            }
         }
         entry.pinned.get_or_insert(state.topology.version);
-        Some(state.topology.clone())
+        Ok(state.topology.clone())
     }
 
     /// The statement has its snapshots, or has ended.
@@ -311,10 +383,8 @@ impl Pass {
         }
         let traffic = &self.traffic;
         traffic.wait(|state| (!state.is_suspended).then_some(())).await;
-        let _blocked = self.has_claims().then(|| {
-            traffic.change(|state| state.waiting_to_reshape += 1);
-            Blocked(traffic)
-        });
+        traffic.change(|state| state.waiting_to_reshape += 1);
+        let _blocked = Blocked(traffic);
         self.reshaping = Some(traffic.reshaping.clone().read_owned().await);
     }
 
@@ -367,6 +437,7 @@ impl Pass {
                 entry.serial += 1;
                 entry.claim = Claim::default();
                 entry.tables.clear();
+                entry.written.clear();
                 (entry.pinned, entry.is_open, entry.is_outdated) = (None, false, false);
             }
         });
@@ -417,6 +488,23 @@ mod tests {
         assert!(poll!(pin!(traffic.outlive())).is_pending());
         late.unpin();
         traffic.outlive().await;
+    }
+
+    #[tokio::test]
+    async fn a_queue_stops_only_those_who_would_begin_to_conflict() {
+        let (traffic, locks) = (traffic(), [Lock { table: 7, stops_readers: false }]);
+        let (owner, mut early, late) = (traffic.pass(), traffic.pass(), traffic.pass());
+        early.admit(&on(1), &[7]).await;
+        let queue = traffic.queue_for(&locks, Some(owner.id()));
+        assert!(owner.try_admit(&on(1), &[7]).is_some() && early.try_admit(&on(2), &[7]).is_some());
+        assert!(late.try_admit(&Claim::default(), &[7]).is_some() && late.try_admit(&on(1), &[8]).is_some());
+        assert!(late.try_admit(&on(1), &[7]).is_none());
+        let mut drained = pin!(traffic.outlast_users(&locks, Some(owner.id())));
+        assert!(poll!(&mut drained).is_pending());
+        early.end_transaction();
+        drained.await;
+        drop(queue);
+        assert!(late.try_admit(&on(1), &[7]).is_some());
     }
 
     #[tokio::test]

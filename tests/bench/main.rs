@@ -2,6 +2,7 @@
 
 mod baselines;
 mod failover;
+mod frozen;
 mod growth;
 mod level;
 mod load;
@@ -34,6 +35,7 @@ async fn main() {
         ("level", level::run(Log::Embedded, 120).boxed_local()),
         // Long enough for several rounds of compaction.
         ("level-cassandra", level::run(Log::Cassandra, 480).boxed_local()),
+        ("frozen", frozen::run().boxed_local()),
         ("failover", failover::run().boxed_local()),
     ];
     let wanted: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();

@@ -41,6 +41,7 @@ pub enum Event {
     },
     Moved,
     Archived,
+    Migrated,
     /// The cluster has not done what it should have, though it may have lost nothing.
     Failed(String),
 }
@@ -129,7 +130,7 @@ impl History {
                     seen.extend(distinct);
                 }
                 Event::Failed(how) => expect(false, format_args!("{how}")),
-                Event::Wrote(_, Outcome::Unknown(_)) | Event::Moved | Event::Archived => {}
+                Event::Wrote(_, Outcome::Unknown(_)) | Event::Moved | Event::Archived | Event::Migrated => {}
             }
             for item in seen {
                 expect(items.contains(&item), format_args!("{item:?} was read and is lost"));
@@ -155,6 +156,7 @@ impl History {
                 Event::Paged { .. } => "scans",
                 Event::Moved => "moves",
                 Event::Archived => "archives",
+                Event::Migrated => "migrations",
                 Event::Failed(_) => "failures",
             };
             *tally.entry(kind).or_default() += 1;

@@ -23,7 +23,20 @@ pub const TABLES: &str = "
     create table entries (id bigint primary key, list bigint not null)
     select kintsugi.shard_table('entries', 'id')
     create index on entries (list, id)
+    create role teller login
+    create role clerk login
+    grant all on accounts, transfers, entries, transfers_number_seq to teller, clerk
 ";
+/// Those of the clients that only read and write rows.
+const ROLES: [&str; 3] = ["postgres", "teller", "clerk"];
+/// Each can be run whatever has become of the others.
+const MIGRATIONS: [&str; 5] = [
+    "alter table accounts add if not exists note text default 'none'",
+    "alter table accounts drop if exists note",
+    "create index if not exists by_source on transfers (source)",
+    "drop index if exists by_source",
+    "do $$ begin alter table entries alter list set statistics 50; end $$",
+];
 const PAGE_ROWS: usize = 9;
 /// How often a page is asked for before its scan is given up.
 const PAGE_TRIES: usize = 100;
@@ -42,6 +55,8 @@ pub enum Work {
     Move,
     /// Takes images and drops redo.
     Archive,
+    /// Changes the schema of the tables that the others use.
+    Migrate,
 }
 
 #[derive(Default)]
@@ -76,8 +91,9 @@ impl Workload {
     pub fn start(ports: &[u16], works: &[Work], pause_millis: u64, random: &mut StdRng) -> Self {
         let pause = Duration::from_millis(pause_millis);
         let shared = Arc::new(Shared { ports: ports.to_vec(), pause, ..Shared::default() });
-        let client =
-            |work: &Work| Client { shared: shared.clone(), db: None, random: StdRng::from_rng(random) }.work(*work);
+        let client = |work: &Work| {
+            Client { shared: shared.clone(), db: None, work: *work, random: StdRng::from_rng(random) }.work()
+        };
         Self { clients: works.iter().map(client).collect(), shared }
     }
 
@@ -138,19 +154,21 @@ fn number(text: &str) -> i64 {
 struct Client {
     shared: Arc<Shared>,
     db: Option<Db>,
+    work: Work,
     random: StdRng,
 }
 
 impl Client {
-    async fn work(mut self, work: Work) {
+    async fn work(mut self) {
         while !self.shared.is_over.load(Ordering::Relaxed) {
-            let (outcome, pauses) = match work {
+            let (outcome, pauses) = match self.work {
                 Work::Transfer => (self.transfer().await, 1),
                 Work::Append => (self.append().await, 1),
                 Work::Audit => (self.audit().await, 2),
                 Work::Page => (self.page().await, 1),
                 Work::Move => (self.move_partitions().await, 20),
                 Work::Archive => (self.archive().await, 100),
+                Work::Migrate => (self.migrate().await, 40),
             };
             if self.random.random_ratio(1, 20) {
                 self.db = None;
@@ -171,7 +189,9 @@ impl Client {
     }
 
     async fn connect(&mut self) -> Result<Db> {
-        Cluster::connect_to(*self.shared.ports.choose(&mut self.random).expect("a node"), "postgres").await
+        let roles = if matches!(self.work, Work::Move | Work::Archive | Work::Migrate) { &ROLES[..1] } else { &ROLES };
+        let role = roles.choose(&mut self.random).expect("a role");
+        Cluster::connect_to(*self.shared.ports.choose(&mut self.random).expect("a node"), role).await
     }
 
     /// No fault explains an error that blames the statement or the data.
@@ -285,6 +305,13 @@ impl Client {
         let shard = shards.choose(&mut self.random).expect("a shard");
         self.run(&format!("select kintsugi.move_partitions(array{ids:?}, '{shard}')")).await?;
         self.shared.record(began, Event::Moved);
+        Ok(())
+    }
+
+    async fn migrate(&mut self) -> Result<()> {
+        let (began, sql) = (self.shared.now(), MIGRATIONS.choose(&mut self.random).expect("a migration"));
+        self.run(sql).await?;
+        self.shared.record(began, Event::Migrated);
         Ok(())
     }
 

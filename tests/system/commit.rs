@@ -116,11 +116,13 @@ async fn a_live_coordinator_tells_the_true_outcome() {
 async fn a_decision_survives_the_drain_of_its_shard() {
     let (mut cluster, one, two) = with_pair(Log::Embedded).await;
     let (held, admin) = (cluster.hold("commit-decided"), cluster.connect().await);
+    let announced = cluster.hold("move-announced");
+    let draining = admin.spawn("select kintsugi.drain_shard('s1')");
+    announced.reached().await;
     let committing = cluster.connect().await.spawn(&pair(one, two, "decided"));
     held.reached().await;
-    let ([_, decider], announced) = (roles(&cluster).await, cluster.hold("move-announced"));
-    let draining = admin.spawn(&format!("select kintsugi.drain_shard('{decider}')"));
-    announced.reached().await;
+    let [_, decider] = roles(&cluster).await;
+    assert_eq!(decider, "s1");
     announced.release();
     assert!(!committing.is_finished() && !draining.is_finished());
     cluster.crash();

@@ -1,5 +1,5 @@
 //! Three nodes, three shards and three Cassandra servers are killed, frozen, cut off and wiped while transfers, appends,
-//! audits, paging and moves go on through all nodes. `KINTSUGI_FAULTS` sets the number of faults, and `KINTSUGI_SEED`
+//! audits, paging, moves and migrations go on through all nodes. `KINTSUGI_FAULTS` sets the number of faults, and `KINTSUGI_SEED`
 //! their order.
 //!
 //! Nodes, shards and Cassandra servers each have one fault at a time, but the three kinds overlap freely.
@@ -11,15 +11,25 @@ use std::time::{Duration, Instant};
 
 use kintsugi_tests::history::{ACCOUNTS, Event, History, Item, Outcome, Stored, Transfer};
 use kintsugi_tests::workload::{self, Work, Workload};
-use kintsugi_tests::{Cluster, Log, Options, Ring, knob};
+use kintsugi_tests::{Cluster, Log, Options, Ring, eventually, knob};
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 
 use self::victims::{Fault, Harm, Logs, Nodes, Shards};
+use crate::fixtures::ACCT;
 
-const WORKS: [Work; 8] =
-    [Work::Transfer, Work::Transfer, Work::Transfer, Work::Append, Work::Audit, Work::Audit, Work::Page, Work::Move];
+const WORKS: [Work; 9] = [
+    Work::Transfer,
+    Work::Transfer,
+    Work::Transfer,
+    Work::Append,
+    Work::Audit,
+    Work::Audit,
+    Work::Page,
+    Work::Move,
+    Work::Migrate,
+];
 const PAUSE_MILLIS: u64 = 80;
 const HARMS: [Harm; 4] = [Harm::Kill, Harm::Freeze, Harm::CutOff, Harm::Wipe];
 /// From too short to be noticed to long enough for another to take over.
@@ -69,6 +79,25 @@ impl Run {
     }
 }
 
+/// While `s2` stays frozen, and the workload's clients pile up on it.
+async fn healthy_shards_work_on(nodes: &Nodes, shards: &Shards) {
+    let (_frozen, first) = (shards.freeze("s2"), &nodes.0[0]);
+    first.wait_for("select name from kintsugi.shards where state <> 'serving'", &["s2"]).await;
+    let keys = "select min(k) from generate_series(1::bigint, 1000) k \
+        join kintsugi.partitions on id = kintsugi.partition_of(k) where shard <> 's2' group by shard";
+    let keys = first.read(keys).await;
+    let (rows, list) = (keys.join("), ("), keys.join(", "));
+    for node in &nodes.0 {
+        let sql = format!("insert into acct (k) values ({rows}) on conflict (k) do update set n = 1");
+        eventually("a commit on the other shards", async || node.connect_as("postgres").await?.try_run(&sql).await)
+            .await;
+        assert_eq!(
+            node.read(&format!("select count(*) from acct where k in ({list})")).await,
+            [keys.len().to_string()]
+        );
+    }
+}
+
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn no_fault_breaks_a_promise() {
     let (mut random, ring) = (StdRng::seed_from_u64(knob("KINTSUGI_SEED", 1)), Ring::new(3, ""));
@@ -80,6 +109,7 @@ async fn no_fault_breaks_a_promise() {
         WHERE keyspace_name = 'log' AND replication CONTAINS '3' ALLOW FILTERING";
     assert_eq!(ring.count(replication).await, 1);
     first.connect().await.script(workload::TABLES).await;
+    first.connect().await.script(ACCT).await;
     let (second, third) = tokio::join!(first.another_node(), first.another_node());
     let mut nodes = Nodes([first, second, third]);
     let (shards, logs) = (Shards::add(&nodes).await, Logs::of(&ring, &nodes));
@@ -92,6 +122,7 @@ async fn no_fault_breaks_a_promise() {
         run.lane("a shard", &HARMS, random.random(), async |fault| shards.suffer(fault).await),
         run.lane("a Cassandra server", &HARMS, random.random(), async |fault| logs.suffer(fault).await),
     );
+    healthy_shards_work_on(&nodes, &shards).await;
     let history = run.workload.stop().await;
     let (tally, file) = (history.tally(), nodes.0[0].directory().with_file_name("history"));
     std::fs::write(file, history.to_string()).unwrap();
@@ -104,7 +135,7 @@ async fn no_fault_breaks_a_promise() {
     ring.kill(random.random_range(0..3)).await;
     nodes.0[0].restart().await;
     assert_eq!(history.check(&workload::stored(&nodes.0[0]).await), [""; 0]);
-    for kind in ["transfers", "appends", "look-ups", "audits", "snapshots", "scans", "moves"] {
+    for kind in ["transfers", "appends", "look-ups", "audits", "snapshots", "scans", "moves", "migrations"] {
         assert!(tally.contains_key(kind), "the run had no {kind}");
     }
 }

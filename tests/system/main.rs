@@ -53,6 +53,7 @@ mod survival;
 mod takeover;
 mod tasks;
 mod trials;
+mod trouble;
 mod upgrade;
 mod upheaval;
 mod values;

@@ -31,7 +31,7 @@ impl ToLeader for Leading {
 pub async fn answer(leading: &Leading, asker: NodeId, ask: Ask) -> Result<(Answer, Held)> {
     let Leading { leader, supervision, moving, .. } = leading;
     let answer = match ask {
-        Ask::Gate(side) => return Ok((Answer::Done, Held::new(leader.node.gate.enter(side).await))),
+        Ask::Gate(entrant) => return Ok((Answer::Done, Held::new(leader.node.gate.enter(entrant).await))),
         Ask::Relay(order) => {
             let stands = order.stands();
             let (answers, held) = Box::pin(leader.on_all_but(Some(asker), order)).await;
@@ -53,9 +53,7 @@ pub async fn answer(leading: &Leading, asker: NodeId, ask: Ask) -> Result<(Answe
             let receipt = receipt(leader, asker, shard, written).await;
             Answer::Logged(Box::pin(resolver::prove(&stream, written, receipt)).await?)
         }
-        Ask::Settle(gid, participants) => {
-            Answer::Flag(Box::pin(resolver::conclude(&**supervision, &gid, &participants)).await)
-        }
+        Ask::Settle(doubt) => Answer::Flag(Box::pin(resolver::conclude(&**supervision, doubt)).await),
         Ask::View(name) => {
             Answer::Text(serde_json::Value::from(Box::pin(views::rows(supervision, moving, &name)).await?).to_string())
         }

@@ -9,13 +9,13 @@ mod followers;
 
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use kintsugi_conf::{Error, Result};
 use kintsugi_log::history::{lease_lost, went_back};
 use kintsugi_log::registers;
 use kintsugi_recovery::schema;
-use kintsugi_shards::{Commits, Membership, Topology, control};
+use kintsugi_shards::{Commits, Membership, ShardId, Topology, control};
 
 use crate::leader::Leader;
 use crate::messages::Order;
@@ -29,6 +29,8 @@ use crate::{mandate, resolver, workers};
 /// How long a leader that is stopping gives the other nodes' open transactions.
 const HAND_OVER_WAIT: Duration = Duration::from_secs(5);
 const LEAVE_WAIT: Duration = Duration::from_secs(3);
+/// How long the first node waits for every shard, before it serves those that it has.
+const START_PATIENCE: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(50);
 
 pub struct Leading {
@@ -102,9 +104,12 @@ impl Leading {
         let _ = futures::poll!(&mut reshaping);
         let serving = async {
             if is_first_role {
-                let serving = topology.active().into_iter().map(async |shard| supervision.of(shard)?.serving().await);
-                futures::future::try_join_all(serving).await?;
-                self.found(&topology).await?;
+                let is_founded = self.is_founded().await?;
+                let shards = topology.active().into_iter().map(|shard| self.await_shard(shard, is_founded));
+                futures::future::try_join_all(shards).await?;
+                if !is_founded {
+                    self.found(&topology).await?;
+                }
             }
             self.spawn(|it| async move { followers::accept(&it).await });
             node.resume().await;
@@ -121,12 +126,36 @@ impl Leading {
         Ok(())
     }
 
+    /// Returns when the shard serves. With `may_skip`, also if it stays away while another serves.
+    async fn await_shard(&self, shard: ShardId, may_skip: bool) -> Result<()> {
+        let (supervisor, began) = (self.supervision.of(shard)?, Instant::now());
+        let can_skip = || {
+            let status = supervisor.status();
+            let is_late = status.is_failing() || began.elapsed() >= START_PATIENCE;
+            may_skip
+                && is_late
+                && status.is_merely_away()
+                && self.supervision.all().iter().any(|one| one.shard.is_serving())
+        };
+        loop {
+            match tokio::time::timeout(POLL, supervisor.serving()).await {
+                Ok(Ok(_)) => return Ok(()),
+                _ if can_skip() => break,
+                Ok(Err(error)) => return Err(error),
+                Err(_) => {}
+            }
+        }
+        tracing::warn!(shard = supervisor.shard.name, "starting without a shard that does not serve yet");
+        Ok(())
+    }
+
+    async fn is_founded(&self) -> Result<bool> {
+        let Node { log, identity, .. } = &*self.leader.node;
+        Ok(identity.external_shards.is_empty() || registers::get::<bool>(&**log, "cluster", "founded").await?.is_some())
+    }
+
     /// In a new cluster on external servers, logs what the first one had, and gives its schema to the others.
     async fn found(&self, topology: &Topology) -> Result<()> {
-        let (log, identity) = (&*self.leader.node.log, &self.leader.node.identity);
-        if identity.external_shards.is_empty() || registers::get::<bool>(log, "cluster", "founded").await?.is_some() {
-            return Ok(());
-        }
         let home = self.supervision.of(topology.home)?.stream()?;
         let client = control::connect(&home.shard.endpoint(), Commits::AwaitLog).await?;
         home.ping().await?;
@@ -138,7 +167,7 @@ impl Leading {
             supervisor.update_role().await;
             stream.barrier().await?;
         }
-        registers::swap(log, "cluster", "founded", None, &true).await.map(drop)
+        registers::swap(&*self.leader.node.log, "cluster", "founded", None, &true).await.map(drop)
     }
 
     /// Frees the seat. The local servers are stopped unless another node goes on with them.

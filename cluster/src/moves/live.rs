@@ -3,7 +3,7 @@
 use async_trait::async_trait;
 use kintsugi_conf::Result;
 use kintsugi_log::shipping::Stream;
-use kintsugi_shards::{Member, ShardId, Side, Topology};
+use kintsugi_shards::{Member, ShardId, Topology};
 
 use super::transfer::Transfer;
 use super::{Batch, Cargo, InFlight, Mover, carry_whole, strays, withdraw};
@@ -49,10 +49,6 @@ impl Mover for Supervision {
 
     async fn serving(&self, shard: ShardId) -> Result<Stream> {
         self.of(shard)?.serving().await
-    }
-
-    async fn outlast_snapshots(&self) {
-        drop(self.leader.node.gate.enter(Side::Commit).await);
     }
 
     async fn update_role(&self, shard: ShardId) {

@@ -19,7 +19,7 @@ use async_trait::async_trait;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_log::failpoint;
 use kintsugi_log::history::Position;
-use kintsugi_shards::{Claim, Member, Membership, PartitionSet, ShardId, Topology};
+use kintsugi_shards::{Claim, Entrant, Member, Membership, PartitionSet, ShardId, Side, Topology};
 
 use self::holding::Holding;
 pub use self::in_flight::InFlight;
@@ -29,7 +29,7 @@ pub use self::strays::delete_strays;
 use crate::messages::{Answer, Held, Order};
 use crate::resolver::Lead;
 
-/// For this many checks in a row, a batch keeps a transaction waiting that it may itself be waiting for.
+/// For this many checks in a row, a batch that is waiting for clients may keep one waiting.
 const DEADLOCK_SIGHTINGS: u32 = 4;
 const DEADLOCK_CHECK: Duration = Duration::from_millis(250);
 
@@ -42,8 +42,10 @@ pub trait Mover: Lead {
     async fn publish(&self, reason: &str, change: impl for<'t> FnOnce(&'t mut Topology) + Send);
     /// Waits until the shard serves, or has failed to for a while.
     async fn serving(&self, shard: ShardId) -> Result<Self::Stream>;
-    /// Returns when the readers that are now inside the gate have left it.
-    async fn outlast_snapshots(&self);
+    /// Returns when the readers that are now inside the gate for any of these shards have left it.
+    async fn outlast_snapshots(&self, shards: [ShardId; 2]) {
+        drop(self.gate().enter(Entrant::new(Side::Commit, &shards)).await);
+    }
     /// Tells a shard what it owns.
     async fn update_role(&self, shard: ShardId);
     /// Takes a joining shard out again if it keeps failing, and returns whether it did.
@@ -130,6 +132,9 @@ pub async fn carry_whole<M: Mover>(leader: &M, batch: &Batch, note: &(dyn Fn(Str
     let (from, to) = futures::try_join!(leader.serving(batch.source), leader.serving(batch.target))?;
     let what = batch.describe(&leader.topology());
 
+    // Holding nothing, as these may stay open for any time.
+    leader.everywhere(Order::Outlast(batch.claim())).await;
+    leader.everywhere(Order::Outlive).await;
     let mut reshaping = unless_in_the_way(leader, Order::ExcludeReshaping).await?;
     leader.publish(&format!("begin to move {what}"), |topology| batch.announce(topology)).await;
     failpoint::reach("move-announced").await;
@@ -143,7 +148,8 @@ pub async fn carry_whole<M: Mover>(leader: &M, batch: &Batch, note: &(dyn Fn(Str
         failpoint::reach("move-handed-over").await;
         // A reader that is still taking its snapshots by the last topology would leave out the target's copy, and so
         // see only part of a commit there.
-        futures::join!(leader.update_role(batch.source), leader.update_role(batch.target), leader.outlast_snapshots());
+        let readers = leader.outlast_snapshots([batch.source, batch.target]);
+        futures::join!(leader.update_role(batch.source), leader.update_role(batch.target), readers);
         drop(hold);
         note(format!("moved {what}: {rows} rows"));
         metrics::counter!("kintsugi_moved_rows_total").increment(rows);
@@ -175,7 +181,7 @@ async fn unless_in_the_way(leader: &impl Lead, order: Order) -> Result<Held> {
             let is_blocked = leader.everywhere(Order::DoesReshapingBlock).await.0.iter().any(Answer::is_yes);
             sightings = if is_blocked { sightings + 1 } else { 0 };
         }
-        Error::new(sqlstate::DEADLOCK_DETECTED, "a transaction that writes is waiting for the move")
+        Error::new(sqlstate::DEADLOCK_DETECTED, "a statement is waiting for the move, and the move for a transaction")
     };
     tokio::select! {
         biased;

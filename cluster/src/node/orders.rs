@@ -2,8 +2,6 @@
 
 use std::time::Duration;
 
-use futures::FutureExt;
-
 use super::Node;
 use crate::directory;
 use crate::messages::{Answer, Held, Order};
@@ -26,9 +24,10 @@ pub async fn obey(node: &Node, order: Order) -> (Answer, Held) {
             held = Held::new(hold);
         }
         Order::ExcludeReshaping => held = Held::new(traffic.exclude_reshaping().await),
-        Order::DoesReshapingBlock => {
-            answer = Answer::Flag(traffic.reshaping_blocks_a_writer().now_or_never().is_some())
-        }
+        Order::DoesReshapingBlock => answer = Answer::Flag(traffic.is_reshaping_awaited()),
+        Order::QueueFor(locks) => held = Held::new(traffic.queue_for(&locks, None)),
+        Order::OutlastUsers(locks) => traffic.outlast_users(&locks, None).await,
+        Order::Share(shard, theirs) => node.roster.shard(shard).iter().for_each(|shard| shard.share(theirs)),
         Order::Fence(table) => {
             let pass = traffic.pass();
             match table {

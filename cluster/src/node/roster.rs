@@ -7,19 +7,19 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures::FutureExt;
+use futures::future::BoxFuture;
 use kintsugi_conf::{Error, Limits, Result, sqlstate};
-use kintsugi_shards::{Endpoint, Member, Membership, Service, Shard, ShardId, Topology, Traffic};
+use kintsugi_shards::{Endpoint, Member, Membership, Neighbours, Service, Shard, ShardId, Topology, Traffic};
 use parking_lot::RwLock;
 
 use super::uplink::Uplink;
-use crate::messages::Ask;
+use crate::messages::{Ask, Order};
 
 pub struct Roster {
     pub traffic: Arc<Traffic>,
     shards: RwLock<BTreeMap<ShardId, Arc<Shard>>>,
     directory: PathBuf,
     limits: Limits,
-    /// For the approval of each new backend.
     uplink: Arc<Uplink>,
 }
 
@@ -64,14 +64,27 @@ impl Roster {
 
     /// The member's shard. A new one is down, and is told where its server is before it serves.
     pub fn know(&self, member: &Member) -> Arc<Shard> {
-        let (id, uplink) = (member.id, self.uplink.clone());
-        let approve = move |pid| {
-            let uplink = uplink.clone();
-            async move { uplink.ask(Ask::Approve(id, pid)).await.map(drop) }.boxed()
-        };
+        let (id, others) = (member.id, OtherNodes { shard: member.id, uplink: self.uplink.clone() });
         let nowhere = || Endpoint::local(self.directory.join("shards").join(&member.name));
-        let create = || Shard::new(id, &member.name, nowhere(), &self.limits, Box::new(approve));
+        let create = || Shard::new(id, &member.name, nowhere(), &self.limits, Box::new(others));
         self.shards.write().entry(id).or_insert_with(create).clone()
+    }
+}
+
+struct OtherNodes {
+    shard: ShardId,
+    uplink: Arc<Uplink>,
+}
+
+impl Neighbours for OtherNodes {
+    fn approve(&self, pid: i32) -> BoxFuture<'static, Result<()>> {
+        let (uplink, ask) = (self.uplink.clone(), Ask::Approve(self.shard, pid));
+        async move { uplink.ask(ask).await.map(drop) }.boxed()
+    }
+
+    fn ask_for_share(&self, backends: usize) {
+        let (uplink, ask) = (self.uplink.clone(), Ask::Relay(Order::Share(self.shard, backends)));
+        tokio::spawn(async move { drop(uplink.ask(ask).await) });
     }
 }
 

@@ -19,7 +19,7 @@ use tokio_rustls::{TlsAcceptor, TlsConnector, TlsStream, rustls};
 use super::credentials::Credentials;
 
 /// Its last byte is the version of everything that nodes say to each other.
-const GREETING: [u8; 9] = *b"kintsugi\x03";
+const GREETING: [u8; 9] = *b"kintsugi\x04";
 const MESSAGE_BYTES: usize = 256 << 20;
 /// A node that is turned away dials again many times a second.
 const WARNING_GAP: Duration = Duration::from_secs(60);

@@ -9,6 +9,8 @@ use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_log::history::NodeId;
 use kintsugi_shards::ShardId;
 
+use crate::messages::Doubt;
+
 /// The commits that a session of this node is still working on.
 #[derive(Default)]
 pub struct Running {
@@ -49,7 +51,7 @@ pub struct Commit {
 
 /// Has the leader [conclude](super::conclude) a transaction. It must be the leader that has known of it from the start,
 /// as only that one is sure to have kept its decision.
-type Conclude = Box<dyn Fn(String, Vec<ShardId>) -> BoxFuture<'static, Result<bool>> + Send + Sync>;
+type Conclude = Box<dyn Fn(Doubt) -> BoxFuture<'static, Result<bool>> + Send + Sync>;
 
 impl Commit {
     pub(crate) fn begin(
@@ -78,9 +80,10 @@ impl Commit {
 
     /// Finds the outcome or forces an abort, finishes every participant, and returns whether it committed. It waits
     /// through restarts, rebuilds and outages of the log, and fails only if the leader changes. It may be dropped.
-    pub async fn settle(self) -> Result<bool> {
+    pub async fn settle(self, is_decided: bool) -> Result<bool> {
         self.running.by_gid.insert(self.gid.clone(), Standing::InDoubt);
-        (self.conclude)(self.gid.clone(), self.participants.clone()).await.map_err(|_| {
+        let doubt = Doubt { gid: self.gid.clone(), participants: self.participants.clone(), is_decided };
+        (self.conclude)(doubt).await.map_err(|_| {
             Error::new(sqlstate::TRANSACTION_RESOLUTION_UNKNOWN, "the leader changed before the commit was settled")
         })
     }

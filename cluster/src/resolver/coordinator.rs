@@ -9,10 +9,13 @@ use futures::future::BoxFuture;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_log::failpoint;
 use kintsugi_log::shipping::{Logged, Written};
-use kintsugi_shards::ShardId;
+use kintsugi_shards::{Entrant, ShardId};
 
 use super::Commit;
 use crate::messages::Held;
+
+/// After this the resolver finishes a commit, as it can free the shards that have answered.
+const FINISH_PATIENCE: Duration = Duration::from_millis(500);
 
 /// A session's open transactions on the shards that it has written to.
 #[async_trait]
@@ -22,10 +25,10 @@ pub trait Writers: Send {
     async fn prepare(&mut self, gid: &str, decider: ShardId, others: &[ShardId]) -> Result<Vec<Written>>;
     /// Returns once that is known to be in the shard's log.
     async fn prove(&mut self, shard: ShardId, written: Written) -> Result<Logged>;
-    async fn enter_commit_gate(&mut self) -> Result<Held>;
+    async fn enter_commit_gate(&mut self, entrant: Entrant) -> Result<Held>;
     /// Commits on the decider.
     async fn decide(&mut self, decider: ShardId) -> Result<Written>;
-    /// Nothing may come of a decision that could still be lost.
+    /// Nothing may come of a decision that could still be lost. May be dropped.
     async fn commit_prepared(&mut self, gid: &str, others: &[ShardId], decision: &Logged) -> Result<()>;
     /// Rolls back what is neither prepared nor committed.
     async fn roll_back_open(&mut self);
@@ -48,13 +51,15 @@ impl Commit {
         };
         if let Ok(decision) = &decision {
             failpoint::reach("commit-decided").await;
-            if writers.commit_prepared(self.gid(), &self.participants, decision).await.is_ok() {
+            let finishing = writers.commit_prepared(self.gid(), &self.participants, decision);
+            if let Ok(Ok(())) = tokio::time::timeout(FINISH_PATIENCE, finishing).await {
                 return Ok(());
             }
         }
+        let is_decided = decision.is_ok();
         let settling = async move {
             let _inside = inside;
-            self.settle().await
+            self.settle(is_decided).await
         };
         let settled = tokio::time::timeout(patience, writers.settle_apart(settling.boxed()));
         match decision {
@@ -80,7 +85,8 @@ impl Commit {
             let _: Logged = writers.prove(*shard, written).await?;
         }
         failpoint::reach("commit-prepared").await;
-        writers.enter_commit_gate().await
+        let shards = [&self.participants[..], &[self.decider]].concat();
+        writers.enter_commit_gate(Entrant::commit(self.gid(), &shards)).await
     }
 
     /// Returns the error for the client.
@@ -88,7 +94,7 @@ impl Commit {
         let error = self.refusal().unwrap_or(error);
         // The resolver's abort would wait for the decider's own row.
         writers.roll_back_open().await;
-        let settled = writers.settle_apart(self.settle().boxed());
+        let settled = writers.settle_apart(self.settle(false).boxed());
         if !error.code().starts_with("08") {
             // The client's next statement should not meet the locks of the prepared parts.
             let _ = tokio::time::timeout(patience, settled).await;

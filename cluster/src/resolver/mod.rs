@@ -18,19 +18,21 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use async_trait::async_trait;
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use kintsugi_conf::{Result, sqlstate};
 use kintsugi_log::failpoint;
 use kintsugi_log::history::{NodeId, Position};
 use kintsugi_log::retry::Backoff;
 use kintsugi_log::shipping::Run;
-use kintsugi_shards::{ShardId, Topology};
+use kintsugi_shards::{Gate, ShardId, Topology};
 
 pub use self::collector::collect_decisions;
 pub use self::commit::{Commit, Running};
 pub use self::coordinator::{Writers, outcome_unknown};
 pub use self::live::shows_commit;
 pub use self::proof::prove;
-use crate::messages::{Answer, Held, Order};
+use crate::messages::{Answer, Doubt, Held, Order};
 
 /// The leader, for as long as its term lasts.
 #[async_trait]
@@ -38,6 +40,7 @@ pub trait Lead: Sync {
     type Stream: Ledger;
 
     fn topology(&self) -> Arc<Topology>;
+    fn gate(&self) -> &Arc<Gate>;
     fn has_retired(&self, shard: ShardId) -> bool;
     /// Fails unless the shard's server has nothing visible that the log lacks.
     fn shipping(&self, shard: ShardId) -> Result<Self::Stream>;
@@ -87,13 +90,22 @@ fn decider_of(gid: &str) -> Option<ShardId> {
 
 /// Whether the transaction committed. One that has not yet never will. It waits for the decider.
 pub async fn decision(leader: &impl Lead, gid: &str) -> bool {
+    await_decision(leader, gid, drop).await
+}
+
+/// `while_away` is called with the decider for as long as that is down.
+async fn await_decision(leader: &impl Lead, gid: &str, while_away: impl Fn(ShardId)) -> bool {
     let mut backoff = Backoff::up_to(LONGEST_PAUSE);
     loop {
         // A shard retires only when it has no commit left to answer for.
         let Some(decider) = decider_of(gid).filter(|decider| !leader.has_retired(*decider)) else { return false };
         match ask(leader, decider, gid).await {
-            Ok(committed) => return committed,
+            Ok(true) => return leader.gate().widen(gid).map(|()| true).await,
+            Ok(false) => return false,
             Err(error) => tracing::debug!(gid, %error, "waiting for a decider"),
+        }
+        if leader.shipping(decider).is_err() {
+            while_away(decider);
         }
         backoff.pause().await;
     }
@@ -114,9 +126,21 @@ async fn ask(leader: &impl Lead, decider: ShardId, gid: &str) -> Result<bool> {
 }
 
 /// Finds the outcome or forces an abort, and finishes the participants that serve.
-pub async fn conclude(leader: &impl Lead, gid: &str, participants: &[ShardId]) -> bool {
-    let committed = decision(leader, gid).await;
-    futures::future::join_all(participants.iter().map(|shard| finish_when_up(leader, *shard, gid, committed))).await;
+///
+/// The session has stopped working on the transaction, so unless it was decided, only a resolver can show any of it.
+pub async fn conclude(leader: &impl Lead, doubt: Doubt) -> bool {
+    let (gid, gate, mut unresolved) = (&*doubt.gid, leader.gate(), doubt.participants);
+    let committed = doubt.is_decided || await_decision(leader, gid, |decider| gate.confine(gid, decider)).await;
+    let finish = |shard: &ShardId| {
+        let shard = *shard;
+        finish_when_up(leader, shard, gid, committed).map(move |()| shard)
+    };
+    let mut finishing: FuturesUnordered<_> = unresolved.iter().map(finish).collect();
+    gate.shrink(gid, &unresolved);
+    while let Some(finished) = finishing.next().await {
+        unresolved.retain(|shard| *shard != finished);
+        gate.shrink(gid, &unresolved);
+    }
     committed
 }
 

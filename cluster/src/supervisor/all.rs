@@ -7,7 +7,7 @@ use async_trait::async_trait;
 use futures::future::try_join_all;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_log::shipping::Stream;
-use kintsugi_shards::{Member, Service, ShardId, Topology};
+use kintsugi_shards::{Gate, Member, Service, ShardId, Topology};
 use parking_lot::RwLock;
 
 use super::{Phase, Supervisor};
@@ -66,6 +66,10 @@ impl Lead for Supervision {
 
     fn topology(&self) -> Arc<Topology> {
         self.leader.node.roster.topology()
+    }
+
+    fn gate(&self) -> &Arc<Gate> {
+        &self.leader.node.gate
     }
 
     fn has_retired(&self, shard: ShardId) -> bool {

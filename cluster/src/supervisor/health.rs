@@ -15,6 +15,8 @@ use crate::messages::Order;
 const HEALTH_CHECK: Duration = Duration::from_millis(200);
 /// An external server that answers nothing for this long is taken for down.
 pub const ANSWER_WAIT: Duration = Duration::from_secs(5);
+/// The same for a local one, which is more likely to be merely short of processor time.
+const LOCAL_ANSWER_WAIT: Duration = Duration::from_secs(8);
 
 /// For a short call, which an external server that has fallen silent would never answer.
 pub async fn unless_silent<T>(server: &Server, call: impl Future<Output = Result<T>>) -> Result<T> {
@@ -39,14 +41,14 @@ impl Supervisor {
             if server.local().is_some_and(|local| !(local.exists() && local.is_running())) {
                 return down("the server or its directory is gone");
             }
-            match tokio::time::timeout(ANSWER_WAIT, stream.lag_bytes()).await {
+            let patience = if server.local().is_some() { LOCAL_ANSWER_WAIT } else { ANSWER_WAIT };
+            match tokio::time::timeout(patience, stream.lag_bytes()).await {
                 Ok(Ok(bytes)) => {
                     self.lag_bytes.store(bytes, Ordering::Relaxed);
                     lag.set(bytes as f64);
                 }
                 Ok(Err(error)) => return error,
-                Err(_) if server.local().is_none() => return silent(),
-                Err(_) => {}
+                Err(_) => return silent(),
             }
         }
     }

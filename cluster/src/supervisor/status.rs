@@ -53,6 +53,11 @@ impl Status {
         let is_refused = self.starts == 0 && self.last_error.as_ref().is_some_and(is_refusal);
         self.failures >= ATTEMPTS_BEFORE_REPORT || is_refused
     }
+
+    /// Whether nothing is known to be wrong with it but that its server cannot be reached, or is not ready.
+    pub fn is_merely_away(&self) -> bool {
+        self.last_error.as_ref().is_none_or(|error| matches!(&error.code()[..2], "08" | "57"))
+    }
 }
 
 /// Wrong settings, a database that is not empty, or a login that was turned down.

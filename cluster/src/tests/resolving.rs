@@ -34,7 +34,7 @@ async fn shards_that_are_rebuilt_together_settle_each_other() {
     }
     bench.lose(&[S1, S2]).await;
     for (commit, committed) in commits {
-        assert_eq!(commit.settle().await, Ok(committed));
+        assert_eq!(commit.settle(false).await, Ok(committed));
     }
     for shard in [S1, S2] {
         eventually("no decisions", async || count(&bench, shard, "kintsugi.decisions").await == 0).await;
@@ -54,7 +54,7 @@ async fn asking_forbids_a_late_decision_and_waits_for_one_in_progress() {
 
     let (commit, late) = prepare(&bench, 1, S1, S2).await;
     let too_late = decide(&bench, &commit);
-    assert_eq!(commit.settle().await, Ok(false));
+    assert_eq!(commit.settle(false).await, Ok(false));
 
     let (commit, deciding) = prepare(&bench, 2, S1, S2).await;
     run(&deciding, &decide(&bench, &commit)).await;
@@ -62,7 +62,7 @@ async fn asking_forbids_a_late_decision_and_waits_for_one_in_progress() {
         eventually("the question waits", async || count(&bench, S1, "pg_locks where not granted").await == 1).await;
         run(&deciding, "commit").await;
     };
-    assert_eq!(tokio::join!(commit.settle(), decide_once_asked).0, Ok(true));
+    assert_eq!(tokio::join!(commit.settle(false), decide_once_asked).0, Ok(true));
 
     let (dropped, deciding) = prepare(&bench, 3, S1, S2).await;
     run(&deciding, &format!("{}; commit", decide(&bench, &dropped))).await;
@@ -90,7 +90,7 @@ async fn a_commit_that_blocks_its_own_decoding_does_not_stall_the_shard() {
     let prepare = format!("{store_a_pair}; prepare transaction '{}'", commit.gid());
     assert!(bench.connect(S2).await.batch_execute(&prepare).await.is_err());
     assert_eq!(commit.refusal().unwrap().code(), "0A000");
-    assert_eq!(commit.settle().await, Ok(false));
+    assert_eq!(commit.settle(false).await, Ok(false));
     bench.cluster.barrier(S2).await.unwrap();
 
     // After a restart it is prepared with no backend, and the shard must still catch up.

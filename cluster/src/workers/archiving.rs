@@ -8,13 +8,15 @@ use kintsugi_conf::Result;
 use kintsugi_recovery::archive::{self, Due, Schedule};
 use kintsugi_recovery::snapshot::{Manner, Source, persistently, spoilt};
 use kintsugi_recovery::verify::{Copies, Report};
-use kintsugi_shards::{Shard, Side};
+use kintsugi_shards::{Entrant, Shard, Side};
 
 use crate::messages::Ask;
 use crate::node::Node;
 use crate::tasks::{Request, Run};
 
 const GAUGE_PERIOD: Duration = Duration::from_secs(5);
+/// For how long a comparison may keep commits out of the gate.
+const SNAPSHOT_PATIENCE: Duration = Duration::from_secs(1);
 
 /// Queues a task whenever one is due. The leader runs it for as long as its term lasts.
 pub async fn keep_schedule(node: &Node) {
@@ -98,8 +100,9 @@ async fn compare_copies(node: &Node, manner: Manner, mut report: Report) -> Resu
     for id in topology.active().into_iter().filter(|id| *id != home.id) {
         let shard = node.roster.shard(id)?;
         let copies = Copies::begin(&home, &shard, manner).await?;
-        let (_, gate) = node.uplink.ask(Ask::Gate(Side::Snapshot)).await?;
-        copies.take_snapshots().await?;
+        let (_, gate) = node.uplink.ask(Ask::Gate(Entrant::new(Side::Snapshot, &[home.id, id]))).await?;
+        let taken = tokio::time::timeout(SNAPSHOT_PATIENCE, copies.take_snapshots()).await;
+        taken.map_err(|_| spoilt("a shard is slow to answer"))??;
         drop(gate);
         if node.roster.topology().active() != topology.active() {
             return Err(spoilt("a shard has come or gone"));

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use kintsugi_conf::Result;
+use kintsugi_conf::{Result, sqlstate};
 use kintsugi_log::retry::Backoff;
 
 use super::steps::{self, Step};
@@ -41,7 +41,8 @@ pub async fn perform(supervision: &Arc<Supervision>, in_flight: &InFlight, reque
             (failures, backoff) = (0, Backoff::default());
             continue;
         };
-        failures += 1;
+        // A batch that has made way for a client has not failed.
+        failures += u32::from(error.code() != sqlstate::DEADLOCK_DETECTED);
         let may_pass = matches!(error.code().get(..2), Some("08" | "40" | "57"));
         let joining = match step {
             Step::Move(moves::Batch { cargo: moves::Cargo::Reference, target, .. }) => Some(target),

@@ -62,14 +62,17 @@ pub(crate) fn plan(cursor: &mut Cursor, context: Context) -> Result<Draft> {
         "do" => return code(cursor, context),
         "truncate" => return lock(cursor, context, Action::Truncate),
         "lock" => return lock(cursor, context, Action::Lock),
-        "analyze" | "analyse" => Action::Maintenance { blocks_readers: false },
+        "analyze" | "analyse" => Action::Maintenance { blocks_readers: false, is_concurrent: false },
         "vacuum" => Action::Maintenance {
             blocks_readers: cursor.tokens.iter().filter_map(Token::name).any(|name| name == "full"),
+            is_concurrent: false,
         },
-        "cluster" => {
-            schema::cluster(cursor, context).map_or(Action::Maintenance { blocks_readers: true }, Action::SchemaChange)
-        }
-        "reindex" | "checkpoint" => Action::Maintenance { blocks_readers: true },
+        "cluster" => schema::cluster(cursor, context)
+            .map_or(Action::Maintenance { blocks_readers: true, is_concurrent: false }, Action::SchemaChange),
+        "reindex" | "checkpoint" => Action::Maintenance {
+            blocks_readers: true,
+            is_concurrent: cursor.tokens.iter().any(|token| token.is("concurrently")),
+        },
         "create" | "alter" | "drop" | "grant" | "revoke" | "comment" | "security" | "reassign" | "refresh"
         | "import" => Action::SchemaChange(schema::change(cursor, context)?),
         _ => {

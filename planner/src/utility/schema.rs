@@ -10,6 +10,17 @@ use crate::syntax::Cursor;
 
 const PERSISTENCE: [&str; 7] =
     ["global temporary", "global temp", "local temporary", "local temp", "temporary", "temp", "unlogged"];
+/// A value that is added to an enum can be used at once only if no savepoint came between that and the enum's making.
+const LOCK_NO_TABLE: [&str; 8] = [
+    "create type",
+    "create function",
+    "create or replace function",
+    "create role",
+    "create user",
+    "comment",
+    "grant",
+    "revoke",
+];
 const COMMON_OBJECTS: [&str; 12] = [
     "table",
     "index",
@@ -27,7 +38,26 @@ const COMMON_OBJECTS: [&str; 12] = [
 const CONSTRAINTS: [&str; 5] = ["constraint", "primary", "foreign", "unique", "check"];
 
 fn verbatim(sql: &str) -> SchemaChange {
-    SchemaChange { sql: sql.to_owned(), ..SchemaChange::default() }
+    let cursor = Cursor::new(sql, false);
+    let mut made = cursor.clone();
+    let is_temporary = made.eat_any(&["create or replace", "create"]).is_some()
+        && made.eat_any(&PERSISTENCE).is_some_and(|persistence| persistence != "unlogged");
+    let may_lock_tables = !is_temporary && !LOCK_NO_TABLE.iter().any(|start| cursor.sees(start));
+    SchemaChange { sql: sql.to_owned(), may_lock_tables, is_temporary, ..SchemaChange::default() }
+}
+
+/// Whether it is a DROP TABLE of temporary tables alone.
+fn drops_temporary(mut cursor: Cursor, context: Context) -> bool {
+    if !cursor.eat("drop table") {
+        return false;
+    }
+    cursor.eat("if exists");
+    while cursor.name().is_ok_and(|name| context.scope.temporary.contains(&name)) {
+        if !cursor.eat(",") {
+            return cursor.is_done();
+        }
+    }
+    false
 }
 
 /// A CLUSTER that names an index also marks that in the catalog, unless the table is partitioned.
@@ -51,6 +81,8 @@ pub(super) fn change(cursor: &mut Cursor, context: Context) -> Result<SchemaChan
     let unvalidated = refers.then(|| format!("{} NOT VALID", cursor.between(0, cursor.tokens.len())));
     let may_be_tried = is_alike && !builds_index && !context.scope.has_temporary_schema && is_common(cursor);
     let mut change = SchemaChange { builds_index, may_be_tried, unvalidated, is_untriggered, ..verbatim(cursor.text) };
+    change.is_temporary |= drops_temporary(cursor.clone(), context);
+    change.may_lock_tables &= !(cursor.sees("alter type") && cursor.find("add value").is_some());
     if cursor.eat_any(&["create role", "create user", "create group", "alter role", "alter user"]).is_some() {
         let at = (cursor.at + 1..cursor.tokens.len())
             .find(|at| cursor.tokens[at - 1].is("password") && cursor.tokens[*at].kind != Kind::Word);
@@ -82,6 +114,7 @@ pub(super) fn change(cursor: &mut Cursor, context: Context) -> Result<SchemaChan
     if let Some(token) = concurrently.and_then(|at| cursor.tokens.get(at)).filter(|token| token.is("concurrently")) {
         change.sql.replace_range(token.start..token.end(), "");
         change.dropped_concurrently = true;
+        change.is_concurrent_index = indexed.is_some();
     } else if cursor.eat("create") {
         cursor.eat("or replace");
         cursor.eat_any(&PERSISTENCE);

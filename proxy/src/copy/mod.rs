@@ -24,6 +24,7 @@ pub use self::encoder::Encoder;
 use self::load::Load;
 pub use self::relayed::relay_in;
 use self::splitter::Splitter;
+use crate::activity::Reason;
 use crate::client::Client;
 use crate::transaction::Transaction;
 
@@ -41,7 +42,7 @@ pub async fn copy_in(tx: &mut Transaction, client: &mut Client, copy: &CopyIn) -
     loop {
         let frame = match client.buffered()? {
             Some(frame) => frame,
-            None => tx.activity.unless_interrupted(client.next()).await??,
+            None => tx.activity.wait(Reason::Client, None, client.next()).await??,
         };
         match frame.tag() {
             b'd' => splitter.push(frame.body()),

@@ -7,6 +7,7 @@ use kintsugi_conf::Result;
 use kintsugi_shards::ShardId;
 use tokio_util::task::AbortOnDropHandle;
 
+use crate::activity::Reason;
 use crate::transaction::Transaction;
 
 /// A COPY is at most two of these ahead.
@@ -30,10 +31,11 @@ impl Pace {
         self.bytes = 0;
         // Before the wait: a barrier also flushes the WAL, so the shard goes straight on to decode this stride.
         let cluster = tx.node().cluster.clone();
+        #[expect(clippy::disallowed_methods, reason = "it is the work of the wait below")]
         let barrier = AbortOnDropHandle::new(tokio::spawn(async move { cluster.barrier(shard).await }));
         if let Some(logged) = self.logged.replace(barrier) {
             // Whatever is wrong with the log is for the commit to report.
-            let _ = tokio::time::timeout(PATIENCE, logged).await;
+            let _ = tx.activity.wait(Reason::Log, None, tokio::time::timeout(PATIENCE, logged)).await;
         }
     }
 }

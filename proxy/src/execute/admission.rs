@@ -64,18 +64,18 @@ pub async fn admit(
             tx.open(Block::Implicit);
         }
         tx.ensure_snapshot().await?;
-        let ((route, probe), steps) = match &dated.planned.plan.action {
+        let ((route, probe), query) = match &dated.planned.plan.action {
             Action::Query(query) => match route::admit(tx, job, query, need).await? {
                 (Route::Steps, _) if !answer::can_merge(job, query) && strategy != Some(Strategy::EndAtHome) => {
                     strategy = Some(Strategy::EndAtHome);
                     dated = planning::plan(tx, &bound.statement, strategy).await?;
                     continue;
                 }
-                route => (route, query.steps.len()),
+                route => (route, Some(query)),
             },
             Action::Page(_) => {
                 tx.claim(&Claim::default(), &effects.tables).await?;
-                ((Route::Steps, None), 1)
+                ((Route::Steps, None), None)
             }
             _ => return Ok(None),
         };
@@ -86,7 +86,11 @@ pub async fn admit(
         if route == Route::Steps && tx.block() == Block::None {
             tx.open(Block::Implicit);
             // Later steps bind later, so only one snapshot for the transaction makes them all agree.
-            if steps > 1 && !effects.writes && tx.isolation() != Isolation::Serializable {
+            if let Some(query) = query.filter(|query| query.steps.len() > 1)
+                && !effects.writes
+                && tx.isolation() != Isolation::Serializable
+            {
+                tx.limit_snapshot(route::all_shards(tx, job, query));
                 rewrites = Some(tx.node().rewrites.load(Ordering::SeqCst));
                 tx.set_modes(Modes { isolation: Some(Isolation::RepeatableRead), ..Modes::default() }).await?;
             }
@@ -95,7 +99,8 @@ pub async fn admit(
         if let Some(before) = rewrites.take() {
             // That snapshot came before the table locks, and would see a table rewritten between them as empty.
             Box::pin(bound.statement.lock_tables(tx)).await?;
-            if tx.node().rewrites.load(Ordering::SeqCst) != before {
+            let has_moved = query.is_none_or(|query| !tx.is_snapshot_of(&route::all_shards(tx, job, query)));
+            if has_moved || tx.node().rewrites.load(Ordering::SeqCst) != before {
                 Box::pin(tx.rollback()).await;
                 continue;
             }

@@ -31,9 +31,10 @@ pub async fn run(executor: &mut Executor, sink: &mut dyn Sink, control: &Control
                 sink.warn(sqlstate::NO_ACTIVE_SQL_TRANSACTION, &only_in_blocks("SET CONSTRAINTS"));
                 tx.open(Block::Implicit);
             }
-            // The home shard checks the names now, not some shard that joins later.
+            // A shard checks the names now, not one that joins later.
             tx.claim(&Claim::default(), &[]).await?;
-            tx.home().await?;
+            let shard = tx.adviser().await?;
+            tx.backend(shard).await?;
             tx.on_all(sql).await.map(|()| "SET CONSTRAINTS")
         }
         Control::Commit { chain } if !tx.is_failed() => end_block(executor, sink, "COMMIT", *chain).await,
@@ -101,8 +102,9 @@ pub async fn set(
         tx.open(Block::Implicit);
     }
     tx.claim(&Claim::default(), &[]).await?;
-    tx.before_setting().await?;
-    let outcome = tx.home().await?.batch(sql).await?;
+    let shard = tx.setter().await?;
+    tx.before_setting(shard).await?;
+    let outcome = tx.backend(shard).await?.batch(sql).await?;
     outcome.notices.iter().for_each(|notice| sink.notice(notice));
     tx.after_setting(names, reset).await?;
     Ok(outcome.tag)

@@ -2,12 +2,18 @@
 
 use kintsugi_conf::Result;
 use kintsugi_planner::SchemaChange;
-use kintsugi_shards::wire;
+use kintsugi_shards::{Claim, wire};
 
 use super::{Executor, duties, matview, queries};
 use crate::query::statement::Bound;
 use crate::schema;
 use crate::sink::Sink;
+use crate::transaction::{Block, Transaction};
+
+pub async fn create_index_concurrently(tx: &mut Transaction, sink: &mut dyn Sink, bound: &Bound) -> Result<String> {
+    let (tag, description) = schema::concurrent::create_index(tx, sink, &bound.statement.sql).await?;
+    duties::changed_schema(tx, &description).await.map(|()| tag)
+}
 
 pub async fn run(
     executor: &mut Executor,
@@ -16,7 +22,13 @@ pub async fn run(
     change: &SchemaChange,
     is_last: bool,
 ) -> Result<String> {
-    executor.tx.claim_everything().await?;
+    if change.is_temporary {
+        executor.tx.open(Block::Implicit);
+        executor.tx.ensure_snapshot().await?;
+        executor.tx.claim(&Claim { home: true, ..Claim::default() }, &[]).await?;
+    } else {
+        executor.tx.claim_everything().await?;
+    }
     if let Some(view) = &change.view {
         return matview::populate(executor, sink, change, view).await;
     }

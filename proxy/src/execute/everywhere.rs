@@ -5,6 +5,7 @@ use kintsugi_cluster::News;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::{Claim, Outcome, ShardId};
 
+use crate::schema::concurrent;
 use crate::sink::Sink;
 use crate::transaction::{Block, Transaction, Wrote};
 
@@ -46,6 +47,18 @@ pub async fn maintain(tx: &mut Transaction, sink: &mut dyn Sink, sql: &str, bloc
         tx.node().spread(News::SchemaChanged).await;
     }
     Ok(tag)
+}
+
+pub async fn reindex_concurrently(tx: &mut Transaction, sink: &mut dyn Sink, sql: &str) -> Result<String> {
+    tx.claim(&Claim::default(), &[]).await?;
+    let shards = tx.topology().active();
+    let done = async {
+        concurrent::begin(tx, &shards, true).await?;
+        maintain(tx, sink, sql, false).await
+    };
+    let done = done.await;
+    concurrent::end(tx, &shards).await;
+    done
 }
 
 /// With `is_ordered` the home shard goes first, so that its locks put such statements in one order.

@@ -20,17 +20,19 @@ mod prepared;
 mod queries;
 #[cfg(test)]
 mod tests;
+mod yielding;
 
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_planner::Action;
+use kintsugi_planner::{Action, Command, SideEffect};
 
 use self::planning::Dated;
 use self::portals::Portals;
 use self::prepared::Prepared;
 use self::queries::Open;
+use self::yielding::Repeatable;
 use crate::query::relay::Ask;
 use crate::query::statement::{Bound, Description, Statement};
 use crate::sink::Sink;
@@ -54,6 +56,38 @@ pub enum Outcome {
     Empty,
 }
 
+/// A statement that may lock tables on every shard.
+struct Locking<'a> {
+    bound: &'a Bound,
+    dated: &'a Dated,
+    ask: Ask,
+}
+
+fn may_lock_tables(bound: &Bound, dated: &Dated) -> bool {
+    let plan = &dated.planned.plan;
+    match &plan.action {
+        Action::SchemaChange(change) => change.may_lock_tables,
+        Action::Truncate | Action::Lock => true,
+        _ => {
+            plan.command == Command::Routine
+                && plan.effects.has(&SideEffect::Watched)
+                && Command::is_do(&bound.statement.sql)
+        }
+    }
+}
+
+impl Repeatable for Locking<'_> {
+    fn run<'a>(&'a self, executor: &'a mut Executor, sink: &'a mut dyn Sink) -> BoxFuture<'a, Result<Outcome>> {
+        Box::pin(async move {
+            if !matches!(self.dated.planned.plan.action, Action::Query(_)) {
+                return executor.run_utility(sink, self.bound, self.dated, self.ask).await;
+            }
+            let outcome = queries::run(&mut executor.tx, sink, self.bound, self.dated.clone(), self.ask).await?;
+            outcome.ok_or_else(|| Error::internal("a DO block is no longer a query"))
+        })
+    }
+}
+
 impl Executor {
     pub fn new(tx: Transaction) -> Self {
         Self { prepared: Prepared::new(tx.node().limits().prepared_statements), portals: Portals::default(), tx }
@@ -68,6 +102,16 @@ impl Executor {
             self.tx.open(Block::Implicit);
         }
         let outcome = match action {
+            Action::SchemaChange(change) if change.is_concurrent_index && self.tx.block() == Block::None => {
+                self.tx.count(Way::Other);
+                ask.put_description(sink, None, &[]);
+                Box::pin(ddl::create_index_concurrently(&mut self.tx, sink, bound)).await.map(Outcome::Complete)
+            }
+            _ if may_lock_tables(bound, &dated) => {
+                ask.put_description(sink, None, &[]);
+                let statement = Locking { bound, dated: &dated, ask: Ask { describe: false, ..ask } };
+                Box::pin(yielding::run(self, sink, &statement)).await
+            }
             Action::Query(_) | Action::Page(_) => match queries::run(&mut self.tx, sink, bound, dated, ask).await? {
                 Some(outcome) => Ok(outcome),
                 None => self.run_boxed(sink, bound, ask).await,
@@ -120,7 +164,10 @@ impl Executor {
             Action::SchemaChange(change) => ddl::run(self, sink, bound, change, ask.is_last).await?,
             Action::Truncate => everywhere::truncate(tx, sink, sql).await?,
             Action::Lock => everywhere::lock(tx, sink, sql).await?,
-            Action::Maintenance { blocks_readers } => everywhere::maintain(tx, sink, sql, *blocks_readers).await?,
+            Action::Maintenance { is_concurrent: true, .. } if tx.block() == Block::None => {
+                everywhere::reindex_concurrently(tx, sink, sql).await?
+            }
+            Action::Maintenance { blocks_readers, .. } => everywhere::maintain(tx, sink, sql, *blocks_readers).await?,
             Action::CopyIn(copy) => match copying::copy_in(tx, sink, bound, copy, dated).await? {
                 Some(rows) => format!("COPY {rows}"),
                 None => return self.run_boxed(sink, bound, Ask { describe: false, ..ask }).await,

@@ -7,6 +7,7 @@ use kintsugi_planner::{Action, Control, Planned, Scope, Strategy};
 use kintsugi_shards::{Claim, Commits, control};
 use tokio_postgres::error::ErrorPosition;
 
+use crate::activity::Reason;
 use crate::catalogs::Schema;
 use crate::lengthy::lengthy;
 use crate::query::statement::{Description, Statement};
@@ -16,6 +17,7 @@ use crate::transaction::Transaction;
 const INLINE_BYTES: usize = 8 << 10;
 
 /// A plan, and the generation of the catalog that it holds for.
+#[derive(Clone)]
 pub struct Dated {
     pub planned: Planned,
     pub generation: u64,
@@ -40,7 +42,7 @@ pub async fn plan(tx: &mut Transaction, statement: &Statement, strategy: Option<
                     Ok(planned)
                 } else {
                     let aside = Box::pin(plan_aside(schema.clone(), sql, settings.scope.clone(), strategy));
-                    tx.activity.unless_interrupted(aside).await?
+                    tx.waiter().wait(Reason::Planning, aside).await?
                 };
                 if may_cache && let Ok(planned) = &planned {
                     *statement.planned.lock() = Some((tx.settings.context, planned.clone()));
@@ -86,12 +88,13 @@ pub async fn describe_at_home(tx: &mut Transaction, statement: &Statement) -> Re
 /// Checks the syntax of several statements. Preparing them always fails, but with no position if their syntax is right.
 /// That failure must not be in the client's transaction.
 pub async fn check_syntax(tx: &mut Transaction, text: &str) -> Result<()> {
-    let home = tx.node().home()?;
     if tx.settings.scope.backslash_escapes {
         return Ok(());
     }
-    home.wait_until_serving().await?;
-    let Err(error) = home.control(Commits::Local).await?.prepare(text).await else { return Ok(()) };
+    let waiter = tx.waiter();
+    let shard = waiter.adviser().await?;
+    let prepare = shard.unless_down(async { Ok(shard.control(Commits::Local).await?.prepare(text).await) });
+    let Err(error) = waiter.wait(Reason::Planning, prepare).await?? else { return Ok(()) };
     match error.as_db_error().and_then(|error| error.position()) {
         Some(&ErrorPosition::Original(position)) => Err(control::error(error).with(b'P', position.to_string())),
         _ => Ok(()),

@@ -1,5 +1,7 @@
 //! Runs a query: admits it, does its duties, and gives its rows to a sink, by a relay or in steps.
 
+use std::time::Instant;
+
 use kintsugi_conf::{Error, Result};
 use kintsugi_planner::{Action, Command, Plan, Planned, Tag, parameters};
 use kintsugi_shards::ShardId;
@@ -7,6 +9,7 @@ use kintsugi_shards::ShardId;
 use super::admission::{Admitted, admit};
 use super::planning::{self, Dated};
 use super::{Outcome, duties};
+use crate::activity::Phase;
 use crate::lengthy::lengthy;
 use crate::paging;
 use crate::query::answer::Answer;
@@ -155,6 +158,9 @@ async fn finish_relay(
         tx.wrote(relay.shard);
     }
     tx.count(Way::Relay);
+    if tx.block() == Block::None && may_write(tx, plan) {
+        tx.activity.set_phase(Phase::SelfCommitting(Instant::now()));
+    }
     let ending = relay.answer(tx, sink, ask).await;
     // Outside a block the shard has committed it already.
     if tx.block() == Block::None && (may_write(tx, plan) || ending.is_ok()) {

@@ -92,13 +92,13 @@ async fn log_in(web: Arc<Web>, mut request: Request, from_memory: bool) -> Resul
     }
     let (name, password) = match credentials(request.headers())? {
         Some(given) => given,
-        None if passwords.is_none() => (node.home()?.endpoint().user().to_owned(), String::new()),
+        None if passwords.is_none() => (node.endpoint()?.user().to_owned(), String::new()),
         None => return Err(unauthorized("a role and its password are required").into()),
     };
     let known = |role: Role| Caller { role: role.name, is_superuser: role.is_superuser };
     let caller = match passwords {
         Some(passwords) => known(passwords.check_plain(node, &name, password, from_memory).await?),
-        None if from_memory => Caller { is_superuser: name == node.home()?.endpoint().user(), role: name },
+        None if from_memory => Caller { is_superuser: name == node.endpoint()?.user(), role: name },
         None => {
             let role = Role::read(node, &name).await?;
             role.admit()?;

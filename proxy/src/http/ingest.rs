@@ -32,7 +32,7 @@ impl Host for Node {
     }
 
     fn login(&self) -> Result<(String, String)> {
-        let endpoint = self.0.node().home()?.endpoint();
+        let endpoint = self.0.node().endpoint()?;
         Ok((endpoint.user().to_owned(), endpoint.database().to_owned()))
     }
 

@@ -31,6 +31,7 @@ pub async fn report(State(web): State<Arc<Web>>, caller: Caller) -> Json<Value> 
         "samples": web.recorder.samples(),
     });
     let late = |_| Err(Error::new(sqlstate::CONNECTION_FAILURE, "timed out waiting for the leader or the log"));
+    #[expect(clippy::disallowed_methods, reason = "no statement waits for this")]
     let read = async |view| tokio::time::timeout(VIEW_PATIENCE, node.cluster.view(view)).await.unwrap_or_else(late);
     let mut missing = Map::new();
     for (view, rows) in VIEWS.into_iter().zip(join_all(VIEWS.map(read)).await) {

@@ -23,6 +23,7 @@ use crate::query::statement::{Datum, Job};
 use crate::query::stream::{self, Row, Stream};
 use crate::query::{route, steps};
 use crate::sink::Sink;
+use crate::transaction::GATE_PATIENCE;
 use crate::transaction::Transaction;
 
 /// Puts the key on the last row of a full page.
@@ -164,8 +165,8 @@ impl<'a> Pager<'a> {
 
     /// A stream for each part that is left, all under one snapshot.
     async fn bind_parts(&self, tx: &mut Transaction, position: &Position, limit: Option<u64>) -> Result<Vec<Stream>> {
-        let base = tx.node().cluster.topology_at(position.base).await?;
-        let mut patience = steps::GATE_PATIENCE;
+        let base = tx.waiter().topology_at(position.base).await?;
+        let mut patience = GATE_PATIENCE;
         loop {
             let present = tx.topology().clone();
             let batches: Vec<Batch<'_>> = if let Target::AllPartitions = self.page.target {

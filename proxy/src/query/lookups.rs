@@ -69,7 +69,8 @@ async fn apply(tx: &mut Transaction, caller: &Caller, changes: [Vec<Entries>; 2]
     tx.claim(&Claim { partitions, ..Claim::default() }, &[]).await?;
     if !changes[0].is_empty() && tx.isolation() != Isolation::RepeatableRead {
         // The commit of a row that the statement saw may still be on its way to the shard of its entry.
-        drop(tx.enter_gate().await?);
+        let shards = Vec::from_iter(changes[0].iter().map(|(partition, _)| tx.topology().owner(*partition)));
+        tx.await_commits(&shards).await?;
     }
     let mut lists: BTreeMap<ShardId, [String; 2]> = BTreeMap::new();
     for (side, entries) in changes.iter().enumerate() {

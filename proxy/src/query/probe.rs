@@ -14,9 +14,9 @@ use kintsugi_shards::{Partition, PartitionSet, ShardId};
 
 use super::route;
 use super::statement::{Datum, Job};
-use super::steps::{self, GATE_PATIENCE};
-use crate::transaction::Transaction;
+use super::steps;
 use crate::transaction::privileged::Caller;
+use crate::transaction::{GATE_PATIENCE, Transaction};
 
 const FIND: &str = "SELECT kintsugi.find_in_lookup($1, $2, $3, CURRENT_USER)";
 /// More are hardly ever on one shard.
@@ -62,7 +62,7 @@ impl Probe {
     pub async fn find(&self, tx: &mut Transaction, writes: bool) -> Result<Option<ShardId>> {
         if writes && !tx.has_snapshot() {
             // The entry of a row that the client has seen may still be on its way.
-            drop(tx.enter_gate().await?);
+            tx.await_commits(&Vec::from_iter(self.asked.keys().map(|(shard, _)| *shard))).await?;
         }
         self.queue(tx).await?;
         let Some(partitions) = self.answers(tx).await? else { return Ok(None) };
@@ -80,9 +80,9 @@ impl Probe {
         bind: impl FnOnce(&mut Transaction) -> Result<()>,
     ) -> Result<bool> {
         let shards = self.asked.keys().map(|(shard, _)| *shard).chain([shard]).collect();
-        let Some((_, inside)) = steps::enter_gate_for(tx, shards).await? else { return Ok(false) };
+        let Some((shards, inside)) = steps::enter_gate_for(tx, shards).await? else { return Ok(false) };
         // On one shard too: a commit that other shards show already may still be on its way there.
-        let inside = if inside.is_some() { inside } else { tx.enter_gate().await? };
+        let inside = if inside.is_some() { inside } else { tx.enter_gate(&shards).await? };
         if inside.is_none() {
             return Ok(false);
         }

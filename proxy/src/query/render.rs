@@ -54,8 +54,9 @@ pub struct Columns {
 impl Columns {
     /// Those of `shape`, as the home shard describes them. No other shard needs the tables that it names.
     pub async fn of(tx: &mut Transaction, job: Job<'_>, shape: Sql<'_>) -> Result<Self> {
-        let home = tx.home().await?;
-        home.queue_parse(&shape.text, &shape.types(&Translation::default()));
+        let errand = tx.begin_errand().await?;
+        let (home, map) = tx.errand_backend(&errand).await?;
+        home.queue_parse(&shape.text, &shape.types(&map.from_home));
         let fields =
             Description::ask(home, b'S', "").await.map_err(|error| error.without(b'P'))?.fields.unwrap_or_default();
         let oids: Vec<u32> = fields.iter().map(|field| field.type_oid).collect();
@@ -75,7 +76,12 @@ impl Columns {
             }
         }
         let may_differ = job.planned.plan.effects.collations && collatable.contains(&true);
-        let collations = if may_differ { collations(home, shape, &collatable).await? } else { vec![None; oids.len()] };
+        let collations = if may_differ {
+            collations(home, &map.from_home, shape, &collatable).await?
+        } else {
+            vec![None; oids.len()]
+        };
+        tx.end_errand(errand);
         let label = |(field, collation): (&wire::Field, Option<String>)| {
             let collate = collation.map_or(String::new(), |name| format!(" COLLATE {name}"));
             format!("{collate} AS {}", quote::identifier(&job.encoding.decode_lossy(&field.name)))
@@ -84,7 +90,12 @@ impl Columns {
     }
 }
 
-async fn collations(home: &mut Backend, mut shape: Sql<'_>, collatable: &[bool]) -> Result<Vec<Option<String>>> {
+async fn collations(
+    home: &mut Backend,
+    types: &Translation,
+    mut shape: Sql<'_>,
+    collatable: &[bool],
+) -> Result<Vec<Option<String>>> {
     let ask = |(at, collatable): (usize, &bool)| match collatable {
         true => format!("nullif(pg_catalog.pg_collation_for(c{at}), '\"default\"')"),
         false => "NULL".to_owned(),
@@ -93,7 +104,7 @@ async fn collations(home: &mut Backend, mut shape: Sql<'_>, collatable: &[bool])
     let names: Vec<String> = (0..collatable.len()).map(|at| format!("c{at}")).collect();
     let (asked, names) = (asked.join(", "), names.join(", "));
     shape.text = format!("SELECT {asked} FROM (SELECT) one LEFT JOIN ({}) shape ({names}) ON false", shape.text);
-    shape.bind(home, &Translation::default(), "", &[]).await?;
+    shape.bind(home, types, "", &[]).await?;
     home.queue_execute("", 0);
     home.queue_sync();
     Ok(home.outcome().await.map_err(|error| error.without(b'P'))?.rows.concat())

@@ -1,7 +1,9 @@
 //! From a plan's keys to shards, and admission under the topology that says so.
 
+use std::collections::BTreeSet;
+
 use kintsugi_conf::Result;
-use kintsugi_planner::{Command, Key, KeyKind, Query, SideEffect, Target};
+use kintsugi_planner::{Command, Effects, Key, KeyKind, Query, SideEffect, Target};
 use kintsugi_shards::wire::Reader;
 use kintsugi_shards::{Claim, Encoding, Partition, PartitionSet, ShardId, Topology};
 
@@ -57,6 +59,7 @@ pub async fn admit(tx: &mut Transaction, job: Job<'_>, query: &Query, need: Need
         tx.claim(&claim, &effects.tables).await?;
         let probe = Probe::of(tx, job, target).filter(|_| matches!(need, Need::Any | Need::Plan));
         let shard = match (target, &keys) {
+            (Target::Home, _) if need == Need::Any && reads_only_views(effects) => Some(tx.adviser().await?),
             (Target::Home, _) => Some(tx.topology().home),
             (Target::Anywhere, _) => {
                 Some(if writes || need == Need::Home { tx.topology().home } else { tx.any_shard() })
@@ -89,6 +92,13 @@ pub async fn admit(tx: &mut Transaction, job: Job<'_>, query: &Query, need: Need
     }
 }
 
+/// Those of the cluster, which an operator needs most while the home shard is out.
+fn reads_only_views(effects: &Effects) -> bool {
+    let is_view = |effect: &SideEffect| matches!(effect, SideEffect::ReadsView(_));
+    let has_views = !effects.side_effects.is_empty() && effects.side_effects.iter().all(is_view);
+    has_views && effects.tables.len() == effects.side_effects.len() && !effects.writes && !effects.runs_code
+}
+
 fn add_claim(claim: &mut Claim, target: &Target, keys: Option<&PartitionSet>) {
     match (target, keys) {
         (Target::Home | Target::Anywhere, _) => claim.home = true,
@@ -102,6 +112,13 @@ pub(super) fn sole_owner(topology: &Topology, partitions: &PartitionSet) -> Opti
     let mut owners = partitions.iter().map(|partition| topology.owner(partition));
     let first = owners.next()?;
     owners.all(|owner| owner == first).then_some(first)
+}
+
+/// Those that a query's steps may use. Never empty.
+pub fn all_shards(tx: &Transaction, job: Job<'_>, query: &Query) -> Vec<ShardId> {
+    let placed = query.steps.iter().filter(|step| !matches!(step.target, Target::Anywhere));
+    let all: BTreeSet<ShardId> = placed.flat_map(|step| shards(tx, job, &step.target)).collect();
+    if all.is_empty() { vec![tx.any_shard()] } else { Vec::from_iter(all) }
 }
 
 /// The shards of a step that is not `Split`.

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 
 use crate::lengthy::lengthy;
 use crate::transaction::Transaction;
-use crate::types::oid;
+use crate::types::{TypeMap, oid};
 
 pub struct Statement {
     pub sql: String,
@@ -41,7 +41,7 @@ impl Statement {
         Arc::new(Self { sql, types, body, planned: Mutex::default(), description: Mutex::default() })
     }
 
-    /// Has the home shard check the statement, and give its types.
+    /// Has a shard check the statement, and give its types.
     pub async fn describe(&self, tx: &mut Transaction) -> Result<Arc<Description>> {
         let known = self.description.lock().clone();
         let context = tx.settings.context;
@@ -53,9 +53,10 @@ impl Statement {
         let is_stable = |oid: &u32| *oid < oid::FIRST_USER;
         let types: Vec<u32> =
             types.iter().map(|oid| if known.is_none() || is_stable(oid) { *oid } else { 0 }).collect();
-        let home = tx.home().await?;
-        home.queue_parse(&self.sql, &types);
-        let description = Arc::new(Description::ask(home, b'S', "").await?);
+        let errand = tx.begin_errand().await?;
+        let (backend, map) = tx.errand_backend(&errand).await?;
+        let description = Arc::new(Description::of(backend, &map, &self.sql, &types).await?);
+        tx.end_errand(errand);
         if known.is_some_and(|(_, old)| old.column_types() != description.column_types()) {
             // Drivers know this error by its routine, and prepare again.
             let error = Error::unsupported("cached plan must not change result type", "Prepare it again.");
@@ -65,15 +66,20 @@ impl Statement {
         Ok(description)
     }
 
-    /// Takes the locks of its tables on the home shard, where every schema change begins.
+    /// Takes the locks of its tables on one shard, without which no schema change commits. That is the home shard, where
+    /// they begin, if the transaction has it.
     pub async fn lock_tables(&self, tx: &mut Transaction) -> Result<()> {
-        if self.description().is_none() || self.is_outdated(tx.settings.context) {
+        let home = tx.topology().home;
+        let shard = if tx.has_joined(home) { home } else { tx.any_shard() };
+        if shard == home && (self.description().is_none() || self.is_outdated(tx.settings.context)) {
+            tx.home().await?;
             return self.describe(tx).await.map(drop);
         }
-        let home = tx.home().await?;
-        home.queue_parse(&self.sql, &self.types);
-        home.queue_sync();
-        home.outcome().await.map(drop)
+        let map = tx.type_map(shard).await?;
+        let backend = tx.backend(shard).await?;
+        backend.queue_parse(&self.sql, &Vec::from_iter(self.types.iter().map(|oid| map.from_home.oid(*oid))));
+        backend.queue_sync();
+        backend.outcome().await.map(drop)
     }
 
     pub fn description(&self) -> Option<Arc<Description>> {
@@ -87,6 +93,15 @@ impl Statement {
 }
 
 impl Description {
+    /// Parses `sql` on a backend whose types differ by `map` from the home shard's, which `types` and the result have.
+    pub async fn of(backend: &mut Backend, map: &TypeMap, sql: &str, types: &[u32]) -> Result<Self> {
+        backend.queue_parse(sql, &Vec::from_iter(types.iter().map(|oid| map.from_home.oid(*oid))));
+        let mut description = Self::ask(backend, b'S', "").await?;
+        let columns = description.fields.iter_mut().flatten().map(|field| &mut field.type_oid);
+        columns.chain(&mut description.parameters).for_each(|oid| *oid = map.to_home.oid(*oid));
+        Ok(description)
+    }
+
     /// Describes a statement (`S`) or a portal (`P`) of `backend`.
     pub async fn ask(backend: &mut Backend, kind: u8, name: &str) -> Result<Self> {
         backend.queue_describe(kind, name);

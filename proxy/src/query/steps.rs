@@ -24,11 +24,8 @@ use super::spool::Spool;
 use super::statement::Job;
 use super::stream::{self, Stream};
 use crate::sink::Sink;
-use crate::transaction::Transaction;
+use crate::transaction::{GATE_PATIENCE, Transaction};
 use crate::types::TypeMap;
-
-/// How long a Bind may keep commits out of the gate at first. It may be waiting for one of them.
-pub const GATE_PATIENCE: Duration = Duration::from_millis(100);
 
 /// What is kept of a step that a later one reads.
 struct Output {
@@ -246,7 +243,7 @@ impl<'a> Run<'a> {
         if step.access == Access::Change {
             let mut stream = self.bind(tx, index).await?;
             confirm(tx, &shards).await?;
-            stream.inside = Some(tx.enter_gate_to_write().await?);
+            stream.inside = Some(tx.enter_gate_to_write(&shards).await?);
             return Ok(stream);
         }
         // Sending its input must not wait, inside the gate, for the lock of a schema change.
@@ -254,7 +251,7 @@ impl<'a> Run<'a> {
         ready(tx, &shards).await?;
         let mut patience = GATE_PATIENCE;
         loop {
-            let inside = Some(tx.enter_gate_to_write().await?);
+            let inside = Some(tx.enter_gate_to_write(&shards).await?);
             let mut stream = self.bind(tx, index).await?;
             if confirm_inside(tx, &shards, inside, patience).await? {
                 return Ok(stream);
@@ -275,7 +272,7 @@ impl<'a> Run<'a> {
         let (step, portal, formats) = (&self.query.steps[index], tx.portal_name(), self.formats(index));
         if matches!(step.target, Target::EveryCopy | Target::OtherCopies) && index > 0 && !tx.has_snapshot() {
             // A commit that earlier steps saw on the home shard may still be on its way to the other copies.
-            drop(tx.enter_gate().await?);
+            tx.await_commits(&tx.topology().active()).await?;
         }
         let mut sources: Vec<(ShardId, Arc<TypeMap>)> = Vec::new();
         for shard in self.shards(tx, index) {
@@ -397,7 +394,7 @@ pub async fn enter_gate_for(
     if shards.len() <= 1 || tx.has_snapshot() {
         return Ok(Some((shards, None)));
     }
-    match tx.enter_gate().await? {
+    match tx.enter_gate(&shards).await? {
         Some(inside) => Ok(Some((shards, Some(inside)))),
         None => tx.claim(&Claim::default(), &[]).await.map(|()| None),
     }

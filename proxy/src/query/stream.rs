@@ -7,15 +7,17 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use futures::future::select_all;
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use kintsugi_cluster::Held;
 use kintsugi_conf::{Error, Result};
 use kintsugi_planner::SortKey;
 use kintsugi_shards::wire::{self, Frame};
-use kintsugi_shards::{Backend, ShardId};
+use kintsugi_shards::{Backend, Entrant, ShardId};
 
 use super::{order, signal};
 use crate::sink::Sink;
-use crate::transaction::Transaction;
+use crate::transaction::{GATE_PATIENCE, Transaction};
 use crate::types::TypeMap;
 
 pub struct Row {
@@ -152,7 +154,7 @@ impl Stream {
 
     /// Sets a write running if it is inside the gate, and leaves that once it has its snapshot on every shard.
     pub async fn start(&mut self, tx: &mut Transaction, sink: &mut dyn Sink) -> Result<()> {
-        let Some(_inside) = self.inside.take() else { return Ok(()) };
+        let Some(mut _inside) = self.inside.take() else { return Ok(()) };
         for source in &mut self.sources {
             let backend = tx.joined_one(source.shard)?;
             // Asked for one row, a write runs to its end and keeps the others on the shard.
@@ -160,20 +162,37 @@ impl Stream {
             request(backend, &self.portal, 1, None);
             backend.flush().await?;
         }
-        for index in 0..self.sources.len() {
-            let shard = tx.node().cluster.shard(self.sources[index].shard)?;
-            let mut running = Box::pin(signal::seen_running(&shard, tx.joined_one(shard.id)?.handle().pid));
-            while self.sources[index].flow == Flow::Reading && !self.sources[index].has_signalled {
-                if !self.absorb(index, tx, sink)? {
-                    tokio::select! {
-                        biased;
-                        received = tx.joined_one(shard.id)?.receive() => received?,
-                        () = &mut running => break,
-                    }
+        let (mut pending, mut running) = (self.shards(), FuturesUnordered::new());
+        for id in self.shards() {
+            let (shard, pid) = (tx.node().cluster.shard(id)?, tx.joined_one(id)?.handle().pid);
+            running.push(async move { signal::seen_running(&shard, pid).map(|()| id).await });
+        }
+        let mut held = pending.len();
+        loop {
+            for index in 0..self.sources.len() {
+                self.absorb(index, tx, sink)?;
+                let source = &self.sources[index];
+                if source.flow != Flow::Reading || source.has_signalled {
+                    pending.retain(|shard| *shard != source.shard);
                 }
             }
+            if pending.is_empty() {
+                return Ok(());
+            }
+            let receive = select_all(tx.joined(&pending).into_iter().map(|backend| Box::pin(backend.receive())));
+            let is_slow = tokio::select! {
+                biased;
+                received = receive.map(|(received, ..)| received) => received.map(|()| false)?,
+                Some(seen) = running.next() => {
+                    pending.retain(|shard| *shard != seen);
+                    false
+                }
+                () = tokio::time::sleep(GATE_PATIENCE), if pending.len() < held => true,
+            };
+            if is_slow {
+                (_inside, held) = (tx.waiter().gate(Entrant::remainder(&pending)).await?, pending.len());
+            }
         }
-        Ok(())
     }
 
     /// Takes in what one shard has sent so far. Whether there was anything.

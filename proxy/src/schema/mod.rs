@@ -5,6 +5,7 @@
 //! the same definitions. To save time they may begin sooner: see [`indexes`] and [`trial`].
 //! The checks and the logging are in `shards/sql/`. The caller keeps moves away.
 
+pub mod concurrent;
 mod description;
 mod indexes;
 mod lookups;
@@ -80,6 +81,8 @@ pub async fn spread(tx: &mut Transaction) -> Result<Description> {
 
 async fn follow(tx: &mut Transaction, caller: &Caller, led: &Description, untriggered: Option<&str>) -> Result<()> {
     if led.has_steps() {
+        // A change that seemed temporary has come without it.
+        tx.claim_everything().await?;
         start_others(tx, caller, &led.statements, Some(&led.first_step.to_string())).await?;
         finish_others(tx, caller, led.statements.len(), led, untriggered).await?;
     }

@@ -77,6 +77,8 @@ impl Session {
     /// An error from here ends the session.
     async fn handle(&mut self, frame: Frame) -> Result<()> {
         self.request.get_or_insert_with(Instant::now);
+        // A Query message times each of its statements.
+        let timer = matches!(frame.tag(), b'P' | b'D' | b'E' | b'S').then(|| self.executor.tx.time_statement());
         let result = match frame.tag() {
             b'S' => self.sync().await,
             _ if self.skipping => Ok(()),
@@ -95,6 +97,7 @@ impl Session {
             b'F' => Err(Error::unsupported("the function call message is not supported", "Call it with SELECT.")),
             tag => return Err(Error::protocol(format!("invalid frontend message type {tag}"))),
         };
+        drop(timer);
         if let Err(error) = result {
             if error.is_fatal() || self.client.is_gone() {
                 return Err(error);

@@ -47,6 +47,7 @@ impl Session {
             if ranges.len() > 1 {
                 self.executor.tx.open(Block::Implicit);
             }
+            let _timer = self.executor.tx.time_statement();
             let bound = Bound::plain(&text[range.clone()]);
             let outcome = self
                 .executor

@@ -160,7 +160,7 @@ impl Door {
             return Ok(());
         }
         Err(Error::new(sqlstate::INVALID_CATALOG_NAME, format!("database \"{name}\" does not exist"))
-            .with_hint(format!("A cluster has one database, \"{}\".", self.node.home()?.endpoint().database())))
+            .with_hint(format!("A cluster has one database, \"{}\".", self.node.endpoint()?.database())))
     }
 }
 

@@ -184,7 +184,7 @@ async fn drain(backend: &mut Backend) {
         while backend.is_busy() && backend.next().await.is_ok() {}
     }
     while tokio::time::timeout(DRAIN_PATIENCE, to_rest(backend)).await.is_err() {
-        backend.handle().cancel().await;
+        backend.handle().cancel(false).await;
     }
 }
 

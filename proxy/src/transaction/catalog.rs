@@ -1,21 +1,21 @@
 //! The catalog as one transaction sees it: the node's, until the transaction changes the schema itself.
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use futures::future::join;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_planner::{Isolation, Touched};
 use kintsugi_shards::{Commits, Encoding, ShardId, control};
 
 use super::privileged::Caller;
 use super::{Block, Duty, Keeping, Transaction, Turn};
+use crate::activity::Reason;
 use crate::catalogs::{Origin, OwnSchema, Reader, Schema};
-use crate::types::{self, TypeMap, TypeRow};
+use crate::type_maps::{self, TypeSource};
+use crate::types::{TypeMap, TypeRow};
 
-const EVICTION_PAUSE: Duration = Duration::from_millis(50);
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
 
 /// What a transaction owes for having changed the schema.
 #[derive(Default)]
@@ -39,6 +39,14 @@ impl Duty for SchemaChanged {
     }
 }
 
+/// What the transaction sees.
+impl TypeSource for Transaction {
+    async fn read_types(&mut self, shard: ShardId, query: &str) -> Result<Vec<TypeRow>> {
+        let rows = self.backend(shard).await?.query(query, &[]).await?.rows;
+        Ok(rows.iter().filter_map(|row| row[0].clone().zip(row[1].clone())).collect())
+    }
+}
+
 impl Transaction {
     pub fn schema(&self) -> Arc<Schema> {
         self.state.schema.as_ref().map_or_else(|| self.node.schema(), |own| own.schema.clone())
@@ -59,28 +67,24 @@ impl Transaction {
     }
 
     async fn read_type_map(&mut self, schema: &Schema, shard: ShardId) -> Result<Arc<TypeMap>> {
-        let (home, known) = (self.topology.home, schema.type_maps.known(shard));
-        let (ours, theirs) = match &known {
-            _ if shard == home => Default::default(),
-            Some(known) => {
-                let theirs = self.read_types(home, &types::query_of_relations(&known.unread)).await?;
-                (self.read_types(shard, &types::query_of_namesakes(&theirs)).await?, theirs)
-            }
-            None => (self.read_types(shard, types::QUERY).await?, self.read_types(home, types::QUERY).await?),
-        };
-        Ok(schema.type_maps.add(shard, known.unwrap_or_default(), &ours, &theirs))
-    }
-
-    async fn read_types(&mut self, shard: ShardId, query: &str) -> Result<Vec<TypeRow>> {
-        let has_own_schema = self.state.schema.is_some();
-        let backend = self.backend(shard).await?;
-        if has_own_schema {
-            let rows = backend.query(query, &[]).await?.rows;
-            return Ok(rows.iter().filter_map(|row| row[0].clone().zip(row[1].clone())).collect());
+        if self.state.schema.is_some() {
+            let home = self.topology.home;
+            return type_maps::read(self, schema, home, shard).await;
         }
         // Not under the transaction's snapshot, which may be older than the catalog that this is cached with.
-        let rows = self.node.cluster.shard(shard)?.query(Commits::Local, query, &[]).await?;
-        Ok(rows.iter().map(|row| (row.get(0), row.get(1))).collect())
+        let (node, waiter) = (&*self.node, self.waiter());
+        let home = if schema.origin.is_stand_in { schema.origin.home } else { self.topology.home };
+        loop {
+            for id in [shard, home].into_iter().filter(|_| shard != home) {
+                waiter.shard(&*node.cluster.shard(id)?).await?;
+            }
+            match waiter.wait(Reason::Planning, type_maps::read(&mut { node }, schema, home, shard)).await? {
+                Err(error) if matches!(&error.code()[..2], "08" | "57") => {
+                    waiter.wait(Reason::Shard, tokio::time::sleep(RETRY_PAUSE)).await?;
+                }
+                read => return read,
+            }
+        }
     }
 
     /// After a schema change: later statements are planned by the catalog as this transaction sees it.
@@ -150,7 +154,7 @@ impl Transaction {
         };
         let home = self.topology.home;
         self.backend(home).await?;
-        let origin = Origin { home, run: self.run_of(home)? };
+        let origin = Origin { home, run: self.run_of(home)?, is_stand_in: false };
         let (schema, read) =
             Schema::read(Reader::Session(self.joined_one(home)?), origin, Some(&before), &touched).await?;
         self.state.touched.add(&read);
@@ -164,22 +168,8 @@ impl Transaction {
     /// Keeps other transactions from a table until this one ends, on every node. Returns when none uses it.
     /// With `evict`, those that are waiting for this transaction's locks are cancelled.
     pub async fn fence_table(&mut self, table: u32, evict: bool) -> Result<()> {
-        let elsewhere = {
-            let mut fence = pin!(join(self.pass.fence_table(table), self.node.cluster.fence_others(Some(table))));
-            let fenced = async {
-                loop {
-                    match tokio::time::timeout(EVICTION_PAUSE, &mut fence).await {
-                        Ok(((), elsewhere)) => return elsewhere,
-                        Err(_) if evict => self.cancel_waiters().await?,
-                        Err(_) => {}
-                    }
-                }
-            };
-            let in_time = tokio::time::timeout(self.node.limits().shard_wait, fenced);
-            self.activity.unless_interrupted(in_time).await?.map_err(|_| {
-                Error::new(sqlstate::LOCK_NOT_AVAILABLE, "timed out waiting for the transactions that use the table")
-            })??
-        };
+        let meanwhile = async || if evict { self.cancel_waiters().await } else { Ok(()) };
+        let elsewhere = self.waiter().sole_use(&self.pass, table, meanwhile).await?;
         self.pass.attach(elsewhere);
         Ok(())
     }

@@ -8,13 +8,13 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, join_all};
 use kintsugi_cluster::{Held, Logged, News, Writers, Written};
 use kintsugi_conf::{Result, quote};
-use kintsugi_shards::{Backend, Commits, Outcome, ShardId, Side, control};
+use kintsugi_shards::{Backend, Commits, Entrant, Outcome, ShardId, control};
 use tokio::task::JoinHandle;
 
 use super::privileged::Caller;
 use super::proof::Wrote;
 use super::{Block, State, Transaction};
-use crate::activity::Phase;
+use crate::activity::{Phase, Reason};
 
 /// The body of a Parse message with no declared types.
 const DECIDE: Bytes = Bytes::from_static(b"SELECT kintsugi.decide($1, $2)\0\0\0");
@@ -101,7 +101,7 @@ impl Transaction {
     async fn commit_on(&mut self, shard: ShardId) -> Result<Wrote> {
         if std::mem::take(&mut self.state.may_rewrite) {
             self.node.rewrites.fetch_add(1, Ordering::SeqCst);
-            self.node.cluster.tell_others(News::Rewriting).await?;
+            self.waiter().wait(Reason::Leader, self.node.cluster.tell_others(News::Rewriting)).await??;
         }
         let commit = self.with_question("COMMIT");
         let outcome = self.joined_one(shard)?.batch(&commit).await?;
@@ -153,7 +153,6 @@ impl Transaction {
 #[async_trait]
 impl Writers for Transaction {
     async fn prepare(&mut self, gid: &str, decider: ShardId, others: &[ShardId]) -> Result<Vec<Written>> {
-        self.activity.set_phase(Phase::Preparing);
         let node = self.node.clone();
         let writers = [others, &[decider]].concat();
         // A deferred check may wait for a lock. It must not do so inside the gate, nor once a part is prepared:
@@ -163,6 +162,7 @@ impl Writers for Transaction {
                 self.notices.extend(outcome?.notices);
             }
         }
+        self.activity.set_phase(Phase::Preparing);
         let prepare = self.with_question(&format!("PREPARE TRANSACTION {}", quote::literal(gid)));
         self.joined(others).into_iter().for_each(|backend| backend.queue_query(&prepare));
         self.read_schema_beside(others).await?;
@@ -180,17 +180,17 @@ impl Writers for Transaction {
     }
 
     async fn prove(&mut self, shard: ShardId, written: Written) -> Result<Logged> {
-        self.node.cluster.prove(shard, written).await
+        self.prove_logged(shard, written).await
     }
 
-    async fn enter_commit_gate(&mut self) -> Result<Held> {
-        let cluster = self.node.cluster.clone();
+    async fn enter_commit_gate(&mut self, entrant: Entrant) -> Result<Held> {
+        let waiter = self.waiter();
         self.activity.set_phase(Phase::Committing);
         if self.has_changed_schema() {
             self.pass.fence_all();
-            self.pass.attach(cluster.fence_others(None).await?);
+            self.pass.attach(waiter.fence_on_other_nodes().await?);
         }
-        cluster.enter_gate(Side::Commit).await
+        waiter.gate(entrant).await
     }
 
     async fn decide(&mut self, decider: ShardId) -> Result<Written> {
@@ -217,6 +217,7 @@ impl Writers for Transaction {
     }
 
     fn settle_apart(&mut self, settling: BoxFuture<'static, Result<bool>>) -> BoxFuture<'static, Option<bool>> {
-        self.linger(settling).map(|settled| settled.ok()?.ok()).boxed()
+        let (waiter, settled) = (self.waiter(), self.linger(settling));
+        async move { waiter.wait(Reason::Log, settled).await.ok()?.ok()?.ok() }.boxed()
     }
 }

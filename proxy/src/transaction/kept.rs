@@ -1,11 +1,10 @@
 //! The home backend that a session keeps between transactions, because it has state of that session's.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::wire::Frame;
-use kintsugi_shards::{Borrowed, Shard, ShardId};
+use kintsugi_shards::{Borrowed, ShardId};
 
 use super::{Block, Transaction};
 
@@ -28,6 +27,11 @@ impl Transaction {
         if keeping > self.keeping {
             (self.keeping, self.kept_on) = (keeping, self.topology.home);
         }
+    }
+
+    /// Whether the session cannot do without its backend on this shard.
+    pub(super) fn is_kept_on(&self, shard: ShardId) -> bool {
+        self.keeping == Keeping::Always && shard == self.kept_on
     }
 
     /// Whether the session has a kept backend and no transaction, so that [`Transaction::tend_kept`] has work.
@@ -84,8 +88,8 @@ impl Transaction {
         let Some(index) = home.filter(|_| self.keeping != Keeping::No) else { return };
         let participant = self.participants.swap_remove(index);
         self.kept = Some((participant.shard, participant.backend));
-        let is_short = |shard: Arc<Shard>| shard.borrowed() * 2 > self.node.limits().pool_size;
-        if self.keeping == Keeping::Briefly && self.node.cluster.shard(participant.shard).map_or(true, is_short) {
+        let is_short = || self.node.cluster.shard(participant.shard).map_or(true, |shard| shard.is_short_of_backends());
+        if self.keeping == Keeping::Briefly && is_short() {
             self.stop_keeping();
         }
     }

@@ -4,22 +4,25 @@
 //! BEGIN is sent, and one statement on one backend commits by itself. Backends and claims are given up only
 //! by `commit` or `rollback`, neither of which may be dropped.
 
+mod attempt;
 mod block;
 mod catalog;
 mod commit;
 mod duty;
+mod errand;
 mod kept;
 pub mod privileged;
 mod proof;
 mod serializable;
 pub mod settings;
 mod snapshot;
+mod waits;
 
 use std::sync::Arc;
 
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_planner::{Modes, Touched};
-use kintsugi_shards::{Backend, Borrowed, Claim, Pass, ShardId, Topology, wire::Frame};
+use kintsugi_shards::{Backend, Borrowed, Claim, Need, Pass, ShardId, Topology, wire::Frame};
 
 pub use self::block::Block;
 use self::block::Savepoint;
@@ -28,7 +31,9 @@ pub use self::duty::{Duties, Duty, Turn};
 pub use self::kept::Keeping;
 pub use self::proof::Wrote;
 use self::settings::Settings;
-use crate::activity::Activity;
+pub use self::snapshot::GATE_PATIENCE;
+pub use self::waits::have_users_ended;
+use crate::activity::{Activity, Timer};
 use crate::catalogs::OwnSchema;
 use crate::node::Node;
 use crate::telemetry::Way;
@@ -78,6 +83,10 @@ struct State {
     script: Vec<String>,
     /// The topology of the one snapshot of a REPEATABLE READ or SERIALIZABLE transaction.
     snapshot: Option<Arc<Topology>>,
+    /// The shards that were out when that snapshot was taken.
+    missed: Vec<ShardId>,
+    /// The only shards that the snapshot is for, if the node has opened the transaction for one query.
+    snapshot_scope: Option<Vec<ShardId>>,
     /// The only shard that a SERIALIZABLE transaction may use.
     serial_shard: Option<ShardId>,
     /// The catalog with this transaction's own changes.
@@ -136,7 +145,7 @@ impl Transaction {
     pub async fn claim(&mut self, claim: &Claim, tables: &[u32]) -> Result<()> {
         let present = match self.pass.try_admit(claim, tables) {
             Some(topology) => topology,
-            None => self.activity.unless_interrupted(self.pass.admit(claim, tables)).await?,
+            None => Box::pin(self.waiter().admission(&self.pass, claim, tables)).await?,
         };
         self.state.pinned = true;
         self.topology = match &self.state.snapshot {
@@ -158,7 +167,7 @@ impl Transaction {
     pub async fn begin_reshaping(&mut self) -> Result<()> {
         // The batch that this waits for may be waiting for the pin.
         self.unpin();
-        self.activity.unless_interrupted(self.pass.begin_reshaping()).await
+        self.waiter().end_of_batch(&mut self.pass).await
     }
 
     /// Admits a statement that may touch any row, and keeps moves away.
@@ -171,6 +180,9 @@ impl Transaction {
 
     /// This session's backend on `shard`, inside its transaction and under its settings.
     pub async fn backend(&mut self, shard: ShardId) -> Result<&mut Backend> {
+        if self.has_snapshot() && self.state.missed.contains(&shard) {
+            return Err(Box::pin(self.refuse_missed(shard)).await);
+        }
         let index = match self.participants.iter().position(|participant| participant.shard == shard) {
             Some(index) => index,
             None => self.borrow(shard).await?,
@@ -235,7 +247,10 @@ impl Transaction {
         let pools = self.node.cluster.shard(shard)?;
         let backend = match self.kept.take_if(|(home, _)| *home == shard) {
             Some((_, backend)) => backend,
-            None => self.activity.unless_interrupted(pools.borrow(&self.activity.role, &self.node.keyring)).await??,
+            None if self.participants.is_empty() && self.keeping != Keeping::Always => {
+                self.borrow_from(&pools, Need::First).await?
+            }
+            None => self.borrow_from(&pools, Need::Further).await?,
         };
         // Checked after the wait, as its claims must have been in force ever since it was admitted.
         if self.pass.is_outdated() {
@@ -247,6 +262,27 @@ impl Transaction {
         let (begun, wrote, settings_unsure, begun_under) = Default::default();
         self.participants.push(Participant { shard, backend, run, begun, wrote, settings_unsure, begun_under });
         Ok(self.participants.len() - 1)
+    }
+
+    /// Gives back the backend of a shard that has nothing of the transaction's.
+    fn release_backend(&mut self, shard: ShardId) {
+        self.activity.remove_backend(shard);
+        self.participants.retain(|participant| participant.shard != shard);
+    }
+
+    /// Has the transaction's backends closed when it ends, but for one that the session keeps.
+    pub fn retire_backends(&mut self) {
+        let spared = Some(self.kept_on).filter(|shard| self.is_kept_on(*shard));
+        self.participants.iter_mut().filter(|one| Some(one.shard) != spared).for_each(|one| one.backend.retire());
+    }
+
+    pub fn has_joined(&self, shard: ShardId) -> bool {
+        self.participants.iter().any(|participant| participant.shard == shard)
+    }
+
+    /// Keeps `statement_timeout` for the statement that begins now, until the result is dropped.
+    pub fn time_statement(&self) -> Option<Timer> {
+        self.settings.statement_timeout.map(|limit| self.activity.time_statement(limit))
     }
 
     /// The shard has changes or locks that must commit with the others'.
@@ -264,8 +300,10 @@ impl Transaction {
     /// A shard that can read reference tables: one that has joined, if any has.
     pub fn any_shard(&self) -> ShardId {
         let active = self.topology.active();
-        let joined = self.state.serial_shard.into_iter().chain(self.participants.iter().map(|one| one.shard));
-        joined.into_iter().find(|shard| active.contains(shard)).unwrap_or(self.topology.home)
+        let chosen = self.state.serial_shard.iter().chain(self.state.snapshot_scope.iter().flatten()).copied();
+        let joined = chosen.chain(self.participants.iter().map(|one| one.shard)).find(|shard| active.contains(shard));
+        let adviser = || self.node.cluster.adviser_now().map(|shard| shard.id).filter(|shard| active.contains(shard));
+        joined.or_else(adviser).unwrap_or(self.topology.home)
     }
 
     /// Whether `now()` on `shard` is the transaction's time, which it becomes if there is none yet.
@@ -275,7 +313,8 @@ impl Transaction {
 
     /// The transaction's time, as text that reads the same under any settings.
     pub async fn now(&mut self) -> Result<String> {
-        let (shard, known) = self.state.clock.get_or_insert((self.topology.home, None)).clone();
+        let first = if self.has_joined(self.topology.home) { self.topology.home } else { self.any_shard() };
+        let (shard, known) = self.state.clock.get_or_insert((first, None)).clone();
         if let Some(time) = known {
             return Ok(time);
         }

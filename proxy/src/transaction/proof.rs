@@ -117,12 +117,13 @@ impl Transaction {
             Err(error) if broken.is_some() => error,
             Err(error) => return Err(error),
             Ok(Wrote::Nothing | Wrote::Unasked) if !backend.may_have_skipped_log_wait() => return Ok(()),
-            Ok(wrote) => match self.node.cluster.prove(shard, self.written(shard, wrote)?).await {
+            Ok(wrote) => match self.prove_logged(shard, self.written(shard, wrote)?).await {
                 Ok(_) => return Ok(()),
                 Err(error) => error,
             },
         };
         let node = self.node.clone();
+        #[expect(clippy::disallowed_methods, reason = "no statement waits for this")]
         self.linger(async move {
             // A shard that has been down has evicted it.
             if let Some((pid, shard)) = broken.zip(node.cluster.shard(shard).ok()) {

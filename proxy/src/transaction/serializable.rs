@@ -56,12 +56,12 @@ impl Transaction {
             return Ok(());
         }
         // The pin keeps rows that leave from now on from coming back before the commit.
-        let present = self.activity.unless_interrupted(self.pass.admit(&Claim::default(), &[])).await?.version;
+        let present = self.waiter().admission(&self.pass, &Claim::default(), &[]).await?.version;
         if present - then.version > MOST_VERSIONS {
             return Err(concurrent_move());
         }
         for version in then.version + 1..=present {
-            if has_lost(shard, &then, &*self.node.cluster.topology_at(version).await?) {
+            if has_lost(shard, &then, &*self.waiter().topology_at(version).await?) {
                 return Err(concurrent_move());
             }
         }

@@ -1,6 +1,6 @@
 //! A session's settings, which follow it to every backend that it borrows.
 //!
-//! SET runs on the home shard, and the node reads the values back from there, also after anything that may
+//! SET runs on the home shard, or on another while that is out, and the node reads the values back from there, also after anything that may
 //! have undone it. So PostgreSQL alone decides what SET LOCAL, RESET and a rollback mean.
 
 use std::collections::HashMap;
@@ -8,7 +8,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::time::Duration;
 
-use kintsugi_conf::{Error, Result, quote};
+use kintsugi_conf::{Error, Result, quote, sqlstate};
 use kintsugi_planner::{Isolation, Modes, Scope, Strategy};
 use kintsugi_shards::{Backend, Claim, Encoding, ShardId};
 
@@ -36,7 +36,8 @@ const READ_BY_THE_PARSER: [&str; 8] = [
 /// A row for each schema, of which `pg_catalog` is always one.
 const SCOPE_QUERY: &str = "SELECT pg_catalog.unnest(pg_catalog.current_schemas(true)), \
     pg_catalog.current_setting('default_transaction_isolation'), \
-    pg_catalog.current_setting('idle_in_transaction_session_timeout')";
+    pg_catalog.current_setting('idle_in_transaction_session_timeout'), \
+    pg_catalog.current_setting('statement_timeout'), pg_catalog.current_setting('lock_timeout')";
 const TEMPORARY_QUERY: &str = "SELECT relname, CASE WHEN relkind = 'v' THEN pg_catalog.pg_get_viewdef(oid) END \
     FROM pg_catalog.pg_class WHERE relnamespace = pg_catalog.pg_my_temp_schema()";
 
@@ -46,13 +47,16 @@ pub struct Settings {
     values: Values,
     /// The values when the transaction began, if it may have changed them.
     before: Option<Values>,
-    /// The shard that was home when it last did.
+    /// The shard on which it last did: home, unless that was out.
     source: Option<ShardId>,
+    is_source_home: bool,
     /// Whether the transaction made or dropped relations, which its end may undo.
     changed_relations: bool,
     pub default_isolation: Isolation,
     /// How long the session may be idle inside a transaction.
     pub idle_limit: Option<Duration>,
+    pub statement_timeout: Option<Duration>,
+    pub lock_timeout: Option<Duration>,
     pub scope: Scope,
     pub encoding: Encoding,
     /// The catalog generation that `scope` was read under.
@@ -129,6 +133,8 @@ impl Settings {
         if let Some(level) = self.value("default_transaction_isolation") {
             self.default_isolation = isolation(level);
         }
+        self.statement_timeout = self.value("statement_timeout").map_or(self.statement_timeout, duration);
+        self.lock_timeout = self.value("lock_timeout").map_or(self.lock_timeout, duration);
         home.settings = Some(self.values.clone());
         self.report(home);
         Ok(())
@@ -153,7 +159,8 @@ impl Transaction {
         let generation = self.schema().generation;
         self.claim(&Claim::default(), &[]).await?;
         self.ensure_snapshot().await?;
-        let home = self.home().await?;
+        let errand = self.begin_errand().await?;
+        let home = self.joined_one(errand.shard)?;
         let rows = home.query(SCOPE_QUERY, &[]).await?.rows;
         let setting = |column: usize| rows.first().and_then(|row| row[column].as_deref()).unwrap_or_default();
         let (own, search_path): (Vec<_>, _) =
@@ -169,6 +176,8 @@ impl Transaction {
         if self.state.block == Block::None {
             settings.idle_limit = duration(setting(2));
         }
+        settings.statement_timeout = duration(setting(3));
+        settings.lock_timeout = duration(setting(4));
         settings.scope_generation = Some(generation);
         settings.refreshes += 1;
         let mut hasher = DefaultHasher::new();
@@ -180,20 +189,32 @@ impl Transaction {
         if private.is_some() {
             self.keep_home(Keeping::Always);
         }
-        self.with_home(async |settings, home| {
-            settings.report(home);
-            Ok(())
-        })
-        .await
+        let asked = self.participants.iter().filter(|one| one.shard == errand.shard);
+        asked.for_each(|one| self.settings.report(&one.backend));
+        self.end_errand(errand);
+        Ok(())
     }
 
-    /// Before a statement on the home shard that may change settings.
-    pub async fn before_setting(&mut self) -> Result<()> {
-        self.settings.before.get_or_insert_with(|| self.settings.values.clone());
-        self.home().await?;
-        let home = self.topology.home;
-        self.settings.source = Some(home);
-        self.participants.iter_mut().filter(|one| one.shard == home).for_each(|one| one.settings_unsure = true);
+    /// The shard that is to run a SET.
+    pub async fn setter(&self) -> Result<ShardId> {
+        match self.settings.source.filter(|_| !self.settings.is_source_home) {
+            Some(stand_in) => Ok(stand_in),
+            None => self.adviser().await,
+        }
+    }
+
+    /// Before a statement on `shard` that may change settings.
+    pub async fn before_setting(&mut self, shard: ShardId) -> Result<()> {
+        self.backend(shard).await?;
+        let settings = &mut self.settings;
+        if !settings.is_source_home && settings.source.is_some_and(|source| source != shard) {
+            // Only that shard knows which of its values were set LOCAL.
+            let message = "the transaction changed settings while the home shard was down";
+            return Err(Error::new(sqlstate::SERIALIZATION_FAILURE, message).with_hint("Try it again."));
+        }
+        settings.before.get_or_insert_with(|| settings.values.clone());
+        (settings.source, settings.is_source_home) = (Some(shard), shard == self.topology.home);
+        self.participants.iter_mut().filter(|one| one.shard == shard).for_each(|one| one.settings_unsure = true);
         Ok(())
     }
 
@@ -210,7 +231,7 @@ impl Transaction {
             // Any other value would let a commit be acknowledged before it is logged.
             repairs.push_str("SET synchronous_commit = on");
         }
-        let home = self.joined_one(self.topology.home)?;
+        let home = self.joined_one(self.settings.source.unwrap_or(self.topology.home))?;
         if !repairs.is_empty() {
             home.batch(&repairs).await?;
         }

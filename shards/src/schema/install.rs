@@ -39,6 +39,7 @@ const SCRIPTS: &[&str] = &[
     include_str!("../../sql/events.sql"),
     include_str!("../../sql/commands.sql"),
     include_str!("../../sql/changes.sql"),
+    include_str!("../../sql/index_builds.sql"),
     include_str!("../../sql/placement.sql"),
     include_str!("../../sql/state.sql"),
     include_str!("../../sql/adoption.sql"),

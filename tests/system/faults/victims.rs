@@ -177,6 +177,12 @@ impl Shards {
         Ok(())
     }
 
+    /// A local shard, with its standby.
+    pub fn freeze(&self, name: &str) -> Vec<Frozen> {
+        let named = self.locals().filter(|(server, _)| server.data_directory().ends_with(name));
+        named.map(|(server, _)| Frozen::server(server.data_directory())).collect()
+    }
+
     /// An external server whose standby has taken over is of no use until its operator empties it.
     async fn empty_replaced_primary(&self) {
         let sql = "select name from kintsugi.shards where name = 's3' and state = 'serving' and standby = 'down' \

@@ -1,7 +1,7 @@
 //! A seeded simulation of transactions that span shards, while partitions move. It runs the real two-phase commit,
 //! proof of a commit, resolver, collector of decisions, moves, admission and gate.
-//! Messages are lost, late and repeated; servers crash and
-//! lose their disks; followers freeze and leaders die. PostgreSQL and its supervision are models.
+//! Messages are lost, late and repeated; servers crash,
+//! lose their disks and stay down; followers freeze and leaders die. PostgreSQL and its supervision are models.
 //!
 //! Time is simulated and one thread runs everything, so a seed always gives the same run.
 
@@ -14,7 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, SystemTime};
 
-use kintsugi_shards::{ShardId, Topology};
+use kintsugi_shards::{Partition, ShardId, Topology};
 use parking_lot::{Mutex, MutexGuard};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
@@ -46,6 +46,8 @@ enum Sabotage {
     Proof,
     /// A proof may come from a later run of the server.
     Runs,
+    /// A commit in doubt gives up its participants in the gate, and does not take them back.
+    Widening,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,7 +64,12 @@ struct History {
     seen: BTreeSet<u32>,
     /// Those on one shard whose commit did not wait for the log. A reader may see one that is then lost.
     shown_early: BTreeSet<u32>,
+    /// Those that each transaction writes to.
+    partitions: BTreeMap<u32, Vec<Partition>>,
     moves: u32,
+    /// Work on several shards that was done while another stayed down.
+    commits_beside_outage: u32,
+    reads_beside_outage: u32,
     violations: BTreeSet<&'static str>,
 }
 
@@ -73,13 +80,14 @@ impl History {
         told.map(|(number, _)| number).chain(self.seen.difference(&self.shown_early)).copied().collect()
     }
 
-    fn check_read(&mut self, rows: &[Row], acknowledged: &[u32]) {
-        let mut counts = BTreeMap::<u32, u32>::new();
+    fn check_read(&mut self, rows: &[Row], acknowledged: &[u32], is_read: impl Fn(Partition) -> bool) {
+        let due = |number: &u32| self.partitions[number].iter().filter(|partition| is_read(**partition)).count();
+        let mut counts = BTreeMap::<u32, usize>::new();
         rows.iter().for_each(|row| *counts.entry(row.1).or_default() += 1);
         let checks = [
-            (counts.values().any(|count| *count == 1), TORN),
-            (counts.values().any(|count| *count > 2), REPEATED),
-            (!acknowledged.iter().all(|number| counts.contains_key(number)), MISSED),
+            (counts.iter().any(|(number, count)| *count < due(number)), TORN),
+            (counts.iter().any(|(number, count)| *count > due(number)), REPEATED),
+            (!acknowledged.iter().all(|number| due(number) == 0 || counts.contains_key(number)), MISSED),
         ];
         self.violations.extend(checks.into_iter().filter_map(|(fails, what)| fails.then_some(what)));
         self.seen.extend(counts.keys());
@@ -155,6 +163,23 @@ impl World {
         }
     }
 
+    fn has_outage(&self) -> bool {
+        shards().any(|shard| self.server(shard).stays_down)
+    }
+
+    /// Takes a shard down for seconds.
+    fn begin_outage(self: &Arc<Self>, shard: ShardId) {
+        self.change(shard, |server| {
+            server.restart(false);
+            server.stays_down = true;
+        });
+        let world = self.clone();
+        tokio::spawn(async move {
+            world.pause(3000).await;
+            world.change(shard, |server| server.stays_down = false);
+        });
+    }
+
     fn has_settled(&self) -> bool {
         let is_tidy = |server: MutexGuard<'_, Server>| {
             server.phase == Phase::Serving
@@ -165,19 +190,20 @@ impl World {
     }
 
     /// Breaks things until the leader itself is to die, and then returns true; or until the storm is over.
-    async fn break_things(&self, term: &Arc<Term>, ending: &CancellationToken) -> bool {
+    async fn break_things(self: &Arc<Self>, term: &Arc<Term>, ending: &CancellationToken) -> bool {
         let mut follower = Process::start(term, 1, ending);
         loop {
             self.pause(1200).await;
             if self.is_calm() {
                 return false;
             }
-            match self.below(6) {
+            match self.below(7) {
                 0 => return true,
                 1 => {
                     follower.fall_silent().await;
                     follower = Process::start(term, 1, ending);
                 }
+                6 => self.begin_outage(ShardId(1 + self.below(SHARDS))),
                 kind => self.change(ShardId(1 + self.below(SHARDS)), |server| server.restart(kind > 3)),
             }
         }
@@ -195,7 +221,7 @@ impl World {
             rows.extend(found);
         }
         let acknowledged = history.acknowledged();
-        history.check_read(&rows, &acknowledged);
+        history.check_read(&rows, &acknowledged, |_| true);
         if history.seen.iter().any(|number| history.outcomes.get(number) == Some(&Outcome::Refused)) {
             history.violations.insert("a refused transaction has committed");
         }
@@ -257,13 +283,16 @@ fn run(seed: u64, sabotage: Option<Sabotage>) -> History {
 
 #[test]
 fn no_schedule_tears_loses_or_repeats_a_transaction() {
-    let (mut commits, mut moves) = (0, 0);
+    let (mut commits, mut moves, mut beside_outage) = (0, 0, [0, 0]);
     for seed in 0..super::seeds() {
         let history = run(seed, None);
         assert!(history.violations.is_empty(), "seed {seed}: {:?}", history.violations);
         (commits, moves) = (commits + history.seen.len() as u64, moves + u64::from(history.moves));
+        beside_outage[0] += u64::from(history.commits_beside_outage);
+        beside_outage[1] += u64::from(history.reads_beside_outage);
     }
-    println!("{commits} commits and {moves} moves");
+    println!("{commits} commits and {moves} moves; {beside_outage:?} commits and reads beside an outage");
+    assert!(beside_outage.iter().all(|count| *count > super::seeds() / 10));
     assert!(commits > 10 * super::seeds() && moves > super::seeds());
 }
 
@@ -276,6 +305,7 @@ fn each_safeguard_is_missed_when_it_is_taken_out_and_the_same_seed_shows_it_agai
         (Sabotage::OutlastingSnapshots, TORN),
         (Sabotage::Proof, MISSED),
         (Sabotage::Runs, MISSED),
+        (Sabotage::Widening, TORN),
     ] {
         let seed = (0..5000).find(|seed| run(*seed, Some(sabotage)).violations.contains(fault));
         let seed = seed.unwrap_or_else(|| panic!("no seed misses {sabotage:?}"));

@@ -67,6 +67,8 @@ pub struct Server {
     pub run: u32,
     pub phase: Phase,
     pub is_lost: bool,
+    /// Its supervisor cannot bring it back for now.
+    pub stays_down: bool,
     pub wal: Vec<Record>,
     /// How much of the WAL is in the log.
     pub logged: usize,

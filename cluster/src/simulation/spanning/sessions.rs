@@ -1,4 +1,4 @@
-//! A node's clients: writers that insert into two partitions, and a reader of every shard.
+//! A node's clients: writers that insert into two or three partitions, and readers of some shards or of all.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -13,15 +13,15 @@ use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_log::digest::{Lsn, Xid};
 use kintsugi_log::history::{NodeId, Position};
 use kintsugi_log::shipping::{Logged, Written};
-use kintsugi_shards::{Claim, Partition, Pass, ShardId, Side};
+use kintsugi_shards::{Claim, Entrant, Partition, Pass, ShardId, Side};
 use parking_lot::Mutex;
 use tokio_util::sync::CancellationToken;
 use uuid::Uuid;
 
 use super::server::{Link, Record, Row, Server, lost};
 use super::term::Term;
-use super::{Outcome, PARTITIONS, Sabotage, shards};
-use crate::messages::Held;
+use super::{Outcome, PARTITIONS, SHARDS, Sabotage, shards};
+use crate::messages::{Doubt, Held};
 use crate::moves::Mover;
 use crate::resolver::{self, Commit, Lead, Ledger, Running, Writers, outcome_unknown};
 
@@ -53,7 +53,7 @@ impl Process {
             frozen: cut_off.child_token(),
             cut_off,
         });
-        for is_reader in [false, false, true] {
+        for is_reader in [false, false, true, true] {
             let client = process.clone();
             let work = async move {
                 while !client.term.world.is_calm() {
@@ -99,12 +99,12 @@ impl Process {
         self.cut_off.cancel();
     }
 
-    async fn enter_gate(&self, side: Side) -> Held {
+    async fn enter_gate(&self, entrant: Entrant) -> Held {
         self.term.world.travel().await;
         if self.term.world.lacks(Sabotage::Gate) {
             Held::default()
         } else {
-            Held::new(self.term.gate.enter(side).await)
+            Held::new(self.term.gate.enter(entrant).await)
         }
     }
 
@@ -112,27 +112,45 @@ impl Process {
         let world = &self.term.world;
         let (acknowledged, pass) = (world.history.lock().acknowledged(), self.term.nodes[self.node].traffic.pass());
         let (topology, mut links, mut rows) = (pass.admit(&Claim::default(), &[]).await, Vec::new(), Vec::new());
-        for shard in topology.owning() {
-            links.push(self.term.serving(shard).await?);
+        // Half of the reads leave no shard out.
+        let left_out = ShardId(1 + world.below(2 * SHARDS));
+        let read = Vec::from_iter(topology.owning().into_iter().filter(|shard| *shard != left_out));
+        for shard in &read {
+            links.push(self.serving(*shard).await?);
         }
-        let _inside = self.enter_gate(Side::Snapshot).await;
+        let entering = tokio::time::timeout(PATIENCE, self.enter_gate(Entrant::new(Side::Snapshot, &read)));
+        let mut _inside = entering.await.map_err(|_| lost())?;
         if self.term.nodes[self.node].traffic.topology().version != topology.version {
             // A session routes its statement again.
             return Ok(());
         }
-        for link in links {
+        for (index, link) in links.into_iter().enumerate() {
+            if index > 0 && world.mishap(4) && !world.lacks(Sabotage::Gate) {
+                // The shards that are left are slow to answer.
+                _inside = self.enter_gate(Entrant::remainder(&read[index..])).await;
+            }
             let found = link.call(|server| Some(server.contents.rows.clone())).await?;
             let counts = |row: &Row| !topology.has_strays(link.shard) || topology.owner(row.0) == link.shard;
             rows.extend(found.into_iter().filter(counts));
         }
-        world.history.lock().check_read(&rows, &acknowledged);
+        let mut history = world.history.lock();
+        history.check_read(&rows, &acknowledged, |partition| read.contains(&topology.owner(partition)));
+        history.reads_beside_outage += u32::from(read.len() > 1 && world.has_outage());
         Ok(())
+    }
+
+    /// A client gives up on a shard that stays down.
+    async fn serving(&self, shard: ShardId) -> Result<Link> {
+        tokio::time::timeout(PATIENCE, self.term.serving(shard)).await.map_err(|_| lost())?
     }
 
     async fn write(self: &Arc<Self>) {
         let world = &self.term.world;
         let (number, first) = (world.number(), world.below(PARTITIONS));
-        let partitions = [first, (first + 1 + world.below(PARTITIONS - 1)) % PARTITIONS].map(Partition);
+        let stride = 1 + world.below(2);
+        let partitions =
+            Vec::from_iter((0..2 + world.below(2)).map(|step| Partition((first + step * stride) % PARTITIONS)));
+        world.history.lock().partitions.insert(number, partitions.clone());
         self.transactions.lock().push(number);
         let pass = self.term.nodes[self.node].traffic.pass();
         let mut session = Session { process: self.clone(), number, pass, parts: BTreeMap::new() };
@@ -141,6 +159,8 @@ impl Process {
             Err(error) if error.code() == sqlstate::TRANSACTION_RESOLUTION_UNKNOWN => Outcome::Unknown,
             Err(_) => Outcome::Refused,
         };
+        let spans_shards = outcome == Outcome::Acknowledged && session.parts.len() > 1;
+        world.history.lock().commits_beside_outage += u32::from(spans_shards && world.has_outage());
         world.history.lock().outcomes.insert(number, outcome);
         session.roll_back_open().await;
     }
@@ -159,13 +179,13 @@ struct Part {
 }
 
 impl Session {
-    async fn run(&mut self, partitions: [Partition; 2]) -> Result<()> {
+    async fn run(&mut self, partitions: Vec<Partition>) -> Result<()> {
         let (term, number) = (self.process.term.clone(), self.number);
         for partition in partitions {
             let claim = Claim { partitions: [partition].into_iter().collect(), ..Claim::default() };
             let shard = self.pass.admit(&claim, &[]).await.owner(partition);
             if let Entry::Vacant(vacant) = self.parts.entry(shard) {
-                let (link, began) = (term.serving(shard).await?, term.world.now());
+                let (link, began) = (self.process.serving(shard).await?, term.world.now());
                 vacant.insert(Part { link: link.clone(), rows: Vec::new() });
                 let begin = move |server: &mut Server| {
                     if server.begun_or_barred.insert(number) {
@@ -185,9 +205,12 @@ impl Session {
             let written = self.decide(decider).await.map_err(outcome_unknown)?;
             return self.prove(decider, written).await.map(drop);
         }
-        let conclude = move |gid: String, others: Vec<ShardId>| {
+        let conclude = move |doubt: Doubt| {
             let term = term.clone();
-            async move { Ok(resolver::conclude(&*term, &gid, &others).await) }.boxed()
+            if term.world.lacks(Sabotage::Widening) {
+                term.gate.confine(&doubt.gid, decider);
+            }
+            async move { Ok(resolver::conclude(&*term, doubt).await) }.boxed()
         };
         Commit::begin(&self.process.running, self.process.id, decider, &others, Box::new(conclude))
             .run(self, PATIENCE)
@@ -264,8 +287,8 @@ impl Writers for Session {
         resolver::prove(&stream, written, receipt).await.map_err(outcome_unknown)
     }
 
-    async fn enter_commit_gate(&mut self) -> Result<Held> {
-        Ok(self.process.enter_gate(Side::Commit).await)
+    async fn enter_commit_gate(&mut self, entrant: Entrant) -> Result<Held> {
+        Ok(self.process.enter_gate(entrant).await)
     }
 
     async fn decide(&mut self, decider: ShardId) -> Result<Written> {

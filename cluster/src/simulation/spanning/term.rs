@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use futures::future::join_all;
 use kintsugi_conf::Result;
 use kintsugi_log::history::Position;
-use kintsugi_shards::{Gate, Member, Partition, PartitionSet, ShardId, Side, Topology, Traffic};
+use kintsugi_shards::{Entrant, Gate, Member, Partition, PartitionSet, ShardId, Side, Topology, Traffic};
 use parking_lot::Mutex;
 
 use super::server::{Contents, Link, Phase, Record, Row, Server, lost};
@@ -18,6 +18,8 @@ use crate::resolver::{self, Lead, Ledger, Running};
 pub struct Term {
     pub world: Arc<World>,
     pub gate: Arc<Gate>,
+    /// What a sabotaged resolver is given in its place.
+    decoy: Arc<Gate>,
     /// The leader itself, and a follower.
     pub nodes: [Node; 2],
 }
@@ -32,7 +34,7 @@ impl Term {
     pub fn begin(world: &Arc<World>) -> Arc<Self> {
         shards().for_each(|shard| world.change(shard, |server| server.restart(false)));
         let node = || Node { traffic: Traffic::new(world.topology.lock().clone()), running: Mutex::default() };
-        Arc::new(Self { world: world.clone(), gate: Arc::default(), nodes: [node(), node()] })
+        Arc::new(Self { world: world.clone(), gate: Arc::default(), decoy: Arc::default(), nodes: [node(), node()] })
     }
 
     pub async fn lead(&self) {
@@ -51,6 +53,7 @@ impl Term {
     async fn supervise(&self, shard: ShardId) {
         loop {
             self.world.pause(100).await;
+            self.world.when(shard, |server| (!server.stays_down).then_some(())).await;
             let link = self.link(shard, Phase::Down).expect("any phase will do");
             tokio::select! {
                 biased;
@@ -99,6 +102,10 @@ impl Lead for Term {
 
     fn topology(&self) -> Arc<Topology> {
         self.nodes[0].traffic.topology()
+    }
+
+    fn gate(&self) -> &Arc<Gate> {
+        if self.world.lacks(Sabotage::Widening) { &self.decoy } else { &self.gate }
     }
 
     fn has_retired(&self, _: ShardId) -> bool {
@@ -158,9 +165,9 @@ impl Mover for Term {
         Ok(Link { world: self.world.clone(), shard, run })
     }
 
-    async fn outlast_snapshots(&self) {
+    async fn outlast_snapshots(&self, shards: [ShardId; 2]) {
         if !self.world.lacks(Sabotage::OutlastingSnapshots) {
-            drop(self.gate.enter(Side::Commit).await);
+            drop(self.gate.enter(Entrant::new(Side::Commit, &shards)).await);
         }
     }
 

@@ -17,7 +17,7 @@ use crate::supervisor::Supervisor;
 use crate::supervisor::health::unless_silent;
 
 /// For a local server that has started. A standby that hangs must not keep the node from starting.
-const LOCAL_WAIT: Duration = Duration::from_secs(30);
+const LOCAL_WAIT: Duration = Duration::from_secs(10);
 
 pub struct Examined {
     pub supervisor: Arc<Supervisor>,

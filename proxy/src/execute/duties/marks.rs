@@ -10,6 +10,7 @@ use kintsugi_conf::{Error, Result, quote, sqlstate};
 use kintsugi_shards::{Commits, ShardId, control};
 
 use super::watch::Watch;
+use crate::activity::Reason;
 use crate::sequences::Sequence;
 use crate::sink::Sink;
 use crate::transaction::privileged::Caller;
@@ -97,13 +98,14 @@ async fn raise(tx: &mut Transaction, reading: Reading) -> Result<()> {
     let cluster = &tx.node().cluster;
     let shard = cluster.shard(reading.sequence.home)?;
     let written = Written { run: Run(shard.run()), transaction: None };
+    #[expect(clippy::disallowed_methods, reason = "it is the work of the wait below")]
     let write = async {
         let (client, sql) = (shard.control(Commits::Local).await?, "select kintsugi.raise_mark($1, $2, $3)");
         let done = client.execute(sql, &[&reading.sequence.name, &reading.ceiling, &reading.increment]).await;
         done.map(|_| drop(client)).map_err(control::error)?;
         cluster.prove(shard.id, written).await.map(drop)
     };
-    let raised = tx.activity.unless_interrupted(tokio::time::timeout(tx.node().limits().commit_timeout, write));
+    let raised = tx.activity.wait(Reason::Log, None, tokio::time::timeout(tx.node().limits().commit_timeout, write));
     raised.await?.map_err(|_| {
         Error::new(sqlstate::TRANSACTION_RESOLUTION_UNKNOWN, "timed out waiting for the log")
             .with_detail("The transaction was rolled back.")

@@ -10,6 +10,7 @@ use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_planner::Touched;
 use serde::Deserialize;
 
+use crate::activity::Reason;
 use crate::sink::Sink;
 use crate::transaction::{Block, Duty, Transaction, Turn};
 use crate::{schema, secrecy};
@@ -88,7 +89,7 @@ async fn carry_out(tx: &mut Transaction, sink: &mut dyn Sink, is_last: bool) -> 
             Call::MovePartitions { partitions, shard } => tasks.push(Request::Move { partitions, shard }),
             Call::CancelTask { id } => {
                 require_superuser(tx).await?;
-                tx.node().cluster.cancel_task(id).await?;
+                tx.waiter().wait(Reason::Log, tx.node().cluster.cancel_task(id)).await??;
             }
             Call::Archive => tasks.push(Request::Archive { shard: None }),
             Call::Rebalance => tasks.push(Request::Rebalance),
@@ -125,7 +126,7 @@ async fn take_table(tx: &mut Transaction, table: u32) -> Result<()> {
 }
 
 async fn is_superuser(tx: &mut Transaction) -> Result<bool> {
-    Ok(tx.home().await?.batch("SHOW is_superuser").await?.value() == Some("on"))
+    Ok(tx.backend(tx.adviser().await?).await?.batch("SHOW is_superuser").await?.value() == Some("on"))
 }
 
 async fn require_superuser(tx: &mut Transaction) -> Result<()> {
@@ -154,9 +155,9 @@ async fn run_tasks(tx: &mut Transaction, sink: &mut dyn Sink, requests: Vec<Requ
 
 /// Returns the task's output.
 async fn run_task(tx: &mut Transaction, sink: &mut dyn Sink, request: Request) -> Result<serde_json::Value> {
-    let mut task = tx.node().cluster.submit(request).await?;
+    let mut task = tx.waiter().submission(request).await?;
     loop {
-        let progress = tx.activity.unless_interrupted(task.next()).await;
+        let progress = tx.waiter().wait(Reason::Task, task.next()).await;
         match progress.map_err(|error| error.with_detail("The task goes on; kintsugi.tasks shows it."))? {
             Progress::Note(note) => sink.note(&note),
             Progress::Done(result) => return result.map(|()| task.output().clone()),
@@ -166,19 +167,19 @@ async fn run_task(tx: &mut Transaction, sink: &mut dyn Sink, request: Request) -
 }
 
 async fn fill_view(tx: &mut Transaction, sink: &mut dyn Sink, name: &str) -> Result<()> {
-    let node = tx.node().clone();
     let mut rows = match name {
         "tables" | "lookups" => return Ok(()),
         "verify" => {
             require_superuser(tx).await?;
             run_task(tx, sink, Request::Verify).await?
         }
-        _ => node.cluster.view(name).await?,
+        _ => tx.waiter().view(name).await?,
     };
     if !is_superuser(tx).await? {
         secrecy::hide_quotes(name, &mut rows);
     }
     let sql = "SELECT pg_catalog.set_config($1, $2, true) IS NULL";
     let parameters = [format!("kintsugi.view_{name}"), rows.to_string()];
-    tx.home().await?.query(sql, &[Some(&parameters[0]), Some(&parameters[1])]).await.map(drop)
+    let shard = tx.adviser().await?;
+    tx.backend(shard).await?.query(sql, &[Some(&parameters[0]), Some(&parameters[1])]).await.map(drop)
 }

@@ -63,7 +63,7 @@ impl Duty for FollowSettings {
     }
 
     async fn before_statement(&self, tx: &mut Transaction, _: &mut dyn Sink) -> Result<()> {
-        tx.before_setting().await
+        tx.before_setting(tx.topology().home).await
     }
 
     async fn after_statement(&self, tx: &mut Transaction, _: &mut dyn Sink, _: bool) -> Result<()> {

@@ -1,12 +1,13 @@
 //! What other tasks can see of a session and do to it: list it, cancel it, or end its deadlock.
 
+mod interrupt;
+mod waiting;
+
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
-use futures::future::join_all;
 use kintsugi_cluster::Busy;
-use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::{Handle, ShardId, Topology};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
@@ -14,19 +15,18 @@ use serde_json::{Value, json};
 use tokio::sync::Notify;
 use uuid::Uuid;
 
+pub use self::interrupt::{Interrupt, Timer, deadlock};
+pub use self::waiting::Reason;
+
 /// A request that has taken this long may be in a deadlock.
 pub const LONG_REQUEST: Duration = Duration::from_millis(250);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Interrupt {
-    Cancel,
-    Deadlock,
-}
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Phase {
     #[default]
     Running,
+    /// Since then a shard has had a statement that it commits by itself.
+    SelfCommitting(Instant),
     Preparing,
     Committing,
     /// Committed on the decider; the other shards are being told.
@@ -36,7 +36,7 @@ pub enum Phase {
 impl Phase {
     pub fn name(self) -> &'static str {
         match self {
-            Self::Running => "running",
+            Self::Running | Self::SelfCommitting(_) => "running",
             Self::Preparing => "preparing",
             Self::Committing => "committing",
             Self::Decided => "decided",
@@ -53,6 +53,7 @@ pub struct Activity {
     socket: OwnedFd,
     state: Mutex<State>,
     interrupted: Notify,
+    in_the_way: Notify,
 }
 
 #[derive(Clone, Default)]
@@ -62,13 +63,17 @@ pub struct State {
     pub busy_since: Option<Instant>,
     pub began: Option<SystemTime>,
     pub phase: Phase,
+    pub waiting: Option<Reason>,
     interrupt: Option<Interrupt>,
+    can_give_way: bool,
+    /// Counts those that were timed.
+    statements: u64,
 }
 
 impl Activity {
     pub fn new(id: i32, role: &str, socket: OwnedFd) -> Self {
-        let (state, interrupted) = Default::default();
-        Self { id, secret: rand::random(), role: role.to_owned(), socket, state, interrupted }
+        let (state, interrupted, in_the_way) = Default::default();
+        Self { id, secret: rand::random(), role: role.to_owned(), socket, state, interrupted, in_the_way }
     }
 
     /// Whether the client has closed its connection, even if what it sent before is unread.
@@ -81,14 +86,18 @@ impl Activity {
         self.state.lock().clone()
     }
 
-    /// Its row of `kintsugi.transactions`, if it has a transaction on any shard.
+    /// Its row of `kintsugi.transactions`, if it has a transaction on any shard or is waiting.
     pub fn transaction_row(&self, topology: &Topology) -> Option<Value> {
         let state = self.state();
-        let began = state.began?.duration_since(UNIX_EPOCH).ok()?.as_secs_f64();
+        let waiting_since = || state.waiting.and(state.busy_since).map(|since| SystemTime::now() - since.elapsed());
+        let began = state.began.or_else(waiting_since)?.duration_since(UNIX_EPOCH).ok()?.as_secs_f64();
         let members = state.backends.iter().filter_map(|(shard, _)| topology.member(*shard));
         let shards: Vec<&str> = members.map(|member| member.name.as_str()).collect();
         let phase = if state.busy_since.is_some() { state.phase.name() } else { "idle" };
-        Some(json!({"session": self.id, "role": self.role, "began": began, "phase": phase, "shards": shards}))
+        Some(json!({
+            "session": self.id, "role": self.role, "began": began, "phase": phase, "shards": shards,
+            "waiting_for": state.waiting.map(Reason::name),
+        }))
     }
 
     pub fn is_busy_for(&self, time: Duration) -> bool {
@@ -103,10 +112,10 @@ impl Activity {
         let Some(since) = state.busy_since.filter(|since| since.elapsed() >= LONG_REQUEST) else { return Vec::new() };
         let since = ORIGIN.1 + since.saturating_duration_since(ORIGIN.0) - ORIGIN.0.saturating_duration_since(since);
         let since_micros = since.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64;
-        let backends = state.backends.iter();
-        backends
-            .map(|(shard, handle)| Busy { session: (node, self.id), since_micros, shard: *shard, pid: handle.pid })
-            .collect()
+        let awaits_pool = if let Some(Reason::Pool(shard)) = state.waiting { Some(shard) } else { None };
+        let (session, can_give_way) = ((node, self.id), state.can_give_way);
+        let busy = |shard, pid| Busy { session, since_micros, shard, pid, can_give_way, awaits_pool };
+        state.backends.iter().map(|(shard, handle)| busy(*shard, handle.pid)).collect()
     }
 
     pub fn set_busy(&self, busy: bool) {
@@ -125,61 +134,23 @@ impl Activity {
         state.backends.push((shard, handle.clone()));
     }
 
+    /// Must come before the backend returns to its pool.
+    pub fn remove_backend(&self, shard: ShardId) {
+        let mut state = self.state.lock();
+        state.backends.retain(|(known, _)| *known != shard);
+        if state.backends.is_empty() {
+            state.began = None;
+        }
+    }
+
     /// Must come before the backends return to their pools: a cancel either marks them first or misses them.
     pub fn end_transaction(&self) {
         let mut state = self.state.lock();
         state.backends.clear();
         state.began = None;
-        state.phase = Phase::Running;
-    }
-
-    pub async fn interrupt(&self, interrupt: Interrupt) {
-        let cancels: Vec<_> = {
-            let mut state = self.state.lock();
-            // A cancelled wait for the log would show the commit to others before it is safe.
-            let too_late = interrupt == Interrupt::Cancel && state.phase != Phase::Running;
-            if state.busy_since.is_none() || too_late {
-                return;
-            }
-            state.interrupt = Some(interrupt);
-            state.backends.iter().map(|(_, handle)| handle.cancel()).collect()
-        };
-        self.interrupted.notify_waiters();
-        join_all(cancels).await;
-    }
-
-    /// Fails if the running request was interrupted while no shard was working on it.
-    pub fn check(&self) -> Result<()> {
-        if self.state.lock().interrupt.is_none() {
-            return Ok(());
+        // An interrupt that came during the commit was not meant for what follows.
+        if matches!(std::mem::take(&mut state.phase), Phase::Preparing | Phase::Committing | Phase::Decided) {
+            state.interrupt = None;
         }
-        Err(self.explain(Error::new(sqlstate::QUERY_CANCELED, "canceling statement due to user request")))
-    }
-
-    /// Waits for something inside the node, unless the request is interrupted.
-    pub async fn unless_interrupted<T>(&self, wait: impl Future<Output = T>) -> Result<T> {
-        let interrupted = async {
-            loop {
-                let notified = self.interrupted.notified();
-                if let Err(error) = self.check() {
-                    return error;
-                }
-                notified.await;
-            }
-        };
-        tokio::select! {
-            biased;
-            value = wait => Ok(value),
-            error = interrupted => Err(error),
-        }
-    }
-
-    /// A statement that was cancelled to end a deadlock says so.
-    pub fn explain(&self, error: Error) -> Error {
-        if error.code() != sqlstate::QUERY_CANCELED || self.state.lock().interrupt != Some(Interrupt::Deadlock) {
-            return error;
-        }
-        Error::new(sqlstate::DEADLOCK_DETECTED, "deadlock detected")
-            .with_detail("Transactions were waiting for each other's locks on different shards.")
     }
 }

@@ -1,0 +1,98 @@
+//! A schema change makes no transaction fail that would not on one server.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use futures::future::join_all;
+use kintsugi_tests::{Cluster, Log};
+
+use super::{add, three_shards, waiting};
+use crate::fixtures::assert_logged;
+
+const LOCK_WAITS: &str = "select count(*) > 0 from pg_stat_activity where wait_event_type = 'Lock'";
+
+/// Each is run with a transaction that has `acct` on one shard, and then needs it on the home shard.
+const CHANGES: [&str; 8] = [
+    "alter table acct add a int",
+    "alter table acct alter a type bigint",
+    "create index on acct (n)",
+    "do $$ begin execute 'alter table acct add b int'; end $$",
+    "begin; create table earlier (n int); insert into earlier values (1); alter table acct drop b; commit",
+    "begin; set local lock_timeout = '1min'; savepoint s; lock acct; commit",
+    "begin isolation level repeatable read; alter table acct add c int; commit",
+    "alter table acct add check (n > -1000)",
+];
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_change_waits_behind_a_transaction_that_it_would_deadlock_with() {
+    let (mut leader, [one, two, three]) = three_shards(Log::Cassandra).await;
+    let mut follower = leader.another_node().await;
+    for (round, change) in CHANGES.into_iter().enumerate() {
+        let (near, far) = if round % 2 == 0 { (&leader, &follower) } else { (&follower, &leader) };
+        let mut user = far.connect().await;
+        user.run(&format!("begin; {}", add(two, -1))).await;
+        let changing = near.connect().await.spawn(change);
+        // It is in the node at first, and in the shard's own queue once it has lost patience.
+        if round % 3 == 0 {
+            leader.wait_on_shard("s2", LOCK_WAITS, "t").await;
+        } else {
+            leader
+                .wait_for(
+                    "select count(*) from kintsugi.transactions where phase = 'running' and 's2' = any (shards)",
+                    &["1"],
+                )
+                .await;
+        }
+        let late = far.connect().await.spawn(&add(three, 0));
+        user.script(&format!("{} \n commit", add(one, 1))).await;
+        changing.await.unwrap().unwrap_or_else(|error| panic!("{change}: {error}"));
+        late.await.unwrap().unwrap();
+    }
+    assert_eq!(leader.read("table earlier").await, ["1"]);
+    assert_eq!(leader.read(&format!("select n, a, c from acct where k = {one}")).await, ["8|NULL|NULL"]);
+    follower.stop().await;
+    assert_logged(&mut leader, &["acct", "earlier"]).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_deadlock_that_one_server_would_have_ends_the_change() {
+    let (cluster, [one, two, _]) = three_shards(Log::Embedded).await;
+    let (mut change, mut user) = (cluster.connect().await, cluster.connect().await);
+    change.script("create table other (n int) \n begin \n alter table other add m int").await;
+    user.run(&format!("begin; {}", add(two, 1))).await;
+    let blocked = user.spawn(&format!("insert into other values (1); {}; commit", add(one, -1)));
+    cluster.wait_on_shard("s1", LOCK_WAITS, "t").await;
+    assert_eq!(change.error("alter table acct add m int").await.code(), "40P01");
+    blocked.await.unwrap().unwrap();
+
+    let mut user = cluster.connect().await;
+    user.run(&format!("begin; {}", add(two, 0))).await;
+    change.script("rollback \n set lock_timeout = 300").await;
+    assert_eq!(change.error("alter table acct add m int").await.code(), "55P03");
+    waiting(&cluster, &[]).await;
+    assert_eq!(cluster.read("select * from other").await, ["1"]);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn migrations_under_load_fail_nothing() {
+    let (cluster, keys) = three_shards(Log::Embedded).await;
+    let is_over = AtomicBool::new(false);
+    let work = async |cluster: &Cluster, [from, to]: [i64; 2]| {
+        let (mut db, mut done) = (cluster.connect().await, 0);
+        while !is_over.load(Ordering::Relaxed) {
+            db.script(&format!("begin \n {} \n {} \n commit", add(from, -1), add(to, 1))).await;
+            assert_eq!(db.value("select sum(n) from acct").await, "0");
+            done += 1;
+        }
+        done
+    };
+    // Rows are locked in one order, which begins away from the home shard.
+    let load = join_all([[2, 1], [2, 0], [1, 0], [2, 0]].map(|pair| work(&cluster, pair.map(|at: usize| keys[at]))));
+    let migrate = async {
+        let mut db = cluster.connect().await;
+        for change in CHANGES.iter().filter(|change| !change.contains("check")) {
+            db.run(change).await;
+        }
+        is_over.store(true, Ordering::Relaxed);
+    };
+    assert!(tokio::join!(load, migrate).0.iter().all(|done| *done > 0));
+}
