@@ -56,6 +56,48 @@ begin
     on conflict (id) do update set state = excluded.state;
 end $$;
 
+-- The superusers that a server came with, which the node needs there.
+create or replace function kintsugi.is_servers_own(role oid) returns boolean language sql stable
+return role = 10 or role = (select nspowner from pg_namespace where nspname = 'kintsugi');
+
+-- Such a role's attributes, without those that would lock the node out. Over TCP it logs in with a password.
+create or replace function kintsugi.usable_attributes(attributes text) returns text language sql stable
+return regexp_replace(case when inet_client_addr() is null then attributes
+    else regexp_replace(attributes, ' valid until ''[0-9-].*', '') end, '\mno(login|superuser)\M', '\1', 'g');
+
+-- Refuses what this transaction has done to keep the node out of its shards, or that no state has. Replay would do the
+-- first again, so not even a rebuild would help.
+create or replace function kintsugi.check_roles() returns void language plpgsql as $$
+declare
+    setting record;
+    library text;
+begin
+    perform kintsugi.refuse(format('the node must be able to log in as the superuser %I', k.state ->> 'name'),
+        'Leave its name, LOGIN and SUPERUSER as they are. To keep clients from using it, change its password.')
+    from kintsugi.known_roles k join kintsugi.role_states p using (id)
+    where id in (10, (select nspowner from pg_namespace where nspname = 'kintsugi')) and is_changed
+        and (p.state -> 'name' <> k.state -> 'name' or p.state -> 'attributes' <> k.state -> 'attributes'
+            and p.state ->> 'attributes' <> kintsugi.usable_attributes(p.state ->> 'attributes'));
+    perform kintsugi.refuse('cannot change another database, or make this one a template', 'A cluster has one database.')
+    from pg_database where kintsugi.is_mine(xmin) and (datname <> current_database() or datistemplate);
+    for setting in select option_name as name, option_value as value
+        from pg_db_role_setting s left join kintsugi.known_roles k on id = setrole, unnest(setconfig) item,
+            pg_options_to_table(array[item])
+        where (setrole = 0 or kintsugi.is_servers_own(setrole)) and kintsugi.is_mine(s.xmin) and option_value not in ('', '""')
+            and k.state -> (case setdatabase when 0 then 'settings' else 'settings_here' end) ? item is not true
+    loop
+        if setting.name in ('role', 'session_authorization', 'local_preload_libraries', 'restrict_nonsystem_relation_kind') then
+            perform kintsugi.refuse(format('%s cannot be set for the node''s own connections', setting.name),
+                'Set it for each role that needs it.');
+        elsif setting.name = 'session_preload_libraries' then
+            -- Nobody could log in to correct one that is missing.
+            foreach library in array string_to_array(setting.value, ', ') loop
+                execute format('load %L', btrim(library, '"'));
+            end loop;
+        end if;
+    end loop;
+end $$;
+
 -- The entries for what has changed since the last call, or NULL.
 create or replace function kintsugi.role_changes() returns jsonb language plpgsql as $$
 declare
@@ -64,6 +106,7 @@ begin
     -- Whoever has changed one of these roles too must commit first, or one change would undo the other.
     perform from kintsugi.known_roles where id in (select id from kintsugi.known_roles k
         left join kintsugi.role_states p using (id) where p.state is distinct from k.state) order by id for update;
+    perform kintsugi.check_roles();
     select jsonb_agg(jsonb_strip_nulls(jsonb_build_object('name', p.state -> 'name',
             'old_name', nullif(k.state -> 'name', p.state -> 'name'), 'is_new', case when k.id is null then is_changed end))
         || coalesce(parts, '{}') || jsonb_build_object('was', was) order by id)
@@ -75,6 +118,8 @@ begin
             and (is_changed or k.id is null or key not in ('password', 'attributes'))) changed (parts, was)
     where p.state is distinct from k.state;
     perform kintsugi.remember_roles() where entries is not null;
+    update kintsugi.known_roles set from_log = from_log || '{attributes}' from jsonb_array_elements(entries) e
+    where e ? 'attributes' and state -> 'name' = e -> 'name' and kintsugi.is_servers_own(id) and 'attributes' <> all (from_log);
     return entries;
 end $$;
 
@@ -170,10 +215,6 @@ end $$;
 create or replace function kintsugi.role_named(name text) returns oid language sql stable
 return case name when '' then 0 else to_regrole(quote_ident(name))::oid end;
 
--- The superusers that a server came with, which the node needs there.
-create or replace function kintsugi.is_servers_own(role oid) returns boolean language sql stable
-return role = 10 or role = (select nspowner from pg_namespace where nspname = 'kintsugi');
-
 -- With `is_strict`, a new role must not be there already. Replay is not strict, as a server that was emptied to be
 -- filled again still has its roles.
 create or replace function kintsugi.set_roles(entries jsonb, is_strict boolean) returns void language plpgsql
@@ -205,7 +246,8 @@ begin
         end if;
         role_id := kintsugi.role_named(entry ->> 'name');
         if entry ?| '{attributes, password}' and not starts_with(entry ->> 'name', 'pg_') then
-            execute format('alter role %I %s %s', entry ->> 'name', entry ->> 'attributes',
+            execute format('alter role %I %s %s', entry ->> 'name', case when kintsugi.is_servers_own(role_id)
+                    then kintsugi.usable_attributes(entry ->> 'attributes') else entry ->> 'attributes' end,
                 case when entry ? 'password' then format('password %L', entry ->> 'password') end);
         end if;
         if entry ? 'comment' and role_id <> 0 then
@@ -225,20 +267,23 @@ begin
     from jsonb_array_elements(kept) e where id = kintsugi.role_named(e ->> 'name');
 end $$;
 
+-- `is_altered` marks a superuser of the server's own whose attributes a client has changed.
 create or replace function kintsugi.all_roles() returns jsonb language sql stable as $$
-    select jsonb_agg(case when state ->> 'name' like 'pg\_%' then state - '{attributes, password, comment}'::text[] else state end
+    select jsonb_agg(case when state ->> 'name' like 'pg\_%' then state - '{attributes, password, comment}'::text[]
+            when kintsugi.is_servers_own(id) and id in (select id from kintsugi.known_roles where 'attributes' = any (from_log))
+            then state || '{"is_altered": true}' else state end
         order by id)
     from kintsugi.role_states where id = 0 or state ->> 'name' not like 'pg\_%' or state -> 'memberships' <> '[]'
 $$;
 
 -- Gives a server that has no schema the roles of kintsugi.all_roles, in place of those that the log gave it before. Its
--- own superusers keep their attributes, and the passwords that they came with.
+-- own superusers keep the passwords that they came with, and the attributes unless a client has changed those.
 create or replace function kintsugi.take_roles(states jsonb) returns void language plpgsql as $$
 begin
     perform kintsugi.set_roles(jsonb_agg(entry order by n), false) from (
         select n, s - case when not kintsugi.is_servers_own(id) or id is null then '{}'
-                when state ->> 'password' is null or 'password' = any (from_log) then '{attributes}'
-                else '{attributes, password}' end::text[]
+                else array[case when not s ? 'is_altered' then 'attributes' end,
+                    case when state ->> 'password' is not null and 'password' <> all (from_log) then 'password' end] end::text[]
             || jsonb_build_object('was', (select jsonb_object_agg(part, state -> part) from unnest(from_log) part
                 where part like 'settings%' and not kintsugi.is_servers_own(id) and id <> 0))
         from jsonb_array_elements(states) with ordinality e (s, n)

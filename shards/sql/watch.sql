@@ -83,11 +83,27 @@ begin
     perform set_config('kintsugi.untriggered', kintsugi.untriggered_writes()::text, true);
 end $$;
 
--- To roles, to large objects and to the catalog; and the commands of DDL that have begun.
+-- To roles, to large objects and to the catalog; the commands of DDL that have begun; and to the two catalogs that
+-- TRUNCATE, ANALYZE and REINDEX write too.
 create or replace function kintsugi.untriggered_writes() returns bigint[] language plpgsql as $$
 begin
-    return array[kintsugi.shared_fingerprint(), kintsugi.write_count('pg_largeobject_metadata'::regclass),
-        kintsugi.catalog_writes(false), pg_stat_get_xact_tuples_inserted('kintsugi.running_commands'::regclass)];
+    return array[kintsugi.shared_fingerprint(),
+        kintsugi.write_count('pg_largeobject_metadata'::regclass) + kintsugi.write_count('pg_largeobject'::regclass),
+        kintsugi.catalog_writes(false) + (select sum(kintsugi.write_count(catalog)) from unnest('{pg_aggregate, pg_am, pg_amop,
+            pg_amproc, pg_cast, pg_collation, pg_conversion, pg_default_acl, pg_event_trigger, pg_extension,
+            pg_foreign_data_wrapper, pg_foreign_server, pg_foreign_table, pg_inherits, pg_init_privs, pg_language, pg_opclass,
+            pg_operator, pg_opfamily, pg_partitioned_table, pg_publication, pg_publication_namespace, pg_publication_rel,
+            pg_range, pg_seclabel, pg_sequence, pg_statistic_ext, pg_transform, pg_ts_config, pg_ts_config_map, pg_ts_dict,
+            pg_ts_parser, pg_ts_template, pg_user_mapping}'::regclass[]) catalog),
+        pg_stat_get_xact_tuples_inserted('kintsugi.running_commands'::regclass),
+        kintsugi.write_count('pg_class'::regclass) + kintsugi.write_count('pg_index'::regclass)];
+end $$;
+
+-- PostgreSQL's own commands unlock those two catalogs as soon as they have written them, and an UPDATE does not.
+create or replace function kintsugi.has_edited_relations() returns boolean language plpgsql as $$
+begin
+    return exists (select from pg_locks where pid = pg_backend_pid() and mode = 'RowExclusiveLock'
+        and relation in ('pg_class'::regclass, 'pg_index'::regclass));
 end $$;
 
 -- Returns whether roles have changed, if they may.
@@ -105,9 +121,12 @@ begin
     elsif before[1] <> after[1] and not (may_change_roles and kintsugi.is_home()) then
         perform kintsugi.refuse('cannot change roles from inside this code', 'Change roles with statements of their own.');
     -- A command that failed has written to the catalog too.
-    elsif before[3] <> after[3] and before[4] = after[4] then
+    elsif before[4] = after[4] and (before[3] <> after[3] or before[5] <> after[5] and kintsugi.has_edited_relations()
+        -- The node's own schema changes hold such locks.
+        and current_setting('kintsugi.author', true) <> '' is not true)
+    then
         perform kintsugi.refuse('a function or DO block cannot change the catalog where no event trigger sees it',
-            'Send REASSIGN OWNED and CLUSTER from the client, and leave event_triggers on.');
+            'Use DDL, send REASSIGN OWNED and CLUSTER from the client, and leave event_triggers on.');
     elsif not kintsugi.end_watch('statement', kintsugi.fingerprint('{s}', '{s,r}')::text) then
         perform kintsugi.refuse('a function, trigger or DO block used a sharded table or changed a reference table',
             'Send those statements from the client, in one transaction if they belong together.',

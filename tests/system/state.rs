@@ -1,5 +1,7 @@
 //! The schema as state, and schema changes that replay without evaluating anything.
 
+mod mishaps;
+
 use kintsugi_tests::{Cluster, Log, Oracle};
 
 use crate::fixtures::{assert_logged, with_acct};

@@ -137,6 +137,7 @@ impl Table {
     /// As it was read.
     pub(super) fn unjudged(&self) -> Self {
         let mut table = Self { policies: Traits::default(), checks: Traits::default(), ..self.clone() };
+        table.unlogged_work = Flags::NONE;
         table.columns.iter_mut().for_each(|column| column.default_varies = false);
         table.triggers.iter_mut().for_each(|trigger| trigger.traits = Traits::default());
         if let Some(view) = &mut table.view {
@@ -235,14 +236,16 @@ impl Judge<'_> {
                 Class::Type => {}
             }
         }
-        for column in &mut table.columns {
-            column.default_varies = column.default.as_deref().is_some_and(|sql| self.varies(sql));
-        }
-        table
-    }
-
-    fn varies(&self, default: &str) -> bool {
         let varying = Flags::VOLATILE | Flags::CLOCK | Flags::HOME | Flags::STABLE | Flags::UNSAFE;
-        judge(default, self).has(varying) || scan(default, false).any(|token| token.is("'now'"))
+        let mut evaluated = table.checks.flags;
+        for column in &mut table.columns {
+            let Some(default) = &column.default else { continue };
+            let flags = judge(default, self).flags;
+            column.default_varies = flags.has(varying) || scan(default, false).any(|token| token.is("'now'"));
+            evaluated = evaluated | flags;
+        }
+        let kept = |kind| flag(evaluated.has(kind), kind);
+        table.unlogged_work = kept(Flags::LARGE_OBJECT) | kept(Flags::WRITES_CATALOG);
+        table
     }
 }

@@ -106,6 +106,8 @@ pub struct Table {
     pub(crate) policies: Traits,
     /// What its check constraints do.
     pub(crate) checks: Traits,
+    /// What its defaults and checks write that the log does not carry: large objects and system catalogs.
+    unlogged_work: Flags,
     is_foreign: bool,
     has_deferrable: bool,
     has_deferred_code: bool,

@@ -164,6 +164,7 @@ impl TableRow {
             policy_builtins: self.policy_builtins,
             policies: Traits::default(),
             checks: Traits::default(),
+            unlogged_work: super::Flags::NONE,
         })
     }
 }

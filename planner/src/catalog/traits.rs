@@ -62,6 +62,8 @@ impl Flags {
     pub const CODE: Self = Self(1 << 25);
     /// It reads the statement's time.
     pub const STATEMENT_CLOCK: Self = Self(1 << 26);
+    /// It names a system catalog, or a table with [`Table::unlogged_work`]. A write to a view of it has to be watched.
+    pub const NAMES_UNLOGGED: Self = Self(1 << 27);
     /// One shard would give it only a part of what it needs.
     pub const UNSAFE: Self = Self(
         Self::WRITES_REFERENCE.0 | Self::SHARDED.0 | Self::INSERTS_SHARDED.0 | Self::DYNAMIC.0 | Self::CHANGES_SCHEMA.0,
@@ -167,6 +169,7 @@ pub(super) fn builtin(name: &str) -> Flags {
         "ts_stat" | "ts_rewrite" => Flags::DYNAMIC,
         "lo_creat" | "lo_create" | "lo_import" | "lo_from_bytea" | "lo_put" | "lo_unlink" | "lo_truncate"
         | "lo_truncate64" | "lowrite" => Flags::LARGE_OBJECT,
+        "pg_import_system_collations" => Flags::WRITES_CATALOG,
         "pg_typeof"
         | "pg_column_size"
         | "pg_column_compression"
@@ -236,7 +239,7 @@ pub(crate) fn judge_tokens(tokens: &[Token], names: &impl Names) -> Traits {
         let holds_cursor = token.is("cursor") && is(at + 1, &["with"]) && is(at + 2, &["hold"]);
         // The catalog does not hold a session's temporary functions.
         if token.is("execute") || holds_cursor || (name == "pg_temp" && is(at + 3, &["("])) {
-            traits.set(Flags::DYNAMIC | Flags::WRITES | Flags::SEQUENCE);
+            traits.set(Flags::DYNAMIC | Flags::WRITES | Flags::SEQUENCE | flag(holds_cursor, Flags::HOME));
         } else if token.is_any(&CLOCK_KEYWORDS) {
             traits.set(Flags::CLOCK);
         } else if token.is_any(&["insert", "update", "delete", "merge", "truncate"]) {
@@ -270,13 +273,13 @@ pub(crate) fn judge_tokens(tokens: &[Token], names: &impl Names) -> Traits {
         let inserted = is(start.wrapping_sub(1), &["into"]) && is(start.wrapping_sub(2), &["insert"]);
         let written = is(start.wrapping_sub(1), &["into", "update", "only", "truncate", "table", ","])
             || is(start.wrapping_sub(2), &["delete"]);
+        let is_target = is(start.wrapping_sub(1), &["update"])
+            || is(start.wrapping_sub(2), &["insert", "delete", "merge", "update"]) && !is(start - 1, &[",", "("]);
         let relations = names.relations(&name);
         if relations.is_empty() && name.starts_with("pg_") && !is(at + 1, &["("]) {
             traits.set(Flags::HOME);
-            let is_target = is(start.wrapping_sub(1), &["update"])
-                || is(start.wrapping_sub(2), &["insert", "delete", "merge", "update"]) && !is(start - 1, &[",", "("]);
             let is_catalog = name != "pg_settings" && (start == at || is(start, &["pg_catalog"]));
-            traits.set(if is_target && is_catalog { Flags::WRITES_CATALOG } else { Flags::NONE });
+            traits.set(flag(is_catalog, if is_target { Flags::WRITES_CATALOG } else { Flags::NAMES_UNLOGGED }));
         }
         for table in relations.into_iter().filter(|table| table.schema != "kintsugi" || start < at) {
             traits.call(&table.policies);
@@ -284,6 +287,14 @@ pub(crate) fn judge_tokens(tokens: &[Token], names: &impl Names) -> Traits {
                 table.triggers.iter().for_each(|trigger| on_write.call(&trigger.traits));
                 on_write.set(if table.has_rules { Flags::DYNAMIC } else { Flags::NONE });
             }
+            if table.unlogged_work != Flags::NONE {
+                let has = |words: &[&str]| tokens.iter().any(|token| token.is_any(words));
+                let is_copied = is(start.wrapping_sub(1), &["copy"]) && has(&["from"]);
+                let takes_defaults = is_copied || is_target && has(&["insert", "default"]);
+                traits.set(flag(takes_defaults, table.unlogged_work) | Flags::NAMES_UNLOGGED);
+            }
+            let hides_unlogged = table.view.as_ref().is_some_and(|view| view.traits.has(Flags::NAMES_UNLOGGED));
+            on_write.set(flag(is_target && hides_unlogged, Flags::DYNAMIC));
             if inserted {
                 // Defaults are evaluated where the code runs.
                 let draws = table.columns.iter().any(|column| !column.sequences.is_empty());

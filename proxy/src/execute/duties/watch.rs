@@ -8,10 +8,10 @@ use kintsugi_shards::ShardId;
 use super::roles::changed_schema;
 use crate::schema;
 use crate::sink::Sink;
-use crate::transaction::{CHECK_DEFERRED, Duty, Transaction, Turn};
+use crate::transaction::{CHECK_DEFERRED, Duty, Keeping, Transaction, Turn};
 
 const BEGIN: &str = "SELECT kintsugi.watch()";
-const CHECK: &str = "SELECT kintsugi.check_watch(true)";
+const CHECK: &str = "SELECT kintsugi.check_watch(true), EXISTS (SELECT FROM pg_catalog.pg_cursor() WHERE is_holdable)";
 /// At the commit it is too late for a schema change.
 const LAST_CHECK: &str = "SELECT kintsugi.check_watch(false)";
 
@@ -29,7 +29,12 @@ impl Watch {
     /// Fails if it has used such a table since.
     pub async fn check(tx: &mut Transaction, shard: ShardId) -> Result<()> {
         let checked = tx.backend(shard).await?.batch(CHECK).await.map_err(|error| error.without(b'W'))?;
-        if checked.value() == Some("t") {
+        let holds = |column: usize| checked.rows.last().is_some_and(|row| row[column].as_deref() == Some("t"));
+        // The code may have declared that cursor, which must not reach the backend's next client.
+        if holds(1) && shard == tx.topology().home {
+            tx.keep_home(Keeping::Always);
+        }
+        if holds(0) {
             // Only now, as such code seldom runs DDL. A move that waits for its locks gives way.
             Box::pin(tx.claim_everything()).await?;
             let description = Box::pin(schema::spread(tx)).await?;
