@@ -156,6 +156,9 @@ begin
         return;
     end if;
 
+    if command.rewritten <> '{}' and kintsugi.is_watching('rewrite') then
+        perform kintsugi.check_rewrite(command.rewritten || made.ids);
+    end if;
     if context is null then
         statement := current_query();
     elsif is_lasting or strpos(context, ';') > 0 then
@@ -227,6 +230,9 @@ begin
     update kintsugi.running_commands set rewritten = rewritten || pg_event_trigger_table_rewrite_oid()
     where transaction = pg_current_xact_id() and depth = 1
         and (select relpersistence <> 't' from pg_class where oid = pg_event_trigger_table_rewrite_oid());
+    if found then
+        perform kintsugi.watch_rewrite(pg_event_trigger_table_rewrite_oid());
+    end if;
 end $$;
 
 select kintsugi.use_indexes('{on_command_start, on_command_end, on_drop, on_rewrite}');

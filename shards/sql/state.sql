@@ -76,6 +76,10 @@ set search_path = pg_catalog, pg_temp as $$
             join pg_attribute theirs on theirs.attrelid = inhparent and theirs.atthasdef and theirs.attgenerated = ''
             join pg_attribute ours on (ours.attrelid, ours.attname) = (inhrelid, theirs.attname)
                 and not ours.atthasdef and ours.attidentity = '' order by 1)
+        -- pg_dump leaves out the privileges that the schema public came with, even once it has another name.
+        || array(select format('grant %s on schema %I to %s', privilege_type, nspname,
+                case grantee when 0 then 'public' else grantee::regrole::text end)
+            from pg_namespace, aclexplode(nspacl) where oid = 2200 and nspname <> 'public' and grantor = nspowner order by 1)
         -- They were quoted as the author's session quoted names.
         || array(select format('update pg_ts_dict set dictinitoption = %L where oid = %L::regdictionary', dictinitoption,
             oid::regdictionary) from pg_ts_dict where oid >= 16384 and dictinitoption like '"%' order by 1)
@@ -185,12 +189,53 @@ begin
     update pg_constraint set contype = 'c' where contype = 't' and contypid >= 16384;
 end $$;
 
+-- The next three run a statement of pg_dump's that has failed on a condition which held when its object was made.
+
+-- Its grantor may have lost the use of the schema since.
+create or replace function kintsugi.grant_in_any_schema(statement text) returns void language plpgsql as $$
+declare
+    grantor name := session_user;
+    lent aclitem := makeaclitem(kintsugi.role_named(grantor), 10, 'USAGE', false);
+    closed oid[] := array(select oid from pg_namespace where not has_schema_privilege(oid, 'usage') and nspname !~ '^pg_');
+begin
+    reset session authorization;
+    update pg_namespace set nspacl = coalesce(nspacl, acldefault('n', nspowner)) || lent where oid = any (closed);
+    execute format('set session authorization %I', grantor);
+    execute statement;
+    reset session authorization;
+    update pg_namespace set nspacl = array_remove(nspacl, lent) where oid = any (closed);
+    execute format('set session authorization %I', grantor);
+end $$;
+
+-- A foreign-data wrapper's owning role may have stopped being a superuser.
+create or replace function kintsugi.give_wrapper(statement text) returns void language plpgsql as $$
+declare
+    owner oid := (select oid from pg_authid
+        where right(statement, length(quote_ident(rolname)) + 10) = ' OWNER TO ' || quote_ident(rolname));
+begin
+    update pg_authid set rolsuper = true where oid = owner;
+    execute statement;
+    update pg_authid set rolsuper = false where oid = owner;
+end $$;
+
+-- The defaults of a table's parents may have come to differ. pg_dump sets the table's own afterwards.
+create or replace function kintsugi.inherit_no_defaults(statement text) returns void language plpgsql as $$
+declare
+    hidden oid[] := array(select d.oid from pg_attrdef d join pg_attribute on (attrelid, attnum) = (adrelid, adnum)
+        where attgenerated = '' and strpos(statement, adrelid::regclass::text) > 0);
+begin
+    update pg_attribute set atthasdef = false from pg_attrdef d where d.oid = any (hidden) and (attrelid, attnum) = (adrelid, adnum);
+    execute statement;
+    update pg_attribute set atthasdef = true from pg_attrdef d where d.oid = any (hidden) and (attrelid, attnum) = (adrelid, adnum);
+end $$;
+
 -- Runs one batch, which is a JSON array of statements.
 create or replace function kintsugi.define(batch jsonb) returns void language plpgsql
 set session_replication_role = replica set kintsugi.internal = on set check_function_bodies = off set row_security = off
 set standard_conforming_strings = on set client_min_messages = error set default_tablespace = ''
 set default_table_access_method = heap as $$
 declare
+    definer name := session_user;
     statement text;
     cell regclass;
 begin
@@ -198,13 +243,22 @@ begin
         if statement like 'CREATE %' or statement like 'ALTER TABLE %' then
             begin
                 execute statement;
-            exception when others then
+            exception when invalid_column_definition then
+                perform kintsugi.inherit_no_defaults(statement);
+            when others then
                 -- It needs what a function returns, as a partition key may.
                 perform kintsugi.restore_bodies(true);
                 cell := kintsugi.open_cell(kintsugi.role_named(current_user), 'pg_catalog, pg_temp', 'change', statement);
                 execute format('refresh materialized view %s', cell);
                 perform kintsugi.close_cell(cell);
                 perform kintsugi.silence(array(select routine from kintsugi.silenced));
+            end;
+        elsif statement like 'GRANT %' and session_user <> definer or statement like 'ALTER FOREIGN DATA WRAPPER %' then
+            begin
+                execute statement;
+            exception when insufficient_privilege then
+                perform case when statement like 'GRANT %' then kintsugi.grant_in_any_schema(statement)
+                    else kintsugi.give_wrapper(statement) end;
             end;
         else
             execute statement;

@@ -160,6 +160,10 @@ security definer set search_path = pg_catalog, pg_temp as $$
 declare
     is_faulty boolean;
 begin
+    -- It fires for a client that has set session_replication_role, and so for replay and moves too.
+    if current_setting('session_replication_role') = 'replica' and current_setting('kintsugi.is_client', true) is distinct from 'on' then
+        return null;
+    end if;
     for place in 0 .. tg_nargs - 1 by 3 loop
         execute format('select %s from (select ($1).*) t', tg_argv[place]) into is_faulty using new;
         if is_faulty then
@@ -205,14 +209,14 @@ begin
     for present in select tgname, tgenabled from pg_trigger
         where tgrelid = target and tgfoid = 'kintsugi.guard_values'::regproc
     loop
-        if (present.tgname, present.tgenabled) = (wanted, 'O') then
+        if (present.tgname, present.tgenabled) = (wanted, 'A') then
             return;
         end if;
         perform kintsugi.run_internal(format('drop trigger %I on %s', present.tgname, target));
     end loop;
     if wanted is not null then
         perform kintsugi.run_internal(format('create trigger %I ', wanted) || format(definition, target));
-        made := kintsugi.hide_trigger(target, wanted);
+        update pg_trigger set tgisinternal = true, tgenabled = 'A' where (tgrelid, tgname) = (target, wanted) returning oid into made;
         -- It must not keep its columns from being altered or dropped.
         delete from pg_depend where (classid, objid) = ('pg_trigger'::regclass, made) and deptype = 'n';
     end if;

@@ -176,3 +176,38 @@ begin
     end if;
     return new;
 end $$;
+
+-- A rewrite evaluates a volatile default or a USING on each shard, for its own rows. These are the counts that it must
+-- leave alone there. Every copy of a reference table gets the home shard's rows, so the others may read what they like.
+create or replace function kintsugi.rewrite_counts(rewritten "char") returns jsonb language plpgsql as $$
+declare
+    is_home boolean := kintsugi.is_home();
+begin
+    return (select coalesce(jsonb_object_agg(relation, uses) filter (where uses > 0), '{}') from kintsugi.user_tables,
+        lateral (select kintsugi.write_count(relation) + case when kind <> 'r' and (is_home or rewritten = 's')
+            then kintsugi.read_count(relation) + (select coalesce(sum(kintsugi.read_count(indexrelid)), 0)
+                from pg_index where indrelid = relation) else 0 end) u (uses)
+        where kind <> 'p' or not is_home);
+end $$;
+
+-- Just before a table is rewritten.
+create or replace function kintsugi.watch_rewrite(target oid) returns void language plpgsql as $$
+begin
+    perform kintsugi.start_watch('rewrite', kind::text), set_config('kintsugi.rewrite_counts', kintsugi.rewrite_counts(kind)::text, true)
+    from kintsugi.placements where relation = target and pg_relation_size(target) > 0 and not kintsugi.is_watching('rewrite');
+end $$;
+
+-- After the command, which has itself read its `tables`, and those whose foreign keys it has checked.
+create or replace function kintsugi.check_rewrite(tables oid[]) returns void language plpgsql as $$
+declare
+    kind text := split_part(current_setting('kintsugi.watch_rewrite'), ' ', 2);
+    before jsonb := current_setting('kintsugi.rewrite_counts');
+begin
+    perform kintsugi.end_watch('rewrite', kind);
+    perform kintsugi.refuse(format('a default or a USING expression used rows of %s that other shards hold', key::oid::regclass),
+        'Add the column with no default, and fill it with UPDATE. Or make that table a reference table.')
+    from jsonb_each(kintsugi.rewrite_counts(kind::"char"))
+    where value is distinct from before -> key and key::oid not in (select kintsugi.family(id) from (select unnest(tables)
+        union select unnest(array[conrelid, confrelid]) from pg_constraint
+        where contype = 'f' and (conrelid = any (tables) or confrelid = any (tables)) and kintsugi.is_mine(xmin)) own (id));
+end $$;

@@ -353,7 +353,8 @@ async fn a_row_too_large_to_decode_is_refused_and_harms_nobody() {
     assert_eq!(db.value("select rebuilds, last_error from kintsugi.shards").await, "0|NULL");
 
     // Only a superuser can get past the trigger. Nobody is told that this commit succeeded, and the shard forgets it.
-    let error = db.error(&format!("set session_replication_role = replica; insert into t values (-3, {HUGE})")).await;
+    db.run("set session_replication_role = replica; set kintsugi.is_client = off").await;
+    let error = db.error(&format!("insert into t values (-3, {HUGE})")).await;
     assert_eq!(error.code(), "08007");
     assert_eq!(cluster.read("select count(*), min(k) from t").await, ["20002|-1"]);
     assert_logged(&mut cluster, &["t"]).await;

@@ -2,6 +2,7 @@
 
 use kintsugi_tests::{Cluster, Log};
 
+use super::assert_comes_back;
 use crate::fixtures::{assert_logged, with_acct};
 use crate::upheaval::{Upheaval, agreed, assert_refused};
 
@@ -81,4 +82,77 @@ async fn a_cursor_that_code_holds_stays_with_its_session() {
         assert_eq!(db.value("fetch c").await, "7");
         db.run("close c").await;
     }
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_rewrite_cannot_use_rows_that_other_shards_hold() {
+    let (mut cluster, ..) = with_acct(Log::Embedded).await;
+    let mut db = cluster.connect().await;
+    let script = "
+        create table plain (n int); create table copied (n int); create table part (k bigint primary key references acct, n int)
+        select kintsugi.reference_table('copied'), kintsugi.shard_table('part', 'k')
+        insert into plain values (7); insert into copied values (8)
+        insert into acct select generate_series(1, 20); insert into part select k from acct
+        create function of_plain() returns int language plpgsql as 'begin return (select n from plain); end'
+        create function of_copied() returns int language plpgsql as 'begin return (select n from copied); end'
+        create function of_acct() returns int language plpgsql as 'begin return (select count(*) from acct); end'
+        create function noting() returns int language plpgsql as 'begin insert into plain values (1); return 1; end'";
+    db.script(script).await;
+    let refused = "
+        alter table acct add a int default of_plain() => rows of public.plain
+        alter table acct add a int default noting() => rows of public.plain
+        alter table acct alter n type bigint using of_plain() => rows of public.plain
+        alter table part add a int default of_acct() => rows of public.acct
+        alter table copied add a int default of_acct() => rows of public.acct";
+    assert_refused(&mut db, refused).await;
+    db.run("alter table acct add a int default of_copied(), add unique (k, a)").await;
+    db.run("alter table part add a int default of_copied(), add foreign key (k, a) references acct (k, a)").await;
+    db.run("alter table copied add a int default of_plain()").await;
+    assert_eq!(db.value("select count(*) from part where a = 8").await, "20");
+    assert_eq!(agreed(&cluster, "select * from copied").await, ["8|7"]);
+    assert_logged(&mut cluster, &["acct", "part", "copied"]).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn values_are_checked_while_triggers_are_off() {
+    let mut cluster = Cluster::start(Log::Embedded).await;
+    let mut db = cluster.connect().await;
+    db.script("create table t (k int, c circle, x xml[]) \n select kintsugi.shard_table('t', 'k')").await;
+    db.run("set session_replication_role = replica").await;
+    for change in ["select", "alter table t disable trigger all", "alter table t enable trigger all"] {
+        db.run(change).await;
+        db.run("insert into t select g, '<(0,0),1>', '{<a/>}' from generate_series(1, 9) g").await;
+        assert_refused(&mut db, "update t set c = circle(point(0, 0), -1) => cannot be read back").await;
+    }
+    Upheaval::AddShard.strike(&mut cluster).await;
+    assert_logged(&mut cluster, &["t"]).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_schema_comes_back_that_could_no_longer_be_made_in_this_way() {
+    let mut cluster = Cluster::start(Log::Embedded).await;
+    let script = r#"
+        create role giver noinherit; create role taker; create role "Once" superuser
+        create schema closed; create table closed.t (a int); grant usage on schema closed to giver
+        grant select on closed.t to giver with grant option
+        set role giver; grant select on closed.t to taker; reset role
+        revoke usage on schema closed from giver
+        set role "Once"; create foreign data wrapper wrapper; reset role; alter role "Once" nosuperuser
+        create table one (a int default 1, b int default 5, c int default 6); create table two (a int default 1)
+        create table child (c int) inherits (one, two); alter table only two alter a set default 2"#;
+    cluster.connect().await.script(script).await;
+    assert_comes_back(&mut cluster).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn the_schema_public_keeps_its_privileges_under_another_name() {
+    let (mut cluster, ..) = with_acct(Log::Embedded).await;
+    let script = "
+        create role ann; insert into acct values (1), (2)
+        alter schema public rename to old; create schema public
+        select kintsugi.archive()";
+    cluster.connect().await.script(script).await;
+    assert_logged(&mut cluster, &["old.acct"]).await;
+    let usable = "select has_schema_privilege('ann', 'old', 'usage'), has_schema_privilege('ann', 'public', 'usage')";
+    assert_eq!(agreed(&cluster, usable).await, ["t|f"]);
 }
