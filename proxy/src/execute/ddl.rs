@@ -37,7 +37,8 @@ pub async fn run(
         Some(insert) => Some(bound.inner(tx, insert).await?),
         None => None,
     };
-    let (tag, description) = schema::change(tx, sink, change).await?;
+    let parameters = fill.as_ref().map_or(&[][..], |insert| &insert.statement.types[..]);
+    let (tag, description) = schema::change(tx, sink, change, parameters).await?;
     if is_last && description.only_adds && fill.is_none() {
         tx.added_at_last(description.touched()).await?;
     } else {

@@ -23,7 +23,7 @@ pub async fn populate(
     view: &str,
 ) -> Result<String> {
     let Some(fill) = &change.fill else { return refresh(executor, sink, change, view).await };
-    let (tag, description) = schema::change(&mut executor.tx, sink, change).await?;
+    let (tag, description) = schema::change(&mut executor.tx, sink, change, &[]).await?;
     if !description.is_lasting {
         return Ok(tag);
     }
@@ -39,7 +39,7 @@ pub async fn populate(
 
 async fn refresh(executor: &mut Executor, sink: &mut dyn Sink, change: &SchemaChange, view: &str) -> Result<String> {
     let has_cursor = open_source(executor, sink, view).await?;
-    let (tag, _) = schema::change(&mut executor.tx, sink, change).await?;
+    let (tag, _) = schema::change(&mut executor.tx, sink, change, &[]).await?;
     if has_cursor {
         executor.run_boxed(sink, &Bound::plain(&format!("CLOSE {CURSOR}")), Ask::default()).await?;
     }

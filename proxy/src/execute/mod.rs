@@ -98,6 +98,9 @@ impl Executor {
     pub async fn run(&mut self, sink: &mut dyn Sink, bound: &Bound, ask: Ask) -> Result<Outcome> {
         let dated = planning::plan(&mut self.tx, &bound.statement, None).await?;
         let action = &dated.planned.plan.action;
+        // PostgreSQL would let it commit.
+        let is_free_routine =
+            dated.planned.plan.command == Command::Routine && self.tx.block() == Block::None && ask.is_last;
         if !ask.is_last && !matches!(action, Action::Maintenance { .. } | Action::DiscardAll | Action::Transaction(_)) {
             self.tx.open(Block::Implicit);
         }
@@ -129,7 +132,15 @@ impl Executor {
         if self.tx.block() != Block::None {
             self.tx.unpin();
         }
-        outcome
+        match outcome {
+            Err(error) if is_free_routine && self.tx.block() != Block::None && error.code() == "2D000" => {
+                Err(Error::unsupported(
+                    "code that changes the schema or settings, draws from a sequence or uses EXECUTE cannot end its transaction",
+                    "Send each transaction from the client.",
+                ))
+            }
+            outcome => outcome,
+        }
     }
 
     /// For a statement that runs another.

@@ -32,8 +32,14 @@ const BEGIN: &str = "SELECT kintsugi.begin_change($1, $2, $3)";
 const END: &str = "SELECT kintsugi.end_change($1, NULL, NULL)";
 const END_UNTRIGGERED: &str = "SELECT kintsugi.end_change($1, $2, kintsugi.session_settings())";
 
-/// Runs a statement of DDL, and returns its command tag and what it did.
-pub async fn change(tx: &mut Transaction, sink: &mut dyn Sink, change: &SchemaChange) -> Result<(String, Description)> {
+/// Runs a statement of DDL, and returns its command tag and what it did. `parameters` are the types of those that the
+/// query of a CREATE TABLE AS has, which does not run here.
+pub async fn change(
+    tx: &mut Transaction,
+    sink: &mut dyn Sink,
+    change: &SchemaChange,
+    parameters: &[u32],
+) -> Result<(String, Description)> {
     let caller = Caller::of(tx);
     let sql = password::conceal(change)?;
     let untriggered = change.is_untriggered.then_some(&*sql);
@@ -59,6 +65,8 @@ pub async fn change(tx: &mut Transaction, sink: &mut dyn Sink, change: &SchemaCh
         }
         let outcome = tx.joined_one(home)?.outcome().await?;
         (outcome, described(&caller.ask(tx.joined_one(home)?, END, &[]).await?)?)
+    } else if !parameters.is_empty() {
+        lead(&caller, tx.joined_one(home)?, &sql, parameters, false).await?
     } else {
         lead_with_care(&caller, tx.joined_one(home)?, &sql, change).await?
     };
@@ -154,9 +162,18 @@ fn queue_end(caller: &Caller, backend: &mut Backend, untriggered: Option<&str>) 
 }
 
 /// Runs the statement on the home shard, in one round trip.
-async fn lead(caller: &Caller, home: &mut Backend, sql: &str, is_untriggered: bool) -> Result<(Outcome, Description)> {
+async fn lead(
+    caller: &Caller,
+    home: &mut Backend,
+    sql: &str,
+    parameters: &[u32],
+    is_untriggered: bool,
+) -> Result<(Outcome, Description)> {
     caller.queue(home, BEGIN, &[Some(boolean(false)), None]);
-    home.queue_statement(sql, &[]);
+    home.queue_parse(sql, parameters);
+    home.queue_bind("", "", &vec![None; parameters.len()]);
+    home.queue_execute("", 0);
+    home.queue_sync();
     queue_end(caller, home, is_untriggered.then_some(sql));
     let (begun, outcome, ended) = (Caller::answer(home).await, home.outcome().await, Caller::answer(home).await);
     begun?;
@@ -175,9 +192,11 @@ async fn lead_with_care(
     sql: &str,
     change: &SchemaChange,
 ) -> Result<(Outcome, Description)> {
-    let Some(unvalidated) = &change.unvalidated else { return lead(caller, home, sql, change.is_untriggered).await };
+    let Some(unvalidated) = &change.unvalidated else {
+        return lead(caller, home, sql, &[], change.is_untriggered).await;
+    };
     home.queue_prelude("SAVEPOINT kintsugi_change");
-    let violation = match lead(caller, home, sql, false).await {
+    let violation = match lead(caller, home, sql, &[], false).await {
         Ok(led) => {
             home.queue_prelude("RELEASE kintsugi_change");
             return Ok(led);
@@ -186,7 +205,7 @@ async fn lead_with_care(
         Err(error) => return Err(error),
     };
     home.query("ROLLBACK TO kintsugi_change", &[]).await?;
-    let refusal = lead(caller, home, unvalidated, false).await.err();
+    let refusal = lead(caller, home, unvalidated, &[], false).await.err();
     home.query("ROLLBACK TO kintsugi_change", &[]).await?;
     Err(refusal.filter(|error| error.code() == sqlstate::FEATURE_NOT_SUPPORTED).unwrap_or(violation))
 }

@@ -156,3 +156,23 @@ async fn the_schema_public_keeps_its_privileges_under_another_name() {
     let usable = "select has_schema_privilege('ann', 'old', 'usage'), has_schema_privilege('ann', 'public', 'usage')";
     assert_eq!(agreed(&cluster, usable).await, ["t|f"]);
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn code_that_the_node_must_follow_cannot_commit() {
+    let cluster = Cluster::start(Log::Embedded).await;
+    let mut db = cluster.connect().await;
+    db.run("create procedure migrate() language plpgsql as 'begin create table t (a int); commit; end'").await;
+    assert_refused(&mut db, "call migrate() => cannot end its transaction").await;
+    assert_eq!(agreed(&cluster, "select to_regclass('t')").await, ["NULL"]);
+    db.run("begin").await;
+    assert_eq!(db.error("call migrate()").await.code(), "2D000");
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_table_is_made_from_a_query_with_parameters() {
+    let mut cluster = Cluster::start(Log::Embedded).await;
+    let made = "create table c as select $1 as word, $2::int as n";
+    assert_eq!(cluster.driver().await.execute(made, &[&"one", &2]).await.unwrap(), 1);
+    assert_eq!(cluster.read("select * from c").await, ["one|2"]);
+    assert_logged(&mut cluster, &["c"]).await;
+}
