@@ -6,11 +6,12 @@
 //! | --- | --- |
 //! | `server`, `dev`, `status`, `load`, `restore` | The commands |
 //! | `http` | The HTTP port |
+//! | `upkeep`, `deadlock` | Work in the background |
 //! | `session`, `authentication`, `role` | PostgreSQL's protocol, with one client |
 //! | `execute` | Runs a statement of any kind into a sink, and does its duties |
 //! | `schema`, `paging`, `query`, `copy` | Carries one kind of plan out on the shards |
 //! | `transaction` | A session's backends, its settings, and the commit |
-//! | `node`, `catalogs`, `activity`, `telemetry`, `secrecy` | What all sessions share |
+//! | `node`, `catalogs`, `type_maps`, `activity`, `telemetry`, `secrecy` | What all sessions share |
 //! | `sink`, `client` | Where rows go |
 //! | `lengthy`, `memory` | Keep a large statement from stalling other sessions, and give its memory back |
 

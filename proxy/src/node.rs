@@ -12,7 +12,7 @@ use kintsugi_cluster::{Busy, Cluster, News, SessionCount, Sessions};
 use kintsugi_conf::{Error, Limits, Result, sqlstate};
 use kintsugi_planner::Touched;
 use kintsugi_shards::login::Keyring;
-use kintsugi_shards::{Commits, Endpoint, Shard};
+use kintsugi_shards::{Commits, Endpoint, Service, Shard};
 use metrics::gauge;
 use parking_lot::RwLock;
 use tokio::sync::Semaphore;
@@ -24,6 +24,7 @@ use crate::sequences::Ceilings;
 use crate::telemetry::Meters;
 
 const HOME_POLL: Duration = Duration::from_millis(100);
+const HOME_PATIENCE: Duration = Duration::from_secs(2);
 /// After this, a reload is taken to be waiting for a lock.
 const RELOAD_PATIENCE: Duration = Duration::from_secs(1);
 /// Cancel requests that are on their way to other nodes. Anyone can send one, and more are dropped.
@@ -239,6 +240,9 @@ impl Sessions for Node {
 }
 
 async fn read_committed(cluster: &Cluster, before: Option<&Schema>, touched: &Touched) -> Result<Arc<Schema>> {
+    // After a change of leader the shards come back one by one, and another shard's OIDs would only have to be replaced.
+    let mut service = cluster.shard(cluster.traffic().topology().home)?.watch_service();
+    let _ = tokio::time::timeout(HOME_PATIENCE, service.wait_for(|service| *service != Service::Down)).await;
     let home = cluster.adviser_now().ok_or_else(|| Error::new(sqlstate::CONNECTION_FAILURE, "no shard serves"))?;
     let origin = Origin { home: home.id, run: home.run(), is_stand_in: home.id != cluster.traffic().topology().home };
     let read =

@@ -131,7 +131,7 @@ begin
     loop
         return query execute format($query$
             select $1, c.oid, o.type, o.identity from %s c, pg_identify_object($1, c.oid, 0) o
-            where c.oid >= 16384 and not exists (select from pg_depend
+            where (c.oid >= 16384 or ($1, c.oid) = ('pg_namespace'::regclass, 2200)) and not exists (select from pg_depend
                     where (classid, objid, objsubid) = ($1, c.oid, 0) and deptype in ('e', 'i', 'P'))
                 and coalesce(o.schema, case o.type when 'schema' then o.identity end, '') !~ '^(pg_(temp|toast)|kintsugi$)'
                 and o.identity !~ ' on (pg_temp(_[0-9]+)?|kintsugi)[.]' and %s

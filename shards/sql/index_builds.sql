@@ -51,7 +51,7 @@ begin
     return true;
 end $$;
 
-create or replace function kintsugi.unadopted() returns oid[] language plpgsql as $$
+create or replace function kintsugi.unadopted() returns oid[] language plpgsql stable as $$
 begin
     if exists (select from kintsugi.index_builds) then
         return array(select index from kintsugi.unadopted_indexes);

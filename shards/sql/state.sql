@@ -60,7 +60,7 @@ create or replace function kintsugi.invalid_index_statements() returns text[] la
                 from pg_inherits where inhrelid = indexrelid
             union all select 2, format('comment on index %s is %L', indexrelid::regclass, description) from pg_description
                 where (objoid, classoid, objsubid) = (indexrelid, c.tableoid, 0)) s (stage, statement)
-        where not indisready order by stage, statement)
+        where not indisready and indexrelid <> all (kintsugi.unadopted()) order by stage, statement)
 $$;
 
 create or replace function kintsugi.closing_statements() returns text[] language sql stable

@@ -134,10 +134,11 @@ async fn privileges_and_row_security_hold_on_every_route() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn the_nodes_own_functions_are_closed() {
     let (cluster, _, mut ann) = start().await;
+    // Every writer's trigger calls `note_generated`, and replay ignores a note that is forged.
     let definers = "
         select format('select kintsugi.%I(%s)', proname,
             (select string_agg('null::' || t::regtype, ', ') from unnest(proargtypes) t))
-        from pg_proc where pronamespace = 'kintsugi'::regnamespace and prosecdef
+        from pg_proc where pronamespace = 'kintsugi'::regnamespace and prosecdef and proname <> 'note_generated'
             and prorettype not in ('trigger'::regtype, 'event_trigger'::regtype, 'anyelement'::regtype)";
     let calls = cluster.shard("s1").await.lines(definers).await;
     assert!(calls.len() > 10, "{calls:?}");

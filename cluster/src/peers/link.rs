@@ -220,11 +220,11 @@ mod tests {
             let error = talk(&links(1), new, end).await.1.unwrap_err();
             assert_eq!(
                 error.message(),
-                "the other node speaks version 2 of the messages between nodes, and this one 3"
+                "the other node speaks version 2 of the messages between nodes, and this one 4"
             );
             let mut received = Vec::new();
             old.read_to_end(&mut received).await.unwrap();
-            assert_eq!(received, b"kintsugi\x03");
+            assert_eq!(received, b"kintsugi\x04");
         }
     }
 }

@@ -115,9 +115,10 @@ impl Executor {
                 let statement = Locking { bound, dated: &dated, ask: Ask { describe: false, ..ask } };
                 Box::pin(yielding::run(self, sink, &statement)).await
             }
-            Action::Query(_) | Action::Page(_) => match queries::run(&mut self.tx, sink, bound, dated, ask).await? {
-                Some(outcome) => Ok(outcome),
-                None => self.run_boxed(sink, bound, ask).await,
+            Action::Query(_) | Action::Page(_) => match queries::run(&mut self.tx, sink, bound, dated, ask).await {
+                Ok(Some(outcome)) => Ok(outcome),
+                Ok(None) => self.run_boxed(sink, bound, ask).await,
+                Err(error) => Err(error),
             },
             Action::Transaction(control) => {
                 self.tx.count(Way::Other);
