@@ -17,10 +17,11 @@ pub enum Command {
     Copy,
     Show,
     Discard,
+    Listen,
     Other,
 }
 
-const FIRST_WORDS: [(&[&str], Command); 8] = [
+const FIRST_WORDS: [(&[&str], Command); 9] = [
     (&["select"], Command::Select),
     (&["insert", "update", "delete", "merge"], Command::Write),
     (&["with", "values", "table"], Command::OtherQuery),
@@ -29,6 +30,7 @@ const FIRST_WORDS: [(&[&str], Command); 8] = [
     (&["copy"], Command::Copy),
     (&["show"], Command::Show),
     (&["discard"], Command::Discard),
+    (&["listen"], Command::Listen),
 ];
 
 impl Command {

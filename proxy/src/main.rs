@@ -11,7 +11,7 @@
 //! | `execute` | Runs a statement of any kind into a sink, and does its duties |
 //! | `schema`, `paging`, `query`, `copy` | Carries one kind of plan out on the shards |
 //! | `transaction` | A session's backends, its settings, and the commit |
-//! | `node`, `catalogs`, `type_maps`, `activity`, `telemetry`, `secrecy` | What all sessions share |
+//! | `node`, `listener`, `catalogs`, `type_maps`, `activity`, `telemetry`, `secrecy` | What all sessions share |
 //! | `sink`, `client` | Where rows go |
 //! | `lengthy`, `memory` | Keep a large statement from stalling other sessions, and give its memory back |
 
@@ -26,6 +26,7 @@ mod dev;
 mod execute;
 mod http;
 mod lengthy;
+mod listener;
 mod load;
 mod memory;
 mod node;

@@ -20,6 +20,7 @@ use uuid::Uuid;
 
 use crate::activity::{Activity, Interrupt};
 use crate::catalogs::{Origin, OwnSchema, Reader, Schema};
+use crate::listener::Listener;
 use crate::sequences::Ceilings;
 use crate::telemetry::Meters;
 
@@ -41,6 +42,7 @@ pub struct Node {
     pub rewrites: AtomicU64,
     /// Counts the times that roles may have changed.
     pub role_changes: AtomicU64,
+    pub listener: Listener,
     pub meters: Meters,
     schema: RwLock<Arc<Schema>>,
     reloading: tokio::sync::Mutex<()>,
@@ -59,6 +61,7 @@ impl Node {
             sessions: DashMap::new(),
             rewrites: AtomicU64::new(0),
             role_changes: AtomicU64::new(0),
+            listener: Listener::default(),
             meters: Meters::new(),
             schema: RwLock::new(schema),
             reloading: tokio::sync::Mutex::new(()),

@@ -209,6 +209,11 @@ impl Shard {
         tokio::time::timeout(self.limits.shard_wait, attempt).await.unwrap_or_else(|_| Err(self.waited_in_vain()))
     }
 
+    /// A superuser's backend that is in no pool, and is otherwise treated as one that a client keeps.
+    pub async fn connect_apart(&self, keyring: &Arc<Keyring>) -> Result<crate::Backend> {
+        self.unless_down(Box::pin(self.pools.connect_apart(keyring))).await
+    }
+
     /// Waits out a restart or a rebuild.
     pub async fn wait_until_serving(&self) -> Result<()> {
         let mut service = self.service.subscribe();

@@ -23,6 +23,7 @@ mod isolation;
 mod large;
 mod leases;
 mod lifecycle;
+mod listening;
 mod loading;
 mod log_store;
 mod logins;

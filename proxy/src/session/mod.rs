@@ -130,6 +130,7 @@ impl Session {
                 frame = self.client.next() => return frame,
                 tended = self.executor.tx.tend_kept() => {
                     tended?;
+                    Box::pin(self.executor.tx.share_listening_if_due()).await?;
                     self.put_notifications();
                     self.client.flush().await?;
                 }

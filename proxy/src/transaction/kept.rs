@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_shards::wire::Frame;
 use kintsugi_shards::{Borrowed, ShardId};
 
+use super::listening::{self, Listening};
 use super::{Block, Transaction};
 
-/// How long an idle session keeps its home backend for the sake of `currval`.
-const BRIEF_KEEPING: Duration = Duration::from_secs(2);
+/// How long an idle session keeps its home backend for the sake of `currval` or LISTEN.
+pub(super) const BRIEF_KEEPING: Duration = Duration::from_secs(2);
 
 /// Why the home backend stays with the session.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -24,6 +24,7 @@ pub enum Keeping {
 
 impl Transaction {
     pub fn keep_home(&mut self, keeping: Keeping) {
+        self.listening.has_other_state |= keeping == Keeping::Always;
         if keeping > self.keeping {
             (self.keeping, self.kept_on) = (keeping, self.topology.home);
         }
@@ -34,26 +35,25 @@ impl Transaction {
         self.keeping == Keeping::Always && shard == self.kept_on
     }
 
-    /// Whether the session has a kept backend and no transaction, so that [`Transaction::tend_kept`] has work.
+    /// Whether the session has a kept backend or a subscription, and no transaction, so that [`Transaction::tend_kept`] has work.
     pub fn is_keeping_idly(&self) -> bool {
-        self.kept.is_some() && self.state.block == Block::None
+        (self.kept.is_some() || self.listening.shared.is_some()) && self.state.block == Block::None
     }
 
     /// Waits until the kept backend has been sent something, or has been kept for long enough. May be dropped.
     pub async fn tend_kept(&mut self) -> Result<()> {
+        if let Some(shared) = &mut self.listening.shared {
+            return listening::next(shared).await.map(|frame| self.listening.heard.push(frame));
+        }
         if let (Keeping::Always, Some((_, backend))) = (self.keeping, &mut self.kept) {
-            return backend.receive().await;
+            return match self.listening.due {
+                Some(due) => tokio::time::timeout_at(due, backend.receive()).await.unwrap_or(Ok(())),
+                None => backend.receive().await,
+            };
         }
         tokio::time::sleep(BRIEF_KEEPING).await;
         self.stop_keeping();
         Ok(())
-    }
-
-    /// The NotificationResponses that the kept backend has received.
-    pub fn take_notifications(&mut self) -> Vec<Frame> {
-        let Some((_, backend)) = &mut self.kept else { return Vec::new() };
-        while let Ok(Some(_)) = backend.buffered() {}
-        std::mem::take(&mut backend.notifications)
     }
 
     /// Gives the kept backend up. One with lasting state is closed, so that no other client meets that state.
@@ -63,11 +63,16 @@ impl Transaction {
         {
             backend.discard();
         }
-        self.keeping = Keeping::No;
+        (self.keeping, self.listening) = (Keeping::No, Listening::default());
     }
 
     /// A session cannot go on without the state of its kept backend, which stays behind when home moves.
     pub(super) fn check_kept(&mut self) -> Result<()> {
+        if let Some(shared) = &self.listening.shared
+            && (shared.has_ended() || shared.shard() != self.topology.home)
+        {
+            return Err(listening::why_ended(shared));
+        }
         let usable = |(home, backend): &mut (ShardId, Borrowed)| *home == self.topology.home && backend.check_open();
         let has_moved = self.keeping == Keeping::Always && self.kept_on != self.topology.home;
         if !has_moved && self.kept.as_mut().is_none_or(usable) {
@@ -77,9 +82,7 @@ impl Transaction {
             self.stop_keeping();
             return Ok(());
         }
-        let message = "terminating connection because its home shard has restarted or moved";
-        let detail = "Temporary tables, LISTEN, session advisory locks and held cursors do not survive that.";
-        Err(Error::new(sqlstate::ADMIN_SHUTDOWN, message).with_detail(detail).with_severity("FATAL"))
+        Err(state_lost())
     }
 
     /// At the end of a transaction, before its backends go back to their pools.
@@ -87,11 +90,16 @@ impl Transaction {
         let home = self.participants.iter().position(|participant| participant.shard == self.topology.home);
         let Some(index) = home.filter(|_| self.keeping != Keeping::No) else { return };
         let participant = self.participants.swap_remove(index);
+        if self.listening.shared.is_some() {
+            // It has not taken the session's channels over, so it has no state of the session's at all.
+            return;
+        }
         self.kept = Some((participant.shard, participant.backend));
-        let is_short = || self.node.cluster.shard(participant.shard).map_or(true, |shard| shard.is_short_of_backends());
-        if self.keeping == Keeping::Briefly && is_short() {
+        let is_short = self.node.cluster.shard(participant.shard).map_or(true, |shard| shard.is_short_of_backends());
+        if self.keeping == Keeping::Briefly && is_short {
             self.stop_keeping();
         }
+        self.plan_sharing(is_short);
     }
 
     /// Makes `currval` and `lastval` on the home backend this session's own, or undefined.
@@ -106,4 +114,10 @@ impl Transaction {
         }
         Ok(())
     }
+}
+
+pub(super) fn state_lost() -> Error {
+    let message = "terminating connection because its home shard has restarted or moved";
+    let detail = "Temporary tables, LISTEN, session advisory locks and held cursors do not survive that.";
+    Error::new(sqlstate::ADMIN_SHUTDOWN, message).with_detail(detail).with_severity("FATAL")
 }

@@ -11,6 +11,7 @@ mod commit;
 mod duty;
 mod errand;
 mod kept;
+mod listening;
 pub mod privileged;
 mod proof;
 mod serializable;
@@ -29,6 +30,7 @@ use self::block::Savepoint;
 pub use self::commit::CHECK_DEFERRED;
 pub use self::duty::{Duties, Duty, Turn};
 pub use self::kept::Keeping;
+use self::listening::Listening;
 pub use self::proof::Wrote;
 use self::settings::Settings;
 pub use self::snapshot::GATE_PATIENCE;
@@ -52,6 +54,7 @@ pub struct Transaction {
     keeping: Keeping,
     /// The home shard when the keeping began.
     kept_on: ShardId,
+    listening: Listening,
     /// Counts the backends whose `currval`s were this session's.
     sequence_epoch: u32,
     portals_named: u64,
@@ -119,6 +122,7 @@ impl Transaction {
             kept: None,
             keeping: Keeping::No,
             kept_on: traffic_home,
+            listening: Listening::default(),
             sequence_epoch: 0,
             portals_named: 0,
             costliest: Way::Other,
@@ -196,6 +200,10 @@ impl Transaction {
             participant.settings_unsure |= participant.begun;
             self.settings.apply(&mut participant.backend).await?;
         }
+        if self.listening.shared.is_some() && shard == self.topology.home {
+            Box::pin(self.take_listening_back(index)).await?;
+        }
+        let participant = &mut self.participants[index];
         if self.state.block != Block::None && !participant.begun {
             participant.begun = true;
             participant.backend.queue_prelude(&format!("BEGIN {}", block::modes_sql(self.state.modes)));

@@ -19,7 +19,7 @@ pub struct Backends {
 }
 
 impl Backends {
-    async fn connect(&self) -> Result<Backend> {
+    pub(super) async fn connect(&self) -> Result<Backend> {
         let fixed = [
             ("synchronous_commit", "on"),
             ("client_encoding", "UTF8"),

@@ -185,6 +185,10 @@ impl Pools {
         got.map(|object| Borrowed::new(object, seat))
     }
 
+    pub async fn connect_apart(self: &Arc<Self>, keyring: &Arc<Keyring>) -> Result<crate::Backend> {
+        self.pool_of(self.endpoint().user(), keyring).manager().connect().await
+    }
+
     /// Whether the role has a backend, which will come free.
     pub fn has_backend_of(&self, role: &str) -> bool {
         self.roles.get(role).is_some_and(|pool| pool.status().size > 0)

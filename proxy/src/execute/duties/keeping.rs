@@ -7,7 +7,9 @@ use crate::sink::Sink;
 use crate::transaction::{Duty, Keeping, Transaction, Turn};
 
 #[derive(Default)]
-pub struct KeepHome;
+pub struct KeepHome {
+    pub only_to_listen: bool,
+}
 
 #[async_trait]
 impl Duty for KeepHome {
@@ -16,7 +18,11 @@ impl Duty for KeepHome {
     }
 
     async fn before_statement(&self, tx: &mut Transaction, _: &mut dyn Sink) -> Result<()> {
-        tx.keep_home(Keeping::Always);
+        if self.only_to_listen {
+            tx.keep_home_to_listen();
+        } else {
+            tx.keep_home(Keeping::Always);
+        }
         Ok(())
     }
 }

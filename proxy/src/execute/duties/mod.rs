@@ -9,7 +9,7 @@ mod settings;
 mod watch;
 
 use kintsugi_conf::Result;
-use kintsugi_planner::{Effects, Planned, SideEffect};
+use kintsugi_planner::{Command, Effects, Planned, SideEffect};
 
 use self::keeping::KeepHome;
 use self::lookups::Lookups;
@@ -38,7 +38,9 @@ fn of(job: Job<'_>) -> Duties {
     let mut duties = Duties::default();
     for effect in &job.planned.plan.effects.side_effects {
         match effect {
-            SideEffect::LeavesState => _ = duties.add::<KeepHome>(),
+            SideEffect::LeavesState => {
+                duties.add::<KeepHome>().only_to_listen = job.planned.plan.command == Command::Listen
+            }
             SideEffect::ReadsCurrval => _ = duties.add::<Marks>(),
             SideEffect::Draws(name) => _ = duties.add::<Marks>().names.insert(name.clone()),
             SideEffect::DrawsFromAny => duties.add::<Marks>().any = true,
