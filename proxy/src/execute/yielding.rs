@@ -18,7 +18,7 @@ use tokio_postgres::Row;
 use tokio_postgres::types::Type;
 
 use super::{Executor, Outcome};
-use crate::activity::{Activity, Interrupt, deadlock};
+use crate::activity::{Activity, Interrupt, Reason, deadlock};
 use crate::node::Node;
 use crate::sink::Sink;
 use crate::transaction::have_users_ended;
@@ -49,13 +49,15 @@ pub trait Repeatable: Sync {
 enum Cause {
     Users,
     Deadlock,
+    /// It has locks, and is waiting for a shard that is down.
+    Outage,
 }
 
 pub async fn run(executor: &mut Executor, sink: &mut dyn Sink, statement: &dyn Repeatable) -> Result<Outcome> {
     let (node, activity) = (executor.tx.node().clone(), executor.tx.activity.clone());
     let (owner, known, patience) = (executor.tx.pass.id(), BTreeSet::new(), FIRST_PATIENCE);
     let mut watcher = Watcher { node, activity: activity.clone(), owner, known, queue: None, patience };
-    let mut deadlocks = 0;
+    let (mut deadlocks, cursors) = (0, BTreeSet::from_iter(executor.portals.cursors.keys().cloned()));
     loop {
         let attempt = executor.tx.begin_attempt().await?;
         activity.set_can_give_way(true);
@@ -77,6 +79,13 @@ pub async fn run(executor: &mut Executor, sink: &mut dyn Sink, statement: &dyn R
             return Err(deadlock());
         }
         tx.undo_attempt(attempt).await?;
+        executor.portals.cursors.retain(|name, _| cursors.contains(name));
+        if cause == Cause::Outage {
+            watcher.queue = None;
+            for shard in tx.topology().active() {
+                tx.waiter().shard(&*watcher.node.cluster.shard(shard)?).await?;
+            }
+        }
         // Users of the tables that earlier statements have locked are waiting for this transaction.
         let held = watcher.locks().await.unwrap_or_default();
         let wanted = Vec::from_iter(watcher.known.iter().filter(|lock| !held.contains(lock)).copied());
@@ -107,7 +116,7 @@ impl Watcher {
             biased;
             result = &mut attempt => return Ok(result),
             () = activity.found_in_the_way() => Cause::Deadlock,
-            () = self.find_users() => Cause::Users,
+            cause = self.look_on() => cause,
         };
         if cause == Cause::Deadlock {
             let locks = self.locks().await;
@@ -122,13 +131,16 @@ impl Watcher {
         }
     }
 
-    /// Keeps the queue, and returns if the statement should first wait for the users of its tables.
-    async fn find_users(&mut self) {
+    /// Keeps the queue, and returns if the statement should first wait for the users of its tables, or for a shard.
+    async fn look_on(&mut self) -> Cause {
         let (began, mut pause) = (Instant::now(), FIRST_LOOK);
         loop {
             tokio::time::sleep(pause).await;
             pause = LONGEST_PAUSE.min(pause * 2);
             let Some(locks) = self.locks().await else { continue };
+            if !locks.is_empty() && self.activity.state().waiting == Some(Reason::Shard) {
+                return Cause::Outage;
+            }
             let is_young = began.elapsed() < self.patience;
             let new = Vec::from_iter(locks.difference(&self.known).copied());
             if !new.is_empty() {
@@ -136,7 +148,7 @@ impl Watcher {
                 self.queue_for(&Vec::from_iter(locks)).await;
                 // Much work is undone only for a deadlock that has come about.
                 if is_young && !have_users_ended(&self.node, &new, self.owner, USERS_PATIENCE).await {
-                    return;
+                    return Cause::Users;
                 }
             } else if !is_young && self.queue.is_some() && (locks.is_empty() || self.is_blocked().await) {
                 self.queue = None;

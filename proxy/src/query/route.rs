@@ -62,7 +62,7 @@ pub async fn admit(tx: &mut Transaction, job: Job<'_>, query: &Query, need: Need
             (Target::Home, _) if need == Need::Any && reads_only_views(effects) => Some(tx.adviser().await?),
             (Target::Home, _) => Some(tx.topology().home),
             (Target::Anywhere, _) => {
-                Some(if writes || need == Need::Home { tx.topology().home } else { tx.any_shard() })
+                Some(if writes || need == Need::Home { tx.topology().home } else { tx.join_any_shard().await? })
             }
             (_, Some(keys)) => sole_owner(tx.topology(), keys),
             _ => match &probe {

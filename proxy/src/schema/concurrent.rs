@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
-use kintsugi_conf::Result;
+use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_shards::{Claim, Commits, Outcome, Shard, ShardId, control};
 
 use super::{BEGIN, Description, END, boolean, described, join};
@@ -89,6 +89,11 @@ async fn adopt(tx: &mut Transaction, shards: &[ShardId]) -> Result<Description> 
         caller.ask(backend, ADOPT, &[is_following]).await?;
         let description = described(&caller.ask(backend, END, &[]).await?)?;
         match &led {
+            // IF NOT EXISTS has found another session's index on some shards only.
+            Some(led) if led.is_lasting != description.is_lasting => {
+                let message = "could not serialize access due to a concurrent build of the same index";
+                return Err(Error::new(sqlstate::SERIALIZATION_FAILURE, message));
+            }
             Some(led) => led.require_same(&description, &name)?,
             None => led = Some(description),
         }

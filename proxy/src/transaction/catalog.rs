@@ -59,30 +59,46 @@ impl Transaction {
 
     /// How the OIDs of types differ on a shard whose backend, if it has joined, is at rest.
     pub async fn type_map(&mut self, shard: ShardId) -> Result<Arc<TypeMap>> {
-        let schema = self.schema();
-        match schema.type_maps.complete(shard) {
-            Some(map) => Ok(map),
-            None => Box::pin(self.read_type_map(&schema, shard)).await,
+        loop {
+            let schema = self.schema();
+            if let Some(map) = schema.type_maps.complete(shard) {
+                return Ok(map);
+            }
+            if let Some(map) = Box::pin(self.read_type_map(&schema, shard)).await? {
+                return Ok(map);
+            }
         }
     }
 
-    async fn read_type_map(&mut self, schema: &Schema, shard: ShardId) -> Result<Arc<TypeMap>> {
+    /// `None` if the node has a catalog from another server by now.
+    async fn read_type_map(&mut self, schema: &Schema, shard: ShardId) -> Result<Option<Arc<TypeMap>>> {
         if self.state.schema.is_some() {
             let home = self.topology.home;
-            return type_maps::read(self, schema, home, shard).await;
+            return type_maps::read(self, schema, home, shard).await.map(Some);
         }
         // Not under the transaction's snapshot, which may be older than the catalog that this is cached with.
         let (node, waiter) = (&*self.node, self.waiter());
         let home = if schema.origin.is_stand_in { schema.origin.home } else { self.topology.home };
         loop {
             for id in [shard, home].into_iter().filter(|_| shard != home) {
-                waiter.shard(&*node.cluster.shard(id)?).await?;
+                // While the home shard is out, the node reads its catalog from another.
+                let replaced = async {
+                    while id != home || node.schema().origin == schema.origin {
+                        tokio::time::sleep(RETRY_PAUSE).await;
+                    }
+                };
+                let awaited = node.cluster.shard(id)?;
+                tokio::select! {
+                    biased;
+                    served = waiter.shard(&awaited) => served?,
+                    () = replaced => return Ok(None),
+                }
             }
             match waiter.wait(Reason::Planning, type_maps::read(&mut { node }, schema, home, shard)).await? {
                 Err(error) if matches!(&error.code()[..2], "08" | "57") => {
                     waiter.wait(Reason::Shard, tokio::time::sleep(RETRY_PAUSE)).await?;
                 }
-                read => return read,
+                read => return read.map(Some),
             }
         }
     }

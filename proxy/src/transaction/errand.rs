@@ -30,18 +30,34 @@ impl Transaction {
 
     /// After an error the errand need not be ended.
     pub async fn begin_errand(&mut self) -> Result<Errand> {
-        let shard = self.adviser().await?;
-        let is_apart = !self.has_joined(shard) && (self.keeping == Keeping::No || shard != self.topology.home);
-        if is_apart {
-            let index = self.borrow(shard).await?;
-            let backend = &mut self.participants[index].backend;
-            if !self.settings.are_on(backend) {
-                self.settings.apply(backend).await?;
+        loop {
+            let shard = self.adviser().await?;
+            if self.has_joined(shard) || (self.keeping != Keeping::No && shard == self.topology.home) {
+                self.backend(shard).await?;
+                return Ok(Errand { shard, is_apart: false });
             }
-        } else {
-            self.backend(shard).await?;
+            if self.borrow_unless_out(shard).await? {
+                let backend = &mut self.participants.last_mut().expect("it has just joined").backend;
+                if !self.settings.are_on(backend) {
+                    self.settings.apply(backend).await?;
+                }
+                return Ok(Errand { shard, is_apart: true });
+            }
         }
-        Ok(Errand { shard, is_apart })
+    }
+
+    /// [`Transaction::any_shard`] with a backend, so that a statement does not go on waiting for one that goes down.
+    pub async fn join_any_shard(&mut self) -> Result<ShardId> {
+        loop {
+            let shard = self.any_shard();
+            if self.borrow_unless_out(shard).await? {
+                return Ok(shard);
+            }
+            self.waiter().adviser().await?;
+            if self.any_shard() == shard {
+                return Ok(shard);
+            }
+        }
     }
 
     /// Its backend, and how the types there differ from those that clients know.

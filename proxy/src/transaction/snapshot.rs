@@ -82,7 +82,7 @@ impl Transaction {
         }
     }
 
-    async fn borrow_unless_out(&mut self, shard: ShardId) -> Result<bool> {
+    pub(super) async fn borrow_unless_out(&mut self, shard: ShardId) -> Result<bool> {
         let (pools, is_kept) =
             (self.node.cluster.shard(shard)?, self.kept.as_ref().is_some_and(|kept| kept.0 == shard));
         if self.has_joined(shard) || is_kept {

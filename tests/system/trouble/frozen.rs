@@ -64,9 +64,13 @@ async fn a_frozen_shard_holds_up_only_its_own_work() {
     let late = reader.spawn(&format!("select from acct where k = {three}"));
     let patient = follower.connect().await.spawn("select sum(n) from acct");
     waiting(&leader, &["shard"; 2]).await;
+    let changing = follower.connect().await.spawn("create index on acct (n)");
+    waiting(&leader, &["shard"; 3]).await;
+    work_goes_on(&leader, one, two).await;
     frozen.thaw();
     assert_eq!(late.await.unwrap().unwrap_err().code(), "40001");
     assert_eq!(patient.await.unwrap().unwrap().lines(), ["0"]);
+    changing.await.unwrap().unwrap();
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
@@ -100,7 +104,11 @@ async fn logins_and_a_start_do_without_the_home_shard() {
     cluster.connect().await.script(schema).await;
     let moods = format!("select mood, count(*) from acct where k in ({two}, {three}) group by mood");
     cluster.connect().await.run("select mood from acct").await;
+    // Its role has no backend left there, so it is still waiting for one when the shard is found to be down.
+    let early = cluster.connect_as("ann").await.unwrap();
+    cluster.connect().await.run("alter role ann set work_mem = '5MB'").await;
     let frozen = freeze(&cluster, "s1");
+    assert_eq!(early.spawn("select 1").await.unwrap().unwrap().lines(), ["1"]);
     eventually("s1 to be down", async || {
         (cluster.http("GET", "/readyz", &[], "").await.0 == 503).then_some(()).ok_or(())
     })

@@ -61,6 +61,14 @@ async fn writes_go_on_and_a_failed_build_leaves_nothing() {
         assert_eq!(db.error(sql).await.code(), code, "{sql}");
         every_shard_has(&cluster, both).await;
     }
+    // As if another session's build had got there first.
+    let mut home = cluster.shard("s1").await;
+    home.run("set kintsugi.internal = on; set session_replication_role = replica; create index raced on acct (n)")
+        .await;
+    assert_eq!(db.error("create index concurrently if not exists raced on acct (n)").await.code(), "40001");
+    home.run("drop index raced").await;
+    every_shard_has(&cluster, both).await;
+
     for sql in ["create index concurrently fails on acct (grp)", "reindex table concurrently acct"] {
         let builder = cluster.connect().await;
         let key = builder.cancel_key();

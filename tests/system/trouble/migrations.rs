@@ -65,6 +65,14 @@ async fn a_deadlock_that_one_server_would_have_ends_the_change() {
     blocked.await.unwrap().unwrap();
 
     let mut user = cluster.connect().await;
+    user.script("create materialized view totals as select sum(n) from acct \n begin \n table totals").await;
+    let refreshing = cluster.connect().await.spawn("refresh materialized view totals");
+    let patient =
+        "select count(*) from pg_stat_activity where wait_event_type = 'Lock' and now() - query_start > '0.5 s'";
+    cluster.wait_on_shard("s1", patient, "1").await;
+    user.run("commit").await;
+    refreshing.await.unwrap().unwrap();
+
     user.run(&format!("begin; {}", add(two, 0))).await;
     change.script("rollback \n set lock_timeout = 300").await;
     assert_eq!(change.error("alter table acct add m int").await.code(), "55P03");
