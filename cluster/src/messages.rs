@@ -58,7 +58,7 @@ pub enum News {
 }
 
 /// One backend of a session that is working on a request.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Busy {
     /// Unique in the cluster.
     pub session: (Uuid, i32),
@@ -70,6 +70,9 @@ pub struct Busy {
     pub can_give_way: bool,
     /// The session is waiting for a backend on this shard, and all that its node has there are in long requests.
     pub awaits_pool: Option<ShardId>,
+    /// It is waiting in its node, and for whoever keeps one of these.
+    pub awaits_tables: Vec<u32>,
+    pub keeps_tables: Vec<u32>,
 }
 
 /// How many clients are logged in as one role, and as any.

@@ -39,11 +39,6 @@ impl Command {
         scan(statement, false).next().and_then(kind).map_or(Self::Other, |(_, command)| *command)
     }
 
-    /// Unlike a CALL, it gives no row.
-    pub fn is_do(statement: &str) -> bool {
-        scan(statement, false).next().is_some_and(|first| first.is("do"))
-    }
-
     /// Whether PostgreSQL looks up its names when it parses it, and not only when it runs it.
     pub fn is_analysed_when_parsed(self) -> bool {
         matches!(self, Self::Select | Self::Write | Self::OtherQuery)

@@ -11,6 +11,8 @@ pub struct Effects {
     pub writes: bool,
     /// It may run a user's code, which can write even if nothing shows that.
     pub runs_code: bool,
+    /// That code has DDL, or SQL that cannot be seen.
+    pub may_change_schema: bool,
     /// A trigger or a changed key may write to partitions that the statement does not name.
     pub writes_any_partition: bool,
     /// It deletes or changes keys of a reference table that other tables refer to.

@@ -49,6 +49,7 @@ impl Survey {
             writes: traits.has(Flags::WRITES) || locks,
             // The catalog does not hold temporary objects.
             runs_code: scope.has_temporary_schema || catalog.reaches_code(tokens),
+            may_change_schema: traits.has(Flags::CHANGES_SCHEMA | Flags::DYNAMIC),
             reads_clock: traits.has(Flags::CLOCK),
             reads_statement_clock: traits.has(Flags::STATEMENT_CLOCK),
             collations: catalog.has_collations()

@@ -23,14 +23,15 @@ const WAITS_QUERY: &str =
 /// A node's id, and its own for the session.
 type Session = (Uuid, i32);
 
-/// A session's request, which began at that instant, waits on a shard for another session: for its lock, or for its
-/// backend or any other there.
+/// A session's request, which began at that instant, waits for another session: for its lock, or for its backend or any
+/// other on a shard.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct Wait {
     waiter: Session,
     since_micros: u64,
     holder: Session,
-    shard: ShardId,
+    /// `None` in the queue that a node keeps for a table.
+    shard: Option<ShardId>,
     is_for_pool: bool,
     can_give_way: bool,
 }
@@ -61,14 +62,14 @@ async fn waits(node: &Node) -> BTreeSet<Wait> {
     }
     let by_backend: HashMap<_, _> = busy.iter().map(|one| ((one.shard, one.pid), one)).collect();
     let shards: BTreeSet<ShardId> = busy.iter().map(|one| one.shard).collect();
-    let has_pool_waits = busy.iter().any(|one| one.awaits_pool.is_some());
-    let may_be_stuck = busy.iter().any(|one| one.session != busy[0].session) && (shards.len() > 1 || has_pool_waits);
+    let has_node_waits = busy.iter().any(|one| one.awaits_pool.is_some() || !one.awaits_tables.is_empty());
+    let may_be_stuck = busy.iter().any(|one| one.session != busy[0].session) && (shards.len() > 1 || has_node_waits);
     let ask = |shard: ShardId| async move { (shard, tokio::time::timeout(PERIOD * 4, blocked(node, shard)).await) };
     let wait = |waiter: &Busy, holder: &Busy, is_for_pool| Wait {
         waiter: waiter.session,
         since_micros: waiter.since_micros,
         holder: holder.session,
-        shard: holder.shard,
+        shard: Some(holder.shard),
         is_for_pool,
         can_give_way: waiter.can_give_way,
     };
@@ -82,6 +83,11 @@ async fn waits(node: &Node) -> BTreeSet<Wait> {
     for waiter in busy.iter().filter(|one| one.awaits_pool.is_some()) {
         let holders = busy.iter().filter(|holder| Some(holder.shard) == waiter.awaits_pool);
         waits.extend(holders.map(|holder| wait(waiter, holder, true)));
+    }
+    for waiter in busy.iter().filter(|one| !one.awaits_tables.is_empty()) {
+        let keeps = |holder: &&Busy| waiter.awaits_tables.iter().any(|table| holder.keeps_tables.contains(table));
+        let holders = busy.iter().filter(|holder| holder.session != waiter.session).filter(keeps);
+        waits.extend(holders.map(|holder| Wait { shard: None, ..wait(waiter, holder, false) }));
     }
     waits
 }
@@ -98,7 +104,7 @@ fn victim(waits: &[Wait]) -> Option<Session> {
     let mut by_waiter: BTreeMap<Session, Vec<&Wait>> = BTreeMap::new();
     waits.iter().for_each(|wait| by_waiter.entry(wait.waiter).or_default().push(wait));
     let closes_cycle = |first: &&Wait| {
-        let (mut seen, mut open) = (BTreeSet::new(), vec![(first.holder, first.can_give_way)]);
+        let (mut seen, mut open) = (BTreeSet::new(), vec![(first.holder, first.can_give_way || first.shard.is_none())]);
         while let Some((session, crossed)) = open.pop() {
             if session == first.waiter {
                 if crossed {
@@ -140,7 +146,7 @@ mod tests {
     }
 
     fn wait(waiter: i32, holder: i32, shard: u16) -> Wait {
-        let (since_micros, shard) = (waiter as u64, ShardId(shard));
+        let (since_micros, shard) = (waiter as u64, Some(ShardId(shard)));
         Wait {
             waiter: session(waiter),
             since_micros,
@@ -156,6 +162,12 @@ mod tests {
         assert_eq!(victim(&[wait(1, 2, 1), wait(2, 3, 2)]), None);
         assert_eq!(victim(&[wait(1, 2, 1), wait(2, 1, 1)]), None);
         assert_eq!(victim(&[wait(1, 2, 1), wait(2, 3, 1), wait(3, 1, 2), wait(9, 1, 1)]), Some(session(3)));
+    }
+
+    #[test]
+    fn no_shard_sees_a_cycle_through_a_queue_of_the_nodes() {
+        let queued = |waiter, holder| Wait { shard: None, ..wait(waiter, holder, 1) };
+        assert_eq!([queued(2, 1), wait(2, 1, 1)].map(|other| victim(&[queued(1, 2), other])), [Some(session(2)); 2]);
     }
 
     #[test]

@@ -411,6 +411,12 @@ impl Pass {
         self.traffic.state.lock().fences.push((self.id, Fence::Statements));
     }
 
+    /// Ends [`Pass::fence_all`].
+    pub fn lift_fence_on_all(&self) {
+        let is_ours = |(pass, fence): &(u64, Fence)| *pass == self.id && matches!(fence, Fence::Statements);
+        self.traffic.change(|state| state.fences.retain(|fence| !is_ours(fence)));
+    }
+
     /// Lets no other session start a transaction, and returns when none has one.
     pub async fn fence_transactions(&self) {
         self.traffic.state.lock().fences.push((self.id, Fence::Transactions));

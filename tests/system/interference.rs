@@ -50,19 +50,6 @@ async fn a_prepared_constant_is_read_under_its_own_clients_settings() {
 }
 
 #[tokio::test]
-async fn a_statement_that_waits_out_a_swap_of_tables_is_not_misrouted() {
-    let (cluster, _, two) = with_acct(Log::Embedded).await;
-    let mut db = cluster.connect().await;
-    db.run("create table fresh (k bigint, grp text, n int)").await;
-    db.run("begin; alter table acct rename to stale; alter table fresh rename to acct").await;
-    let waiting = cluster.connect().await.spawn(&format!("insert into acct values ({two})"));
-    waits_for_a_lock(&cluster, "s2").await;
-    db.run("commit").await;
-    assert_eq!(waiting.await.unwrap().unwrap_err().code(), "57014");
-    assert_eq!(cluster.shard("s2").await.value("select count(*) from acct").await, "0");
-}
-
-#[tokio::test]
 async fn schema_changes_in_two_transactions_see_and_outlast_each_other() {
     let (cluster, ..) = with_acct(Log::Embedded).await;
     let (mut first, mut second) = (cluster.connect().await, cluster.connect().await);

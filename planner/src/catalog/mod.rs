@@ -288,6 +288,12 @@ impl Catalog {
         oids.into_iter().filter_map(|oid| self.table(*oid)).filter(is_rerouted).map(|table| table.oid).collect()
     }
 
+    /// Whether `later` has one of these relations on several shards, under a name that this catalog does not know.
+    pub fn lacks_routes_of(&self, later: &Self, relations: &[u32]) -> bool {
+        let is_new = |table: &Table| self.resolve(Some(&table.schema), &table.name, &Scope::default()).is_none();
+        relations.iter().filter_map(|oid| later.table(*oid)).any(|table| table.is_distributed() && is_new(table))
+    }
+
     pub fn table(&self, oid: u32) -> Option<&Arc<Table>> {
         self.by_oid.get(&oid)
     }

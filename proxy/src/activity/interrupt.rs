@@ -115,6 +115,10 @@ impl Activity {
         self.state.lock().can_give_way = can;
     }
 
+    pub fn can_give_way(&self) -> bool {
+        self.state.lock().can_give_way
+    }
+
     pub async fn found_in_the_way(&self) {
         self.in_the_way.notified().await;
     }

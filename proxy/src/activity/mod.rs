@@ -66,6 +66,10 @@ pub struct State {
     pub waiting: Option<Reason>,
     interrupt: Option<Interrupt>,
     can_give_way: bool,
+    /// Those of the latest statement that had to wait for its admission.
+    wanted_tables: Vec<u32>,
+    /// Those for which the nodes keep other transactions waiting until this one ends.
+    kept_tables: Vec<u32>,
     /// Counts those that were timed.
     statements: u64,
 }
@@ -114,7 +118,11 @@ impl Activity {
         let since_micros = since.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as u64;
         let awaits_pool = if let Some(Reason::Pool(shard)) = state.waiting { Some(shard) } else { None };
         let (session, can_give_way) = ((node, self.id), state.can_give_way);
-        let busy = |shard, pid| Busy { session, since_micros, shard, pid, can_give_way, awaits_pool };
+        let awaits_tables = if state.waiting == Some(Reason::SchemaChange) { &state.wanted_tables[..] } else { &[] };
+        let busy = |shard, pid| {
+            let (awaits_tables, keeps_tables) = (awaits_tables.to_vec(), state.kept_tables.clone());
+            Busy { session, since_micros, shard, pid, can_give_way, awaits_pool, awaits_tables, keeps_tables }
+        };
         state.backends.iter().map(|(shard, handle)| busy(*shard, handle.pid)).collect()
     }
 
@@ -122,6 +130,14 @@ impl Activity {
         let mut state = self.state.lock();
         state.busy_since = busy.then(Instant::now);
         state.interrupt = None;
+    }
+
+    pub fn set_wanted_tables(&self, tables: &[u32]) {
+        tables.clone_into(&mut self.state.lock().wanted_tables);
+    }
+
+    pub fn set_kept_tables(&self, tables: Vec<u32>) {
+        self.state.lock().kept_tables = tables;
     }
 
     pub fn set_phase(&self, phase: Phase) {
@@ -147,6 +163,7 @@ impl Activity {
     pub fn end_transaction(&self) {
         let mut state = self.state.lock();
         state.backends.clear();
+        state.kept_tables.clear();
         state.began = None;
         // An interrupt that came during the commit was not meant for what follows.
         if matches!(std::mem::take(&mut state.phase), Phase::Preparing | Phase::Committing | Phase::Decided) {

@@ -20,6 +20,7 @@ mod prepared;
 mod queries;
 #[cfg(test)]
 mod tests;
+mod withheld;
 mod yielding;
 
 use std::sync::Arc;
@@ -63,16 +64,17 @@ struct Locking<'a> {
     ask: Ask,
 }
 
-fn may_lock_tables(bound: &Bound, dated: &Dated) -> bool {
+fn may_lock_tables(dated: &Dated) -> bool {
     let plan = &dated.planned.plan;
     match &plan.action {
         Action::SchemaChange(change) => change.may_lock_tables,
         Action::Truncate | Action::Lock => true,
-        _ => {
-            plan.command == Command::Routine
-                && plan.effects.has(&SideEffect::Watched)
-                && Command::is_do(&bound.statement.sql)
-        }
+        Action::Query(_) if plan.effects.has(&SideEffect::Watched) => match plan.command {
+            Command::Routine => true,
+            Command::Select | Command::OtherQuery => plan.effects.may_change_schema,
+            _ => false,
+        },
+        _ => false,
     }
 }
 
@@ -83,8 +85,16 @@ impl Repeatable for Locking<'_> {
                 return executor.run_utility(sink, self.bound, self.dated, self.ask).await;
             }
             let outcome = queries::run(&mut executor.tx, sink, self.bound, self.dated.clone(), self.ask).await?;
-            outcome.ok_or_else(|| Error::internal("a DO block is no longer a query"))
+            outcome.ok_or_else(|| Error::internal("a call is no longer a query"))
         })
+    }
+
+    fn only_locks(&self) -> bool {
+        matches!(self.dated.planned.plan.action, Action::Truncate | Action::Lock)
+    }
+
+    fn is_last(&self) -> bool {
+        self.ask.is_last
     }
 }
 
@@ -110,10 +120,8 @@ impl Executor {
                 ask.put_description(sink, None, &[]);
                 Box::pin(ddl::create_index_concurrently(&mut self.tx, sink, bound)).await.map(Outcome::Complete)
             }
-            _ if may_lock_tables(bound, &dated) => {
-                ask.put_description(sink, None, &[]);
-                let statement = Locking { bound, dated: &dated, ask: Ask { describe: false, ..ask } };
-                Box::pin(yielding::run(self, sink, &statement)).await
+            _ if may_lock_tables(&dated) => {
+                Box::pin(yielding::run(self, sink, &Locking { bound, dated: &dated, ask })).await
             }
             Action::Query(_) | Action::Page(_) => match queries::run(&mut self.tx, sink, bound, dated, ask).await {
                 Ok(Some(outcome)) => Ok(outcome),

@@ -4,6 +4,8 @@
 //! then needs the other's. So a statement that is not done at once is watched. The tables that it locks get a queue in
 //! every node, where transactions that do not use them yet wait. If others do use them, the statement lets go of its
 //! locks, waits for those to end, and begins again. It does the same when the detector finds it in a deadlock.
+//!
+//! The queue of a table that nobody else may use stays until the transaction ends, and begins with nobody on the shards.
 
 use std::collections::BTreeSet;
 use std::pin::pin;
@@ -11,17 +13,17 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::future::{BoxFuture, join_all};
-use kintsugi_cluster::Held;
 use kintsugi_conf::Result;
-use kintsugi_shards::{Commits, Lock, Pass, PassId, ShardId};
+use kintsugi_shards::{Commits, Lock, PassId, ShardId};
 use tokio_postgres::Row;
 use tokio_postgres::types::Type;
 
+use super::withheld::Withheld;
 use super::{Executor, Outcome};
 use crate::activity::{Activity, Interrupt, Reason, deadlock};
 use crate::node::Node;
 use crate::sink::Sink;
-use crate::transaction::have_users_ended;
+use crate::transaction::{Queue, Transaction, have_users_ended};
 
 const FIRST_LOOK: Duration = Duration::from_millis(25);
 const LONGEST_PAUSE: Duration = Duration::from_millis(250);
@@ -32,6 +34,8 @@ const USERS_PATIENCE: Duration = Duration::from_millis(40);
 const FIRST_PATIENCE: Duration = Duration::from_secs(1);
 /// A deadlock that is still there after this many attempts is over the locks of earlier statements, and so a true one.
 const MOST_DEADLOCKS: u32 = 2;
+/// Those that still count as users of a locked table after this many attempts only name it.
+const MOST_CLEARINGS: u32 = 2;
 
 const LOCKS: &str = "\
     select relation, bool_or(mode = 'AccessExclusiveLock') from pg_locks \
@@ -40,9 +44,15 @@ const LOCKS: &str = "\
     group by relation";
 const IS_BLOCKED: &str = "select from pg_stat_get_activity($1) where wait_event_type = 'Lock'";
 
-/// One attempt at a statement, which must have sent its client nothing but notices unless it succeeds.
 pub trait Repeatable: Sync {
+    /// One attempt.
     fn run<'a>(&'a self, executor: &'a mut Executor, sink: &'a mut dyn Sink) -> BoxFuture<'a, Result<Outcome>>;
+
+    /// Whether it may lock tables that no schema change has touched.
+    fn only_locks(&self) -> bool;
+
+    /// Whether nothing follows it in an implicit transaction.
+    fn is_last(&self) -> bool;
 }
 
 #[derive(PartialEq, Eq)]
@@ -57,20 +67,29 @@ pub async fn run(executor: &mut Executor, sink: &mut dyn Sink, statement: &dyn R
     let (node, activity) = (executor.tx.node().clone(), executor.tx.activity.clone());
     let (owner, known, patience) = (executor.tx.pass.id(), BTreeSet::new(), FIRST_PATIENCE);
     let mut watcher = Watcher { node, activity: activity.clone(), owner, known, queue: None, patience };
-    let (mut deadlocks, cursors) = (0, BTreeSet::from_iter(executor.portals.cursors.keys().cloned()));
+    let (mut deadlocks, mut clearings) = (0, 0);
+    let cursors = BTreeSet::from_iter(executor.portals.cursors.keys().cloned());
+    let mut sink = Withheld::new(sink, &activity);
     loop {
-        let attempt = executor.tx.begin_attempt().await?;
+        let (attempt, began) = (executor.tx.begin_attempt().await?, Instant::now());
         activity.set_can_give_way(true);
-        let ending = watcher.run(statement.run(executor, sink)).await;
+        let ending = watcher.run(statement.run(executor, &mut sink)).await;
+        let may_clear = activity.can_give_way() && clearings < MOST_CLEARINGS && began.elapsed() < watcher.patience;
         activity.set_can_give_way(false);
         let (tx, is_first) = (&mut executor.tx, attempt.is_first());
         let cause = match ending {
-            Ok(outcome) => {
-                let outcome = outcome?;
-                return tx.keep_attempt(attempt).await.map(|()| outcome);
+            Ok(Err(error)) => return sink.release().and(Err(error)),
+            Ok(Ok(outcome)) if watcher.hand_over(tx, statement, may_clear).await => {
+                tx.keep_attempt(attempt).await?;
+                return sink.release().map(|()| outcome);
+            }
+            Ok(Ok(_)) => {
+                clearings += 1;
+                Cause::Users
             }
             Err(cause) => cause,
         };
+        sink.forget();
         metrics::counter!("kintsugi_schema_changes_repeated_total").increment(1);
         activity.forget(Interrupt::GiveWay);
         activity.check()?;
@@ -103,8 +122,7 @@ struct Watcher {
     owner: PassId,
     /// Those that the statement has been seen to take or wait for, in any attempt.
     known: BTreeSet<Lock>,
-    /// On this node, and on the others.
-    queue: Option<(Pass, Option<Held>)>,
+    queue: Option<Queue>,
     patience: Duration,
 }
 
@@ -121,6 +139,10 @@ impl Watcher {
         if cause == Cause::Deadlock {
             let locks = self.locks().await;
             self.known.extend(locks.unwrap_or_default());
+        }
+        if !activity.can_give_way() {
+            self.queue = None;
+            return Ok(attempt.await);
         }
         // A cancel that comes between two of its requests is lost.
         loop {
@@ -156,11 +178,30 @@ impl Watcher {
         }
     }
 
+    /// After an attempt that has succeeded: gives the transaction the queue for its new locks. With `may_clear` it does not
+    /// if others have got past the queue, as they are then waiting on the shards.
+    async fn hand_over(&mut self, tx: &mut Transaction, statement: &dyn Repeatable, may_clear: bool) -> bool {
+        if !statement.only_locks() && !tx.may_lack_queue(statement.is_last()) {
+            return true;
+        }
+        let exclusive = self.locks().await.into_iter().flatten().filter(|lock| lock.stops_readers);
+        let tables = tx.unqueued(exclusive.map(|lock| lock.table), statement.is_last());
+        let locks = Vec::from_iter(tables.into_iter().map(|table| Lock { table, stops_readers: true }));
+        if locks.is_empty() {
+            return true;
+        }
+        let queue = Queue::open(&self.node, &locks, self.owner, self.patience).await;
+        if may_clear && !have_users_ended(&self.node, &locks, self.owner, USERS_PATIENCE).await {
+            self.known.extend(locks);
+            self.queue = Some(queue);
+            return false;
+        }
+        tx.keep_queue(queue);
+        true
+    }
+
     async fn queue_for(&mut self, locks: &[Lock]) {
-        let cluster = &self.node.cluster;
-        let here = cluster.traffic().queue_for(locks, Some(self.owner));
-        let elsewhere = tokio::time::timeout(self.patience, cluster.queue_on_others(locks)).await;
-        self.queue = Some((here, elsewhere.ok().and_then(Result::ok)));
+        self.queue = Some(Queue::open(&self.node, locks, self.owner, self.patience).await);
     }
 
     /// Those of the transaction on the home shard, whose OIDs name tables on every node.

@@ -28,6 +28,8 @@ pub(super) struct Savepoint {
     position: usize,
     schema: Option<OwnSchema>,
     modes: Modes,
+    /// How many queues the transaction had.
+    queues: usize,
 }
 
 impl Transaction {
@@ -110,7 +112,8 @@ impl Transaction {
     pub async fn savepoint(&mut self, name: &str) -> Result<()> {
         let (position, schema, modes) = (self.state.script.len(), self.state.schema.clone(), self.state.modes);
         self.on_all(&format!("SAVEPOINT {}", quote::identifier(name))).await?;
-        self.state.savepoints.push(Savepoint { name: name.to_owned(), position, schema, modes });
+        let queues = self.state.queues.len();
+        self.state.savepoints.push(Savepoint { name: name.to_owned(), position, schema, modes, queues });
         Ok(())
     }
 
@@ -134,6 +137,7 @@ impl Transaction {
         self.state.schema = savepoint.schema.clone();
         self.state.modes = savepoint.modes;
         self.state.failed = false;
+        self.drop_queues(savepoint.queues);
         self.settings_may_have_reverted().await
     }
 
@@ -154,10 +158,11 @@ impl Transaction {
         }
         match self.state.savepoints.last() {
             Some(savepoint) => {
-                let sql = format!("ROLLBACK TO {}", quote::identifier(&savepoint.name));
+                let (sql, queues) = (format!("ROLLBACK TO {}", quote::identifier(&savepoint.name)), savepoint.queues);
                 self.drain().await;
                 // A backend that cannot do this is broken, and fails the client's own ROLLBACK TO.
                 let _ = self.on_begun(&sql).await;
+                self.drop_queues(queues);
             }
             None => {
                 let modes = self.state.modes;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_planner::{Isolation, Touched};
-use kintsugi_shards::{Commits, Encoding, ShardId, control};
+use kintsugi_shards::{Commits, Encoding, Lock, ShardId, control};
 
 use super::privileged::Caller;
 use super::{Block, Duty, Keeping, Transaction, Turn};
@@ -184,20 +184,36 @@ impl Transaction {
     /// Keeps other transactions from a table until this one ends, on every node. Returns when none uses it.
     /// With `evict`, those that are waiting for this transaction's locks are cancelled.
     pub async fn fence_table(&mut self, table: u32, evict: bool) -> Result<()> {
+        self.state.fenced.push(table);
+        self.show_queues();
         let meanwhile = async || if evict { self.cancel_waiters().await } else { Ok(()) };
         let elsewhere = self.waiter().sole_use(&self.pass, table, meanwhile).await?;
         self.pass.attach(elsewhere);
         Ok(())
     }
 
-    /// Before the commit. A statement that is waiting for a table's lock has been routed already, and PostgreSQL
-    /// would let it go on with whatever has taken the table's name.
+    /// The tables whose names lead to other shards once the transaction has committed.
+    pub(super) fn rerouted(&self) -> Vec<u32> {
+        let Some(own) = &self.state.schema else { return Vec::new() };
+        self.node.schema().planner.catalog().rerouted_in(own.schema.planner.catalog(), &self.state.touched)
+    }
+
+    /// Before the commit. A statement that has got past a table's queue and is waiting for its lock has been routed
+    /// already, and PostgreSQL would let it go on with whatever has taken the table's name.
     async fn evict_misrouted(&mut self) -> Result<()> {
-        let (committed, own) = (self.node.schema(), self.schema());
-        for table in committed.planner.catalog().rerouted_in(own.planner.catalog(), &self.state.touched) {
+        for table in self.rerouted() {
             self.fence_table(table, true).await?;
         }
         Ok(())
+    }
+
+    /// The locks whose queues do for a commit in doubt what a stop of all statements does. `None` if there are none, as a
+    /// statement could reach a new table without the node's knowing.
+    pub(super) fn locks_in_doubt(&self) -> Option<Vec<Lock>> {
+        let Touched::Objects { relations, .. } = &self.state.touched else { return None };
+        let (committed, own) = (self.node.schema(), &self.state.schema.as_ref()?.schema);
+        let is_known = !committed.planner.catalog().lacks_routes_of(own.planner.catalog(), relations);
+        is_known.then(|| relations.iter().map(|table| Lock { table: *table, stops_readers: true }).collect())
     }
 
     async fn cancel_waiters(&self) -> Result<()> {

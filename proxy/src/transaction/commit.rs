@@ -1,6 +1,7 @@
 //! Ending a transaction. With several writers this is the session's side of [`Commit::run`](kintsugi_cluster::Commit::run).
 
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -13,11 +14,13 @@ use tokio::task::JoinHandle;
 
 use super::privileged::Caller;
 use super::proof::Wrote;
-use super::{Block, State, Transaction};
+use super::{Block, Queue, State, Transaction};
 use crate::activity::{Phase, Reason};
 
 /// The body of a Parse message with no declared types.
 const DECIDE: Bytes = Bytes::from_static(b"SELECT kintsugi.decide($1, $2)\0\0\0");
+/// A commit of a schema change that is not settled after this is taken to be waiting for a shard.
+const DOUBT_PATIENCE: Duration = Duration::from_millis(250);
 pub const CHECK_DEFERRED: &str = "SET CONSTRAINTS ALL IMMEDIATE";
 
 impl Transaction {
@@ -128,13 +131,30 @@ impl Transaction {
     ) -> JoinHandle<T> {
         let pass = std::mem::replace(&mut self.pass, self.node.cluster.traffic().pass());
         pass.unpin();
-        let reloading = self.has_changed_schema().then(|| (self.node.clone(), self.state.touched.clone()));
+        if !self.has_changed_schema() {
+            return tokio::spawn(work.map(move |result| (result, pass).0));
+        }
+        let (node, touched, locks) = (self.node.clone(), self.state.touched.clone(), self.locks_in_doubt());
+        let (mut stop_elsewhere, mut queues) = (self.state.stop_elsewhere.take(), std::mem::take(&mut self.state.queues));
         tokio::spawn(async move {
-            let result = work.await;
-            if let Some((node, touched)) = reloading {
-                node.spread_schema(&touched, None).await;
-            }
-            drop(pass);
+            // The deciding shard may be down for long, and only those who use the changed tables need wait for it.
+            let narrow = async {
+                tokio::time::sleep(DOUBT_PATIENCE).await;
+                if let Some(locks) = locks {
+                    queues.push(Queue::open(&node, &locks, pass.id(), DOUBT_PATIENCE * 4).await);
+                    if queues.last().is_some_and(Queue::is_on_every_node) {
+                        pass.lift_fence_on_all();
+                        stop_elsewhere = None;
+                    }
+                }
+                std::future::pending().await
+            };
+            let result = tokio::select! {
+                result = work => result,
+                never = narrow => never,
+            };
+            node.spread_schema(&touched, None).await;
+            drop((pass, queues, stop_elsewhere));
             result
         })
     }
@@ -188,7 +208,7 @@ impl Writers for Transaction {
         self.activity.set_phase(Phase::Committing);
         if self.has_changed_schema() {
             self.pass.fence_all();
-            self.pass.attach(waiter.fence_on_other_nodes().await?);
+            self.state.stop_elsewhere = Some(waiter.fence_on_other_nodes().await?);
         }
         waiter.gate(entrant).await
     }

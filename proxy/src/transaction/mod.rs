@@ -14,6 +14,7 @@ mod kept;
 mod listening;
 pub mod privileged;
 mod proof;
+mod queues;
 mod serializable;
 pub mod settings;
 mod snapshot;
@@ -21,6 +22,7 @@ mod waits;
 
 use std::sync::Arc;
 
+use kintsugi_cluster::Held;
 use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_planner::{Modes, Touched};
 use kintsugi_shards::{Backend, Borrowed, Claim, Need, Pass, ShardId, Topology, wire::Frame};
@@ -32,6 +34,7 @@ pub use self::duty::{Duties, Duty, Turn};
 pub use self::kept::Keeping;
 use self::listening::Listening;
 pub use self::proof::Wrote;
+pub use self::queues::Queue;
 use self::settings::Settings;
 pub use self::snapshot::GATE_PATIENCE;
 pub use self::waits::have_users_ended;
@@ -96,6 +99,11 @@ struct State {
     schema: Option<OwnSchema>,
     /// By all those changes, even if a rollback to a savepoint has undone them.
     touched: Touched,
+    queues: Vec<Queue>,
+    /// The tables that no other transaction may begin to use, whatever locks they have.
+    fenced: Vec<u32>,
+    /// While a schema change commits, the other nodes admit no statement.
+    stop_elsewhere: Option<Held>,
     duties: Duties,
     /// It may have emptied or rewritten a table, which readers with older snapshots must hear of.
     may_rewrite: bool,

@@ -66,6 +66,7 @@ impl Waiter {
                 Obstacle::Leader => Reason::Leader,
             });
         };
+        self.activity.set_wanted_tables(tables);
         self.wait(Reason::Leader, pass.admit_telling(claim, tables, tell)).await
     }
 

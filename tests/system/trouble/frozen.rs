@@ -132,3 +132,26 @@ async fn logins_and_a_start_do_without_the_home_shard() {
     cluster.wait_for("select sum(n), count(mood) from acct", &["0|3"]).await;
     cluster.connect().await.script("alter table acct add note text \n update acct set note = mood").await;
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_schema_change_in_doubt_keeps_only_its_own_tables() {
+    let (leader, [_, two, three]) = three_shards(Log::Cassandra).await;
+    let follower = leader.another_node().await;
+    let mut db = leader.connect().await;
+    db.script("create table other (k bigint) \n select kintsugi.shard_table('other', 'k')").await;
+    let held = leader.hold("commit-prepared");
+    let changing = db.spawn("alter table other add n int");
+    held.reached().await;
+    let frozen = freeze(&leader, "s1");
+    held.release();
+    leader.wait_for(STATES, &["s1"]).await;
+    for node in [&leader, &follower] {
+        work_goes_on(node, two, three).await;
+    }
+    let late = follower.connect().await.spawn(&format!("insert into other values ({two})"));
+    waiting(&leader, &["log", "schema change"]).await;
+    frozen.thaw();
+    drop(changing.await.unwrap());
+    late.await.unwrap().unwrap();
+    assert_eq!(leader.read("select count(*) from other").await, ["1"]);
+}
