@@ -309,7 +309,8 @@ begin
         if is_checked then
             perform kintsugi.check_stored(target), kintsugi.check_named_indexes(target);
         end if;
-        perform kintsugi.adapt_value_guard(target), kintsugi.adapt_notes(target) from pg_class where oid = target and relkind = 'r';
+        perform kintsugi.adapt_value_guard(target), kintsugi.adapt_notes(target), kintsugi.adapt_pacing(target)
+        from pg_class where oid = target and relkind = 'r';
     end loop;
 end $$;
 

@@ -1,6 +1,6 @@
 //! What a large statement costs the node and other sessions.
 
-use kintsugi_tests::{Answer, Cluster, Log, eventually, wire};
+use kintsugi_tests::{Answer, Cluster, Log, Options, eventually, wire};
 
 use crate::fixtures::with_acct;
 
@@ -47,6 +47,33 @@ async fn it_takes_a_small_multiple_of_its_size_and_gives_that_back() {
         .await;
     }
     assert_eq!(db.value("select count(*), sum(k + n) from acct").await, "150000|0");
+}
+
+/// A commit waits for all earlier WAL, so how far a writer runs ahead is how long it delays the others.
+#[tokio::test]
+async fn a_write_of_many_rows_waits_for_the_log_and_one_of_few_does_not() {
+    const AHEAD: &str = "select pg_current_wal_flush_lsn() - confirmed_flush_lsn from pg_replication_slots";
+    let cluster = Cluster::start(Options { shards: 1, ..Log::Embedded.into() }).await;
+    let (mut db, mut shard) = (cluster.connect().await, cluster.shard("s1").await);
+    db.run("create table wide (k int, v text); create table few (k int)").await;
+    for (sql, tag) in [
+        ("insert into wide select g, repeat('x', 1000) from generate_series(1, 60000) g", "INSERT 0 60000"),
+        ("update wide set v = repeat('y', 1000)", "UPDATE 60000"),
+        ("delete from wide", "DELETE 60000"),
+    ] {
+        let held = cluster.hold("ship-before-confirm");
+        let writing = cluster.connect().await.spawn(sql);
+        held.reached().await;
+        let sleeping = "select count(*) from pg_stat_activity where wait_event = 'PgSleep'";
+        cluster.wait_on_shard("s1", sleeping, "1").await;
+        // The server flushes at least every 16 MB, and the statement writes over 60.
+        let ahead: u64 = shard.value(AHEAD).await.parse().unwrap();
+        assert!(ahead < 24 << 20, "{sql}: {ahead}");
+        db.run("begin; set local statement_timeout = '2s'; insert into few select generate_series(1, 10); rollback")
+            .await;
+        held.release();
+        assert_eq!(writing.await.unwrap().unwrap().tags, [tag]);
+    }
 }
 
 #[tokio::test]

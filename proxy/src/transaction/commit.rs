@@ -135,7 +135,8 @@ impl Transaction {
             return tokio::spawn(work.map(move |result| (result, pass).0));
         }
         let (node, touched, locks) = (self.node.clone(), self.state.touched.clone(), self.locks_in_doubt());
-        let (mut stop_elsewhere, mut queues) = (self.state.stop_elsewhere.take(), std::mem::take(&mut self.state.queues));
+        let (mut stop_elsewhere, mut queues) =
+            (self.state.stop_elsewhere.take(), std::mem::take(&mut self.state.queues));
         tokio::spawn(async move {
             // The deciding shard may be down for long, and only those who use the changed tables need wait for it.
             let narrow = async {

@@ -38,7 +38,8 @@ impl Transaction {
     /// no statement follows in an implicit transaction.
     pub fn unqueued(&self, tables: impl Iterator<Item = u32>, is_last: bool) -> BTreeSet<u32> {
         let committed = self.node.schema();
-        let mut tables = BTreeSet::from_iter(tables.filter(|table| committed.planner.catalog().table(*table).is_some()));
+        let mut tables =
+            BTreeSet::from_iter(tables.filter(|table| committed.planner.catalog().table(*table).is_some()));
         self.state.queues.iter().flat_map(|queue| &queue.locks).for_each(|lock| _ = tables.remove(&lock.table));
         if self.block() == Block::Explicit || !is_last || tables.is_empty() {
             return tables;

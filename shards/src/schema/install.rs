@@ -19,6 +19,7 @@ const SCRIPTS: &[&str] = &[
     include_str!("../../sql/owners.sql"),
     include_str!("../../sql/rows.sql"),
     include_str!("../../sql/generated.sql"),
+    include_str!("../../sql/pacing.sql"),
     include_str!("../../sql/values.sql"),
     include_str!("../../sql/matviews.sql"),
     include_str!("../../sql/sequences.sql"),

@@ -168,7 +168,8 @@ async fn swaps_of_tables_and_views_under_load_fail_nothing_and_lose_nothing() {
             db.run(SWAP).await;
             db.run("create or replace view seen as select generate_series(1, 3)::bigint as k").await;
             db.run(&format!("do $$ begin {SWAP}; end $$")).await;
-            db.run(&format!("begin; lock a; drop view seen; create view seen as select k from acct; {SWAP}; commit")).await;
+            db.run(&format!("begin; lock a; drop view seen; create view seen as select k from acct; {SWAP}; commit"))
+                .await;
         }
         is_over.store(true, Ordering::Relaxed);
     };
