@@ -13,6 +13,8 @@ pub struct Effects {
     pub runs_code: bool,
     /// That code has DDL, or SQL that cannot be seen.
     pub may_change_schema: bool,
+    /// It is a SHOW, or a SELECT of no table, that any shard answers alike: a pool's check of its connection, say.
+    pub needs_no_shard: bool,
     /// A trigger or a changed key may write to partitions that the statement does not name.
     pub writes_any_partition: bool,
     /// It deletes or changes keys of a reference table that other tables refer to.

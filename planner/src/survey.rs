@@ -79,7 +79,20 @@ impl Survey {
         survey.arguments(tokens, catalog, scope);
         let draws_unseen = reaches_sequences(tokens, &tables, survey.effects.writes, catalog);
         survey.effects.add_if(draws_unseen, SideEffect::DrawsFromAny);
+        survey.effects.needs_no_shard = survey.needs_no_shard(tokens);
         Ok(survey)
+    }
+
+    fn needs_no_shard(&self, tokens: &[Token]) -> bool {
+        let effects = &self.effects;
+        // OIDs are the home shard's.
+        let needs_one = |token: &Token| {
+            token.is_any(&["from", "table"]) || token.name().is_some_and(|name| name.starts_with("reg"))
+        };
+        tokens.first().is_some_and(|first| first.is_any(&["select", "show"]))
+            && !(effects.writes || effects.runs_code || self.traits.has(Flags::HOME))
+            && effects.side_effects.is_empty()
+            && !tokens.iter().any(needs_one)
     }
 
     fn defaults(&mut self, table: &Table, catalog: &Catalog) {

@@ -226,6 +226,11 @@ impl Table {
         self.placement != Placement::Plain || self.view.as_ref().is_some_and(reaches)
     }
 
+    /// Whether PostgreSQL may have made triggers of its own for it, as for a foreign key.
+    pub(crate) fn may_have_system_triggers(&self) -> bool {
+        self.has_deferrable || self.is_partitioned || self.links.iter().any(|(constraint, _)| *constraint != 0)
+    }
+
     pub fn qualified_name(&self) -> String {
         quote::qualified(&self.schema, &self.name)
     }

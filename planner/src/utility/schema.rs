@@ -83,6 +83,7 @@ pub(super) fn change(cursor: &mut Cursor, context: Context) -> Result<SchemaChan
     let mut change = SchemaChange { builds_index, may_be_tried, unvalidated, is_untriggered, ..verbatim(cursor.text) };
     change.is_temporary |= drops_temporary(cursor.clone(), context);
     change.may_lock_tables &= !(cursor.sees("alter type") && cursor.find("add value").is_some());
+    spare_hidden_triggers(&mut change.sql, cursor.clone(), context);
     if cursor.eat_any(&["create role", "create user", "create group", "alter role", "alter user"]).is_some() {
         let at = (cursor.at + 1..cursor.tokens.len())
             .find(|at| cursor.tokens[at - 1].is("password") && cursor.tokens[*at].kind != Kind::Word);
@@ -126,6 +127,23 @@ pub(super) fn change(cursor: &mut Cursor, context: Context) -> Result<SchemaChan
         }
     }
     Ok(change)
+}
+
+/// Only a superuser may turn ALL triggers on or off if some are hidden. Where those are just ours, USER means the same.
+fn spare_hidden_triggers(sql: &mut String, mut cursor: Cursor, context: Context) {
+    if !cursor.eat("alter table") {
+        return;
+    }
+    cursor.eat("if exists");
+    cursor.eat("only");
+    let table = cursor.dotted_name().ok().and_then(|name| context.catalog.resolve_dotted(&name, context.scope));
+    if table.is_some_and(|table| !table.may_have_system_triggers()) {
+        let is_all =
+            |words: &&[Token]| words[0].is_any(&["enable", "disable"]) && words[1].is("trigger") && words[2].is("all");
+        for words in cursor.tokens.windows(3).rev().filter(is_all) {
+            sql.replace_range(words[2].start..words[2].end(), "USER");
+        }
+    }
 }
 
 /// Whether it is one of the statements that make up most of a dump or a migration.

@@ -59,7 +59,9 @@ pub async fn admit(tx: &mut Transaction, job: Job<'_>, query: &Query, need: Need
         tx.claim(&claim, &effects.tables).await?;
         let probe = Probe::of(tx, job, target).filter(|_| matches!(need, Need::Any | Need::Plan));
         let shard = match (target, &keys) {
-            (Target::Home, _) if need == Need::Any && reads_only_views(effects) => Some(tx.adviser().await?),
+            (Target::Home, _) if need == Need::Any && (effects.needs_no_shard || reads_only_views(effects)) => {
+                Some(tx.join_adviser().await?)
+            }
             (Target::Home, _) => Some(tx.topology().home),
             (Target::Anywhere, _) => {
                 Some(if writes || need == Need::Home { tx.topology().home } else { tx.join_any_shard().await? })

@@ -28,25 +28,34 @@ impl Transaction {
         Ok(Box::pin(self.waiter().adviser()).await?.id)
     }
 
-    /// After an error the errand need not be ended.
-    pub async fn begin_errand(&mut self) -> Result<Errand> {
+    /// The same with a backend to be had, so that a statement does not go on waiting for one that goes down.
+    pub async fn join_adviser(&mut self) -> Result<ShardId> {
         loop {
             let shard = self.adviser().await?;
-            if self.has_joined(shard) || (self.keeping != Keeping::No && shard == self.topology.home) {
-                self.backend(shard).await?;
-                return Ok(Errand { shard, is_apart: false });
-            }
-            if self.borrow_unless_out(shard).await? {
-                let backend = &mut self.participants.last_mut().expect("it has just joined").backend;
-                if !self.settings.are_on(backend) {
-                    self.settings.apply(backend).await?;
-                }
-                return Ok(Errand { shard, is_apart: true });
+            if self.is_kept_at_home(shard) || self.borrow_unless_out(shard).await? {
+                return Ok(shard);
             }
         }
     }
 
-    /// [`Transaction::any_shard`] with a backend, so that a statement does not go on waiting for one that goes down.
+    fn is_kept_at_home(&self, shard: ShardId) -> bool {
+        self.keeping != Keeping::No && shard == self.topology.home
+    }
+
+    /// After an error the errand need not be ended.
+    pub async fn begin_errand(&mut self) -> Result<Errand> {
+        let joined = self.participants.len();
+        let shard = self.join_adviser().await?;
+        let is_apart = self.participants.len() > joined;
+        if !is_apart {
+            self.backend(shard).await?;
+        } else if !self.settings.are_on(&self.participants[joined].backend) {
+            self.settings.apply(&mut self.participants[joined].backend).await?;
+        }
+        Ok(Errand { shard, is_apart })
+    }
+
+    /// [`Transaction::any_shard`] likewise.
     pub async fn join_any_shard(&mut self) -> Result<ShardId> {
         loop {
             let shard = self.any_shard();

@@ -124,6 +124,12 @@ async fn values_are_checked_while_triggers_are_off() {
         db.run("insert into t select g, '<(0,0),1>', '{<a/>}' from generate_series(1, 9) g").await;
         assert_refused(&mut db, "update t set c = circle(point(0, 0), -1) => cannot be read back").await;
     }
+    // Its owner needs no privilege for our triggers, but does for those of a foreign key.
+    db.script("create role ann \n alter table t owner to ann \n set role ann \n alter table t disable trigger all")
+        .await;
+    db.run("reset role; truncate t; insert into t values (1); alter table t add unique (k) deferrable; set role ann")
+        .await;
+    assert_eq!(db.error("alter table t enable trigger all").await.code(), "42501");
     Upheaval::AddShard.strike(&mut cluster).await;
     assert_logged(&mut cluster, &["t"]).await;
 }

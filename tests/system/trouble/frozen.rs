@@ -122,6 +122,7 @@ async fn logins_and_a_start_do_without_the_home_shard() {
         let mut ann = cluster.connect_as("ann").await.unwrap();
         ann.script("set lock_timeout = 100 \n begin \n set local timezone = 'Asia/Tokyo'").await;
         assert_eq!(ann.value(&format!("select extract(timezone from now()) from acct where k = {two}")).await, "32400");
+        assert_eq!(ann.lines("show timezone; select current_user, version() > ''").await, ["Asia/Tokyo", "ann|t"]);
         assert_eq!(ann.error(&add(one, 1)).await.code(), "55P03");
         assert_eq!(ann.error("rollback; select nothing from acct").await.code(), "42703");
         assert_eq!(ann.lines(&moods).await, ["calm|2"]);
