@@ -97,7 +97,7 @@ end $$;
 --   copies        the reference tables that were rewritten, whose rows the node copies from the home shard
 --   definitions   a digest for each object that was touched, which holds for servers of the same `major` version
 --   relations, functions, others, touches_all    what the node has to read of the catalog again
---   only_adds     it has made tables, sequences or constraints, and left all else as it was
+--   only_adds     it has changed no name, no column and no definition that was there
 --   is_lasting, is_temporary, changes_roles
 create or replace function kintsugi.end_change(token text, untriggered text, settings jsonb) returns jsonb
 language plpgsql security definer as $$

@@ -299,7 +299,12 @@ declare
     done kintsugi.finished_commands := row(pg_current_xact_id(), kintsugi.next_place(is_announced), is_announced, null,
         '{}', '{}', '{}', '{}', '{}', false, false, false, false, false, '{}', command.since, command.dropped_sequences, false);
 begin
-    if tag = 'REFRESH MATERIALIZED VIEW' then
+    -- A dump gives each object the owner that it has already.
+    if reach = 'nothing' and tag ~ '^ALTER (TABLE|VIEW|MATERIALIZED VIEW|SEQUENCE|FUNCTION|PROCEDURE|AGGREGATE|TYPE|DOMAIN|SCHEMA)$'
+        and command.catalog_writes = kintsugi.catalog_writes(true)
+    then
+        return;
+    elsif tag = 'REFRESH MATERIALIZED VIEW' then
         perform kintsugi.adapt_values(ids, true);
         perform kintsugi.end_redirect(oid), kintsugi.journal_view(oid) from pg_class where oid = any (ids) and relkind = 'm';
         insert into kintsugi.finished_commands values (done.*);
@@ -362,7 +367,12 @@ begin
     done.classes := (classes || array_fill('pg_class'::regclass::oid, array[cardinality(done.ids)]))[:cardinality(done.ids)];
     done.alters := reach <> 'nothing' and tag !~ '^(CREATE|COMMENT|GRANT|REVOKE|SELECT)' or statement ~* '\mor\s+replace\M';
     done.renames := renames;
-    done.only_adds := reach = 'keys' or tag in ('CREATE TABLE', 'CREATE SEQUENCE');
+    done.only_adds := reach <> 'anything' or not done.alters and tag ~ '^CREATE (TABLE|SEQUENCE|VIEW|FUNCTION|TYPE|DOMAIN)$';
+    -- A partition may have taken its parent's placement, and reading a view takes locks that its trigger did not.
+    if tag = 'CREATE TRIGGER' or attached <> '{}' and outline not like '% , %' then
+        done.only_adds := not exists (select from kintsugi.placements where relation = any (attached))
+            and not exists (select from pg_class where oid = any (touched.tables) and relkind = 'v');
+    end if;
     if reach <> 'nothing' and not is_following then
         outdated := kintsugi.outdated_by(command, outline, renames, classes, ids, scope, touched.functions);
         done.relations := outdated.relations;

@@ -2,7 +2,7 @@
 
 use kintsugi_tests::{Cluster, Log};
 
-use crate::fixtures::with_acct;
+use crate::fixtures::{assert_logged, with_acct};
 use crate::upheaval::agreed;
 
 const WAITING: &str = "select count(*) from pg_stat_activity where wait_event_type = 'Lock'";
@@ -53,4 +53,19 @@ async fn a_trial_leaves_no_limit_and_no_change_of_its_own() {
     let indexes = "select count(*) from pg_index where indrelid = 'acct'::regclass";
     assert_eq!(agreed(&cluster, indexes).await, ["1"]);
     assert_checks(&mut cluster, &["kept"]).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn an_owning_role_is_logged_only_if_it_changes() {
+    let (mut cluster, one, _) = with_acct(Log::Embedded).await;
+    let mut db = cluster.connect().await;
+    db.script(&format!("insert into acct values ({one}) \n create role ann \n create operator === (function = int4eq, leftarg = int, rightarg = int)")).await;
+    let held = cluster.hold("commit-prepared");
+    assert_eq!(db.run("alter table acct owner to postgres").await.tags, ["ALTER TABLE"]);
+    held.release();
+    db.run("alter table acct owner to ann; alter table acct owner to ann; alter operator === (int, int) owner to ann")
+        .await;
+    assert_logged(&mut cluster, &["acct"]).await;
+    let owners = "select relowner::regrole, oprowner::regrole from pg_class, pg_operator where (relname, oprname) = ('acct', '===')";
+    assert_eq!(agreed(&cluster, owners).await, ["ann|ann"]);
 }

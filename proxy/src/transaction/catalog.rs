@@ -22,6 +22,8 @@ const RETRY_PAUSE: Duration = Duration::from_millis(50);
 struct SchemaChanged {
     /// Its catalog is still the node's.
     is_unread: bool,
+    /// [`Transaction::seal`] is still to come.
+    is_unsealed: bool,
 }
 
 #[async_trait]
@@ -32,10 +34,12 @@ impl Duty for SchemaChanged {
 
     async fn before_commit(&self, tx: &mut Transaction) -> Result<()> {
         tx.evict_misrouted().await?;
-        // It may have made, renamed or dropped sequences, so their marks must commit with it.
-        Caller::of(tx).ask(tx.home().await?, "SELECT kintsugi.seal_changes($1)", &[]).await?;
         tx.wrote(tx.topology.home);
-        Ok(())
+        // It may wait for another's commit, whose deferred checks may wait for a prepared part of this one.
+        let can_wait = tx.writers().len() > 1 && !tx.schema().planner.catalog().has_deferrable();
+        let changed = tx.state.duties.add::<Self>();
+        changed.is_unsealed = changed.is_unread && can_wait;
+        if changed.is_unsealed { Ok(()) } else { tx.seal().await }
     }
 }
 
@@ -131,7 +135,7 @@ impl Transaction {
         self.state.duties.add()
     }
 
-    /// Sends these shards what is queued, and reads meanwhile what [`Transaction::added_at_last`] has put off.
+    /// Sends these shards what is queued, and does meanwhile what [`Transaction::added_at_last`] has put off.
     pub(super) async fn read_schema_beside(&mut self, preparing: &[ShardId]) -> Result<()> {
         if !self.has_changed_schema() || !std::mem::take(&mut self.state.duties.add::<SchemaChanged>().is_unread) {
             return Ok(());
@@ -139,9 +143,17 @@ impl Transaction {
         for backend in self.joined(preparing) {
             backend.flush().await?;
         }
+        if std::mem::take(&mut self.state.duties.add::<SchemaChanged>().is_unsealed) {
+            self.seal().await?;
+        }
         // Another's change may make it print a view. No deadlock with a prepared part would be found.
         self.joined_one(self.topology.home)?.queue_prelude("SET LOCAL lock_timeout = '1s'");
         Box::pin(self.read_own_schema(&Touched::default())).await
+    }
+
+    /// Orders the changes among others', and logs the marks of the sequences that they have made, renamed or dropped.
+    async fn seal(&mut self) -> Result<()> {
+        Caller::of(self).ask(self.home().await?, "SELECT kintsugi.seal_changes($1)", &[]).await.map(drop)
     }
 
     /// After the commit. Returns when every node goes by this transaction's changes of the schema.
