@@ -37,9 +37,12 @@ impl Duty for SchemaChanged {
         tx.wrote(tx.topology.home);
         // It may wait for another's commit, whose deferred checks may wait for a prepared part of this one.
         let can_wait = tx.writers().len() > 1 && !tx.schema().planner.catalog().has_deferrable();
-        let changed = tx.state.duties.add::<Self>();
-        changed.is_unsealed = changed.is_unread && can_wait;
-        if changed.is_unsealed { Ok(()) } else { tx.seal().await }
+        if !self.is_unread || !can_wait {
+            return tx.seal().await;
+        }
+        // This takes the place of the duty that is running, which is out of the list.
+        *tx.state.duties.add() = Self { is_unread: true, is_unsealed: true };
+        Ok(())
     }
 }
 
