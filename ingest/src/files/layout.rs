@@ -1,9 +1,11 @@
 //! Finds a file's separator, its header and the column of each field, by holding its first lines against the table.
 
 use kintsugi_conf::{Error, sqlstate};
+use unicode_normalization::UnicodeNormalization;
 
 use super::overrides::{Choice, Overrides};
 use super::records::{Record, Records, Syntax};
+use super::remarks::are_units;
 use super::{Column, Flaw, Kind};
 
 const SAMPLE_BYTES: usize = 64 << 10;
@@ -21,6 +23,8 @@ pub struct Layout {
     /// Fields that have no name in the header, and must be empty too.
     pub unnamed: Vec<usize>,
     pub header: Option<Record>,
+    /// The first line under the header, if it seems to give units.
+    pub units_line: Option<u64>,
     pub notes: Vec<String>,
 }
 
@@ -58,6 +62,11 @@ impl Sample {
         };
         let counts = self.records.iter().enumerate().map(|(index, (record, ..))| (index, named(index, record)));
         counts.rev().max_by_key(|(_, count)| *count).filter(|(_, count)| *count > 0)
+    }
+
+    fn units_line(&self, index: usize) -> Option<u64> {
+        let rows = Vec::from_iter(self.records[index..].iter().map(|(record, ..)| record));
+        rows.split_first().filter(|(first, later)| are_units(first, later)).map(|(first, _)| first.line)
     }
 
     fn fitting(&self, width: usize) -> usize {
@@ -128,6 +137,7 @@ impl Layout {
             width,
             unnamed: Vec::new(),
             header: header.map(|index| sample.records[index].0.clone()),
+            units_line: header.and_then(|index| sample.units_line(index + 1)),
             notes: Vec::new(),
         };
         layout
@@ -223,7 +233,16 @@ fn choose(mut samples: Vec<Sample>, table: &[Column], width: usize, overrides: &
 
 /// The header's index in the sample.
 fn find_header(sample: &Sample, table: &[Column], overrides: &Overrides) -> Result<Option<usize>, Flaw> {
-    let Some((first, ..)) = sample.records.first() else { return Ok(None) };
+    let Some((first, ..)) = sample.records.first() else {
+        let error = Error::new(sqlstate::BAD_COPY_FILE_FORMAT, "the file is empty, as a failed export may leave it");
+        return Err(Flaw {
+            line: None,
+            column: None,
+            error: error.with_hint("A file with only a header loads no rows."),
+        });
+    };
+    let below_titles =
+        sample.records.iter().map(|(record, ..)| record).find(|record| filled(record) > 1).unwrap_or(first);
     let ambiguous = |line, message: &str, hint: &str| {
         Err(Flaw::at(line, Error::new(sqlstate::BAD_COPY_FILE_FORMAT, message).with_hint(hint)))
     };
@@ -251,10 +270,10 @@ fn find_header(sample: &Sample, table: &[Column], overrides: &Overrides) -> Resu
             }
         }
         // In any other table a header would be a bad row.
-        _ if is_all_text => ambiguous(
-            first.line,
+        _ if is_all_text || below_titles.fields().any(|field| find_column(table, field).is_some()) => ambiguous(
+            below_titles.line,
             "this could be a row, or a header with other names than the table's",
-            "Pass --header no, or --header yes with --columns.",
+            "Pass --header no, or --header yes with --columns, and with --skip for any lines above it.",
         ),
         _ => Ok(None),
     }
@@ -264,17 +283,19 @@ fn filled(record: &Record) -> usize {
     record.fields().filter(|field| !field.trim_ascii().is_empty()).count()
 }
 
-/// The column with exactly this name, or else the only one with the same letters and digits in any case.
+/// The column with exactly this name, or else the only one with the same letters and digits in any case, or else the only
+/// one that has those with other accents.
 fn find_column(table: &[Column], name: &[u8]) -> Option<usize> {
     let letters = |name: &str| -> String {
         name.chars().filter(|character| character.is_alphanumeric()).flat_map(char::to_lowercase).collect()
     };
-    // A name with a separator in it is a line that was cut with the wrong one.
+    let unaccented = |name: &str| letters(&String::from_iter(name.nfkd()));
     let name = std::str::from_utf8(name.trim_ascii()).ok()?;
-    table.iter().position(|column| column.name == name).or_else(|| {
-        let wanted =
-            Some(letters(name)).filter(|wanted| !wanted.is_empty() && !name.contains([',', ';', '\t', '|']))?;
-        let mut alike = table.iter().enumerate().filter(|(_, column)| letters(&column.name) == wanted);
+    let only_one = |form: &dyn Fn(&str) -> String| {
+        // A name with a separator in it is a line that was cut with the wrong one.
+        let wanted = Some(form(name)).filter(|wanted| !wanted.is_empty() && !name.contains([',', ';', '\t', '|']))?;
+        let mut alike = table.iter().enumerate().filter(|(_, column)| form(&column.name) == wanted);
         alike.next().filter(|_| alike.next().is_none()).map(|(index, _)| index)
-    })
+    };
+    table.iter().position(|column| column.name == name).or_else(|| only_one(&letters)).or_else(|| only_one(&unaccented))
 }

@@ -8,6 +8,7 @@ mod layout;
 mod numbers;
 mod overrides;
 mod records;
+mod remarks;
 mod spelling;
 #[cfg(test)]
 mod tests;
@@ -21,6 +22,7 @@ use serde::{Deserialize, Serialize};
 use self::layout::Layout;
 pub use self::overrides::Overrides;
 use self::records::{Record, Records};
+use self::remarks::Sieve;
 use self::spelling::{Reading, Spelling};
 pub use self::text::Input;
 use self::text::Text;
@@ -77,7 +79,8 @@ pub struct Reader {
     /// The columns that the file has, in the table's order, each with its field.
     fields: Vec<(Column, usize)>,
     spelling: Spelling,
-    null: Option<String>,
+    sieve: Sieve,
+    nulls: Vec<String>,
     has_null_words: bool,
     repeated_headers: u64,
 }
@@ -93,9 +96,10 @@ impl Reader {
             records,
             record: Record::default(),
             fields: fields.collect(),
+            sieve: Sieve::new(overrides.remarks, layout.width, layout.units_line),
             layout,
             spelling: Spelling::new(overrides),
-            null: overrides.null.clone(),
+            nulls: overrides.null.clone(),
             has_null_words: false,
             repeated_headers: 0,
         })
@@ -113,6 +117,7 @@ impl Reader {
     /// What it has detected so far.
     pub fn notes(&self) -> Vec<String> {
         let mut notes = [&self.records.text.notes[..], &self.layout.notes, &self.spelling.notes()].concat();
+        notes.extend(self.sieve.note());
         notes.extend(self.has_null_words.then(|| "NULL for words such as NA among numbers and dates".to_owned()));
         notes.extend((self.repeated_headers > 0).then(|| format!("{} more headers skipped", self.repeated_headers)));
         notes
@@ -120,7 +125,7 @@ impl Reader {
 
     /// Appends one row, and returns the line on which it starts.
     pub fn next_row(&mut self, out: &mut Vec<u8>) -> Result<Option<u64>, Flaw> {
-        let mut record = std::mem::take(&mut self.record);
+        let (mut record, mut follows_blank) = (std::mem::take(&mut self.record), false);
         loop {
             let found = self.records.next(self.layout.syntax, &mut record);
             if !found.map_err(|error| Flaw::at(self.records.line, error))? {
@@ -128,7 +133,9 @@ impl Reader {
             }
             if self.is_header(&record) {
                 self.repeated_headers += 1;
-            } else if !record.is_blank() {
+            } else if record.is_blank() {
+                follows_blank = true;
+            } else if self.sieve.passes(&record, follows_blank)? {
                 break;
             }
         }
@@ -184,11 +191,11 @@ impl Reader {
 
     fn is_null(&self, kind: Kind, text: &[u8], is_quoted: bool) -> bool {
         let is_bare = kind != Kind::Text || !is_quoted;
-        match (&self.null, text) {
-            (Some(null), _) if is_bare && text == null.as_bytes() => true,
-            (_, b"\\N") => kind != Kind::Text || self.layout.has_escapes,
+        match text {
+            _ if is_bare && self.nulls.iter().any(|null| text == null.as_bytes()) => true,
+            b"\\N" => kind != Kind::Text || self.layout.has_escapes,
             // Where NULL has a spelling of its own, an empty text is a value.
-            (null, b"") => kind != Kind::Text || is_bare && null.is_none() && !self.layout.has_escapes,
+            b"" => kind != Kind::Text || is_bare && self.nulls.is_empty() && !self.layout.has_escapes,
             _ => false,
         }
     }
@@ -197,7 +204,7 @@ impl Reader {
         let (kind, field) = (self.fields[index].0.kind, self.fields[index].1);
         let text = String::from_utf8_lossy(record.field(field));
         let text = text.trim();
-        if text.is_empty() || self.null.is_none() && NULL_WORDS.iter().any(|word| word.eq_ignore_ascii_case(text)) {
+        if text.is_empty() || self.nulls.is_empty() && NULL_WORDS.iter().any(|word| word.eq_ignore_ascii_case(text)) {
             self.has_null_words |= !text.is_empty();
             out.extend_from_slice(b"\\N");
             return Ok(());

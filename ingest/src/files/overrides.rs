@@ -27,9 +27,12 @@ pub struct Overrides {
     /// Leave out the fields whose header names no column
     #[arg(long)]
     pub ignore_extra_columns: bool,
-    /// The text that stands for NULL
+    /// What to do with a line of units, and with lines that have only a first field, as titles and footnotes do
+    #[arg(long)]
+    pub remarks: Option<Remarks>,
+    /// A text that stands for NULL; may be repeated
     #[arg(long, value_name = "TEXT", allow_hyphen_values = true)]
-    pub null: Option<String>,
+    pub null: Vec<String>,
     /// The mark before a number's fraction
     #[arg(long)]
     pub decimal: Option<Decimal>,
@@ -51,6 +54,12 @@ pub struct Quote(pub Option<u8>);
 pub enum Choice {
     Yes,
     No,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Remarks {
+    Skip,
+    Load,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]

@@ -101,7 +101,9 @@ fn layouts() {
     gives("Nr:Wer:x\n1:NULL:x\n", "--separator : --header yes --columns id,full_name,- --null NULL", "1|\\N\n", "");
     gives("id,colour\n1,red\n", "--ignore-extra-columns", "1\n", "");
     gives("id,full_name,colour,total,day\n1,a,red,2,\n", "", "1|a|2|\\N\n", "\"colour\" left out");
-    gives("", "", "", "");
+    gives("id\n", "", "", "header on line 1");
+    gives("Fúll Name\nNA\n-\nx\n", "--null NA --null -", "\\N\n\\N\nx\n", "");
+    stops(" \n", "", "f: the file is empty", "");
 
     stops("id,full_name,colour\n1,a,red\n", "", "f, line 1: the table has no column \"colour\"", "--ignore-extra");
     stops("id,ID\n1,1\n", "", "f, line 1:", "twice");
@@ -115,6 +117,29 @@ fn layouts() {
     assert!(read_as(&texts, "x,y\nz,w\n", "").unwrap_err().contains("--header no"));
     assert!(read_as(&texts, "x,y;z\n", "--header no").unwrap_err().contains("--separator"));
     assert_eq!(read_as(&texts, "x,y\n", "--header no").unwrap().0, "x|y\n");
+}
+
+#[test]
+fn no_remark_becomes_a_row_in_silence() {
+    let table = [("city", Kind::Text), ("area", Kind::Text), ("mayor", Kind::Text)];
+    let read = |file: &str, flags| read_as(&table, file, flags);
+    let (header, rows, loaded) = ("city,area,mayor\n", "Oslo,454,a\nBern,52,\n", "Oslo|454|a\nBern|52|\\N\n");
+    for (above, below, line) in [
+        (",km2,\n", "", 2),
+        ("(name),[ha],\n", "", 2),
+        ("", "* As of 2020,,\nSource: census,,\n", 4),
+        ("", ",,\nProvisional,,\n", 5),
+        ("", "Figures are rounded down\n", 4),
+    ] {
+        let file = format!("{header}{above}{rows}{below}");
+        let error = read(&file, "").unwrap_err();
+        assert!(error.starts_with(&format!("f, line {line}:")) && error.contains("--remarks"), "{error}");
+        let (found, notes) = read(&file, "--remarks skip").unwrap();
+        assert!(found == loaded && notes.contains(&format!("the first on line {line}")), "{found} {notes}");
+    }
+    assert_eq!(read(&format!("{header}{rows}Rome,,\n"), "").unwrap().0.lines().count(), 3);
+    assert_eq!(read(&format!("{header}{rows}San Marino,,\n"), "--remarks load").unwrap().0.lines().count(), 3);
+    stops("Orders of 2025,,,\nid,Wer,,\n1,a,2,\n", "", "f, line 2: this could be a row, or a header", "--skip");
 }
 
 #[test]
