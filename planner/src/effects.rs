@@ -25,6 +25,8 @@ pub struct Effects {
     pub reads_statement_clock: bool,
     /// Some text in it may have another collation than the database's.
     pub collations: bool,
+    /// The one of its WHERE CURRENT OF, if it runs in steps.
+    pub cursor: Option<String>,
     pub side_effects: BTreeSet<SideEffect>,
 }
 

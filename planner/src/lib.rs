@@ -36,7 +36,8 @@ mod syntax;
 mod utility;
 mod write;
 
-use std::sync::Arc;
+use std::collections::BTreeSet;
+use std::sync::{Arc, OnceLock};
 
 use kintsugi_conf::Result;
 
@@ -52,15 +53,21 @@ pub use scan::{is_number, literal_value, parameter_index, parameters, split};
 pub struct Planner {
     catalog: Catalog,
     cache: cache::Cache,
+    custom_settings: OnceLock<BTreeSet<String>>,
 }
 
 impl Planner {
     pub fn new(catalog: Catalog) -> Self {
-        Self { catalog, cache: cache::Cache::default() }
+        Self { catalog, cache: cache::Cache::default(), custom_settings: OnceLock::new() }
     }
 
     pub fn catalog(&self) -> &Catalog {
         &self.catalog
+    }
+
+    /// Those that policies, views, defaults and routines read.
+    pub fn custom_settings(&self) -> &BTreeSet<String> {
+        self.custom_settings.get_or_init(|| self.catalog.custom_settings())
     }
 
     /// The plan, if the cache has it. That takes no longer than one scan of the text.

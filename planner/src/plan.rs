@@ -174,7 +174,8 @@ pub struct SchemaChange {
     pub sql: String,
     /// Where a password stands in `sql`, and its value.
     pub password: Option<(Range<usize>, String)>,
-    pub dropped_concurrently: bool,
+    /// What PostgreSQL calls the statement, if CONCURRENTLY was taken out of it.
+    pub concurrent_form: Option<&'static str>,
     /// It is a CREATE INDEX CONCURRENTLY on a table that every shard has.
     pub is_concurrent_index: bool,
     /// It changes objects of the database, and no event trigger tells of that.
@@ -263,6 +264,25 @@ pub struct Step {
     pub reads_tables: bool,
     /// For a step that another reads: a SELECT with its column names, types and collations. `None` if `sql` is one.
     pub shape: Option<Template>,
+    pub pick: Option<Pick>,
+}
+
+impl Step {
+    pub fn reads_sharded_rows(&self) -> bool {
+        self.sql.iter().any(|part| matches!(part, Part::Owned(_)))
+    }
+}
+
+/// Makes a step that locks rows lock no more than a LIMIT needs. It runs again and again, each time on as many of its
+/// candidates as are still missing, and its rows are those of all runs.
+#[derive(Debug)]
+pub struct Pick {
+    /// The step that gives them, which only this one reads.
+    pub candidates: usize,
+    /// Their order. OFFSET and LIMIT together say how many rows are wanted.
+    pub merge: Merge,
+    /// It may wait for a row, so it must take them in order.
+    pub is_one_by_one: bool,
 }
 
 /// What a step does to rows.
@@ -297,6 +317,8 @@ pub enum Target {
     /// The shards that own the rows of these steps, whose last column is `kintsugi.partition_of(key)`.
     /// Each shard's `Input` of them is its own rows alone.
     Split(Vec<usize>),
+    /// The shard of the row that [`Effects::cursor`] is on.
+    Cursor,
 }
 
 impl Target {
@@ -409,6 +431,8 @@ pub enum Part {
     Now,
     /// A condition that rejects strays, given the text of a shard key column; `true` where there are none.
     Owned(String),
+    /// The name that [`Effects::cursor`] has on the shard of its row.
+    Cursor,
     /// One of [`Plan::lists`].
     List(Arc<Listing>),
 }

@@ -49,7 +49,8 @@ pub(crate) fn plan(cursor: &mut Cursor, context: Context) -> Result<Draft> {
         .windows(2)
         .any(|pair| pair[0].name().is_some_and(|name| name == "continuation") && pair[1].is("("));
     let is_for_home = !survey.names_distributed && !is_page;
-    if is_for_home && !survey.traits.has(Flags::SHARDED) {
+    let computes_setting = survey.effects.has(&SideEffect::SetsAny) && !cursor.sees("call");
+    if is_for_home && !survey.traits.has(Flags::SHARDED) && !computes_setting {
         return Ok(at_home(survey));
     }
     let is_call = cursor.eat("call");
@@ -75,7 +76,7 @@ pub(crate) fn plan(cursor: &mut Cursor, context: Context) -> Result<Draft> {
     }
     for write in query.with.iter_mut().map(|cte| &mut cte.query.body).chain([&mut query.body]) {
         if let Body::Write(write) = write {
-            crate::write::through_view(write, &binder)?;
+            crate::write::through_view(write, &mut binder)?;
         }
     }
     spell_out_defaults(&mut query, &mut binder)?;
@@ -108,6 +109,11 @@ fn choose(
         let placement = write.target.placement();
         writes_copies |= placement == Some(Placement::Reference);
         unseen |= placement == Some(Placement::Plain) && reach.traits.has(Flags::UNSAFE);
+        if let Some(name) = &write.cursor
+            && effects.cursor.replace(name.clone()).is_some_and(|other| other != *name)
+        {
+            return Err(Error::unsupported("cannot write through two cursors at once", "Use two statements."));
+        }
         effects.cascades |= reach.cascades;
         effects.writes_any_partition |=
             reach.strays() || write.target.key().is_some_and(|key| changes_key(write, &key));
@@ -115,7 +121,9 @@ fn choose(
         effects.add_if(reach.changes_lookups, SideEffect::ChangesLookups);
         effects.add_if(skips_any_conflict(write)?, SideEffect::SkipsAnyConflict);
     }
-    if usage.sharded.is_empty() && !writes_copies && !usage.flags.has(Flags::LOCAL) {
+    let is_rewritten = usage.flags.has(Flags::REWRITTEN) && !effects.has(&SideEffect::Watched);
+    if usage.sharded.is_empty() && !writes_copies && !usage.flags.has(Flags::LOCAL) && !is_rewritten {
+        effects.cursor = None;
         let is_for_home =
             unseen || !usage.has_tables || usage.flags.has(Flags::HOME | Flags::WRITES) || effects.reads_clock;
         if !is_for_home {
@@ -133,7 +141,7 @@ fn choose(
     effects.rule_out(&SideEffect::Watched);
     let writes_locally = usage.flags.has(Flags::LOCAL) && effects.writes;
     effects.add_if(writes_locally && binder.catalog.has_lookups(), SideEffect::ChangesLookups);
-    if !usage.has_tables {
+    if !usage.has_tables && usage.flags.has(Flags::LOCAL) {
         return local_call(query, is_call, binder);
     }
     // The home shard does not check this text, and spelling out defaults hides a value that a column must not get.
@@ -238,7 +246,7 @@ fn local_call(query: Query, is_call: bool, binder: &mut Binder) -> Result<plan::
 impl Steps<'_, '_> {
     /// Steps read a view's tables as the client, so the view's own privileges are checked apart.
     fn check_views(&mut self, query: &Query) {
-        let views = self.binder.views.clone();
+        let views = Vec::from_iter(self.binder.views.iter().map(|(_, view)| view.clone()));
         let mut has_policies = false;
         query.walk(&mut |visit| {
             has_policies |= matches!(visit, Visit::Rel(rel) if rel.table().is_some_and(|table| table.row_security));

@@ -9,6 +9,13 @@ set search_path = pg_catalog, pg_temp as $$
     where p.oid < 16384
 $$;
 
+create or replace function kintsugi.settings_of_policies(relation oid) returns text[] language plpgsql stable as $$
+begin
+    return array(select lower(m[1]) from pg_policy, regexp_matches(
+            concat(pg_get_expr(polqual, polrelid), pg_get_expr(polwithcheck, polrelid)), 'current_setting[(]''([^'']+)', 'g') m
+        where polrelid = relation);
+end $$;
+
 -- The domain that lies directly on the base type of this one.
 create or replace function kintsugi.innermost_domain(domain oid) returns oid language plpgsql stable as $$
 begin
@@ -31,7 +38,7 @@ create or replace function kintsugi.catalog_columns(relation oid) returns setof 
         'number', a.attnum, 'name', a.attname, 'type_oid', a.atttypid::int8,
         'type_name', format_type(a.atttypid, a.atttypmod), 'bare_type_name', format_type(b.oid, -1),
         'base_type_oid', b.oid::int8, 'is_enum', b.typtype = 'e', 'not_null', a.attnotnull,
-        'generated', a.attgenerated <> '', 'identity', a.attidentity <> '',
+        'generated', a.attgenerated <> '', 'identity', a.attidentity <> '', 'always_identity', a.attidentity = 'a',
         'max_chars', case when b.oid in (1042, 1043) then nullif(coalesce(m.typtypmod, a.atttypmod), -1) - 4 end,
         'own_collation', a.attcollation not in (0, 100),
         'bytewise', case a.attcollation
@@ -106,6 +113,7 @@ begin
         'defers_code', (select bool_or(not tgisinternal) from pg_trigger
             where tgrelid = c.oid and tgdeferrable and tgname not in ('kintsugi_lookups_kept', 'kintsugi_commands_taken')),
         'uses', case when c.relkind <> 'S' then (select * from kintsugi.catalog_uses(c.oid)) end,
+        'policy_settings', case when c.relrowsecurity then kintsugi.settings_of_policies(c.oid) else '{}' end,
         'policy_builtins', array(select kintsugi.builtins_in(polqual::text) from pg_policy where polrelid = c.oid)))
     from pg_class c
     join pg_namespace n on n.oid = c.relnamespace

@@ -43,3 +43,12 @@ CREATE OR REPLACE FUNCTION kintsugi.row_id(place tid, partition integer) RETURNS
 LANGUAGE sql IMMUTABLE PARALLEL SAFE
 RETURN ('(' || (place::text::point)[0]::bigint * 64 + partition % 64 || ','
   || (place::text::point)[1]::integer + 512 * (partition / 64) || ')')::tid;
+
+-- set_config for a name that is computed. PostgreSQL lists no custom settings, so this does, until the transaction ends.
+CREATE OR REPLACE FUNCTION kintsugi.set_config(name text, value text, is_local boolean) RETURNS text
+LANGUAGE sql
+BEGIN ATOMIC
+  SELECT pg_catalog.set_config('kintsugi.set_names',
+    pg_catalog.concat(pg_catalog.current_setting('kintsugi.set_names', true), ' ', pg_catalog.lower(name)), true);
+  SELECT pg_catalog.set_config(name, value, is_local);
+END;

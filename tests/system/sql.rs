@@ -7,12 +7,16 @@
 //! | --- | --- |
 //! | `@shard TABLE COLUMN`, `@reference TABLE` | Place a table |
 //! | `@error SQLSTATE` | PostgreSQL rejects the next statement. It must accept every other |
+//! | `@since VERSION` | An older server may reject the case, and the cluster must then do the same |
+//! | `@cheapest` | The case needs the push-downs |
 //! | `@may-refuse` | `0A000` passes, and ends the case on the cluster. A different answer still fails |
 //!
 //! `KINTSUGI_QUERIES` sets how many queries are generated, and `KINTSUGI_SEED` the first one's seed.
 
+mod expressions;
 mod generator;
 mod plans;
+mod queues;
 
 use kintsugi_tests::*;
 
@@ -21,6 +25,8 @@ const STRATEGIES: [&str; 2] = ["cheapest", "gather"];
 async fn library(shards: usize) -> (Cluster, Oracle) {
     let (cluster, oracle) = tokio::join!(Cluster::start(Options { shards, ..Log::Embedded.into() }), Oracle::start());
     let (mut db, mut plain) = (cluster.connect().await, oracle.connect().await);
+    // It gives the home shard other OIDs than the rest.
+    db.script("create temp table scratch (n int primary key) \n drop table scratch").await;
     for statement in statements(include_str!("sql/schema.sql")) {
         place(&mut db, statement).await;
         db.run(statement).await;
@@ -39,7 +45,7 @@ async fn place(db: &mut Db, statement: &str) {
         match directive.split(' ').collect::<Vec<_>>()[..] {
             ["shard", table, column] => db.run(&format!("select kintsugi.shard_table('{table}', '{column}')")).await,
             ["reference", table] => db.run(&format!("select kintsugi.reference_table('{table}')")).await,
-            ["error", _] | ["may-refuse"] => continue,
+            ["error" | "since", _] | ["may-refuse" | "cheapest"] => continue,
             _ => panic!("unknown directive: {directive}"),
         };
     }
@@ -47,11 +53,12 @@ async fn place(db: &mut Db, statement: &str) {
 
 /// The first statement of a case whose answers differ, and how.
 async fn difference(case: &str, db: &mut Db, plain: &mut Db) -> Option<String> {
-    let mut is_refused = false;
+    let (mut is_refused, version) = (false, plain.value("show server_version_num").await);
+    let is_too_old = case.split_once("-- @since ").is_some_and(|(_, since)| version[..2] < since[..2]);
     for text in statements(case) {
         let statement = Case::new(text);
         let expected = plain.answer(&statement.sql).await;
-        let mut difference = statement.slip(&expected);
+        let mut difference = statement.slip(&expected).filter(|_| !is_too_old);
         if !is_refused {
             place(db, text).await;
             let found = db.answer(&statement.sql).await;
@@ -60,6 +67,9 @@ async fn difference(case: &str, db: &mut Db, plain: &mut Db) -> Option<String> {
         }
         if let Some(difference) = difference {
             return Some(format!("{}\n    {difference}", statement.sql.trim()));
+        }
+        if is_too_old && expected.error.is_some() {
+            break;
         }
     }
     None
@@ -76,7 +86,8 @@ async fn check_cases(files: &[&str]) {
     let mut failures = Vec::new();
     for case in files.iter().flat_map(|file| file.split("\n\n")) {
         // A local function needs the push-down that takes it to its key.
-        for strategy in &STRATEGIES[..if case.contains("kintsugi.local") { 1 } else { 2 }] {
+        let needs_cheapest = case.contains("kintsugi.local") || case.contains("-- @cheapest\n");
+        for strategy in &STRATEGIES[..if needs_cheapest { 1 } else { 2 }] {
             let (mut db, mut plain) = tokio::join!(connect(&cluster, strategy), oracle.connect());
             failures
                 .extend(difference(case, &mut db, &mut plain).await.map(|failure| format!("[{strategy}] {failure}")));
@@ -96,6 +107,16 @@ async fn writes_give_postgres_answers() {
 }
 
 #[tokio::test]
+async fn newer_syntax_gives_postgres_answers() {
+    check_cases(&[include_str!("sql/newer.sql")]).await;
+}
+
+#[tokio::test]
+async fn no_shards_own_facts_leak_into_answers() {
+    check_cases(&[include_str!("sql/answers.sql")]).await;
+}
+
+#[tokio::test]
 async fn long_lists_give_postgres_answers() {
     // Enough that the shortest list is too long for the cache of plans.
     const MEMBERS: usize = 2500;
@@ -110,13 +131,16 @@ async fn long_lists_give_postgres_answers() {
 
 #[tokio::test]
 async fn generated_queries_give_postgres_answers() {
-    let (first, count) = (knob("KINTSUGI_SEED", 0), knob("KINTSUGI_QUERIES", 400));
+    let (first, count) = (knob("KINTSUGI_SEED", 0), knob("KINTSUGI_QUERIES", 600));
     let (cluster, oracle) = library(3).await;
     let mut plain = oracle.connect().await;
+    let version: u32 = plain.value("show server_version_num").await.parse().expect("a number");
+    let grammar = expressions::Grammar::of_version(version / 10_000);
     let mut sessions = [connect(&cluster, STRATEGIES[0]).await, connect(&cluster, STRATEGIES[1]).await];
     let (mut failures, mut with_rows) = (Vec::new(), 0);
     for seed in first..first + count {
-        let (case, db) = (generator::case(seed), &mut sessions[usize::from(seed % 5 == 0)]);
+        let case = if seed % 3 == 2 { vec![grammar.query(seed)] } else { generator::case(seed) };
+        let db = &mut sessions[usize::from(seed % 5 == 0)];
         for statement in &case {
             let (expected, found) = tokio::join!(plain.answer(statement), db.answer(statement));
             with_rows += u64::from(!expected.rows.is_empty());

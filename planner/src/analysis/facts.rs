@@ -120,7 +120,7 @@ impl Facts {
             Body::Write(write) if write.verb != Verb::Insert => {
                 // MERGE keeps the source rows that match nothing.
                 let mut reach = if write.verb == Verb::Merge { Vec::new() } else { reach(&write.from) };
-                reach.push((write.target.id, false));
+                reach.extend((!write.takes_unmatched_targets()).then_some((write.target.id, false)));
                 (&mut write.from, &mut write.filter, reach)
             }
             _ => return,
@@ -185,7 +185,9 @@ impl Facts {
         for (rel, name) in column.candidates() {
             let Some(scan) = self.scans.get_mut(&rel) else { continue };
             match name.filter(|_| column.slot().is_some() || !scan.rel.fields.open) {
-                Some(name) if column.slot().is_some() || scan.has_column(&name) => drop(scan.columns.insert(name)),
+                Some(name) if column.slot().is_some() || scan.has_column(&name) || name == TABLE_OID => {
+                    scan.columns.insert(name);
+                }
                 _ => scan.whole_row = true,
             }
         }

@@ -83,7 +83,8 @@ impl Usage {
                 self.free.extend(column.candidates().into_iter().map(|(rel, _)| rel));
             }
             Node::Call(call) => {
-                self.picks |= call.over.is_some() || (call.is_aggregate() && call.name.contains("_agg"));
+                self.picks |= call.over.is_some()
+                    || (call.is_aggregate() && (call.name.contains("agg") || call.name == "any_value"));
                 self.add(true, call.flags);
             }
             Node::Operator(_, flags) => self.add(true, *flags),

@@ -25,6 +25,7 @@ pub(super) struct Entry {
     key: Option<String>,
     /// Its columns are reached through its name only, since a join above it shows them.
     qualified_only: bool,
+    version: Option<Version>,
 }
 
 impl Entry {
@@ -44,6 +45,7 @@ impl Entry {
             has_records: rel.fields.has_records(),
             key: rel.key().map(|key| key.name),
             qualified_only: false,
+            version: None,
         }
     }
 
@@ -161,6 +163,34 @@ impl Binder<'_> {
             self.entries().push(Entry { name: Some("excluded".into()), qualified_only: true, ..entry.clone() });
         }
         self.entries().insert(0, entry);
+    }
+
+    /// Makes the current level what RETURNING sees.
+    pub(super) fn show_returned(&mut self, write: &Write) {
+        let entries = self.entries();
+        if write.verb == Verb::Merge {
+            // Its star gives the source's columns first.
+            entries.rotate_left(1);
+        }
+        for (version, own, given) in
+            [(Version::Old, "old", &write.versions.old), (Version::New, "new", &write.versions.new)]
+        {
+            let alias = given.clone().unwrap_or_else(|| own.to_owned());
+            let is_taken =
+                given.is_none() && [&write.versions.old, &write.versions.new].contains(&&Some(alias.clone()));
+            if !write.returning.is_empty()
+                && !is_taken
+                && entries.iter().all(|entry| entry.name.as_ref() != Some(&alias))
+            {
+                let mut entry = Entry::of(&Rel { alias, ..write.target.clone() });
+                entry.columns.iter_mut().for_each(|(_, column)| column.version = Some(version));
+                entries.push(Entry { qualified_only: true, version: Some(version), ..entry });
+            }
+        }
+    }
+
+    pub(super) fn has_system_columns(&self, rel: RelId) -> bool {
+        self.levels.iter().flat_map(|level| &level.entries).any(|entry| entry.rels == [rel] && entry.table.is_some())
     }
 
     fn rel(&mut self, rel: &mut Rel) {
@@ -298,6 +328,7 @@ impl Binder<'_> {
             let name = column.parts.get(1).map_or("*".into(), |name| quote::identifier(name));
             column.text = format!("{}.{name}", quote::identifier(alias));
         }
+        let mut version = qualified.and_then(|entry| entry.version);
         let (mut candidates, mut ty) = (Vec::new(), Type::Unknown);
         let mut found = None;
         match column.parts.as_slice() {
@@ -334,11 +365,12 @@ impl Binder<'_> {
                 }
                 if let Some(entry) = self.named(name).filter(|_| found.is_none()) {
                     candidates.extend(entry.whole());
-                    ty = Type::Record;
+                    (ty, version) = (Type::Record, entry.version);
                 }
             }
             _ => {}
         }
+        column.version = version;
         (column.binding, column.ty) = match (found, candidates.as_slice()) {
             (Some(found), []) => (found.binding, found.ty),
             (None, [(rel, Some(name))]) => (Binding::Known(Slot { rel: *rel, name: name.clone() }), ty),
@@ -366,6 +398,7 @@ fn merged(name: &str, kind: JoinKind, left: &ColumnRef, right: &ColumnRef) -> Co
                 star: false,
                 binding,
                 ty: Type::Unknown,
+                version: None,
             }
         }
     }

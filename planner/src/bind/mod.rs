@@ -17,6 +17,7 @@ use kintsugi_conf::{Error, Result};
 use crate::analysis::Usage;
 use crate::catalog::{Catalog, Flags, Table};
 use crate::plan::Scope;
+use crate::scan::whole_number;
 use crate::syntax::*;
 use from::Entry;
 pub(crate) use names::may_be_record;
@@ -31,8 +32,8 @@ pub(crate) struct Binder<'a> {
     depth: usize,
     /// A view that is written is always replaced, down to its table.
     is_in_target: bool,
-    /// The views that were replaced by their definitions.
-    pub views: Vec<Arc<Table>>,
+    /// The views that were replaced by their definitions, each with the relation that named it.
+    pub views: Vec<(RelId, Arc<Table>)>,
     /// Whether one was temporary, so that the client's text can run only on the home shard.
     pub has_temporary_view: bool,
     /// The client's literals whose values shaped the plan.
@@ -219,13 +220,14 @@ impl<'a> Binder<'a> {
     /// An ordinal or the name of an output, or else an expression. GROUP BY prefers an input's name.
     fn output_or_expr(&mut self, expr: &mut Expr, items: &[Item], inputs_first: bool) {
         if let [Node::Literal(literal)] = bare(expr)
-            && let Some(at) = literal.text.parse::<usize>().ok().and_then(|ordinal| ordinal.checked_sub(1))
+            && let Some(at) = whole_number(&literal.text).and_then(|ordinal| ordinal.checked_sub(1))
         {
             self.pinned.extend(literal.index);
             *expr = vec![Node::Output(at)];
             return;
         }
-        if let Some(column) = as_column(expr).filter(|column| !column.star)
+        if let Some(column) =
+            as_column(as_table_oid(expr).map_or(expr, |(column, _)| column)).filter(|column| !column.star)
             && let [name] = column.parts.as_slice()
             && let Some(at) = items.iter().position(|item| item.name.as_ref() == Some(name))
             && !(inputs_first && self.may_be_input(name))
@@ -242,15 +244,16 @@ impl<'a> Binder<'a> {
             self.query(&mut insertion.source);
         }
         self.enter(&mut write.from);
-        for when in write.whens.iter_mut().filter(|when| !when.matched) {
+        for when in write.whens.iter_mut().filter(|when| when.rows == Match::SourceAlone) {
             self.any(when);
         }
         self.target(write);
         self.any(&mut write.filter);
         self.any(&mut write.assignments);
-        for when in write.whens.iter_mut().filter(|when| when.matched) {
+        for when in write.whens.iter_mut().filter(|when| when.rows != Match::SourceAlone) {
             self.any(when);
         }
+        self.show_returned(write);
         let fields = self.items(&mut write.returning);
         // What WHERE says about a row as it was does not hold for the row as written.
         let steady = write.target.key().filter(|key| write.verb != Verb::Insert && !write.assigns(&key.name));
@@ -288,6 +291,13 @@ impl<'a> Binder<'a> {
 
     /// Returns whether its parts are still to be bound.
     fn node(&mut self, node: &mut Node) -> bool {
+        if let Some(([Node::Column(column)], flags)) = as_table_oid(std::slice::from_ref(node)) {
+            let mut column = column.clone();
+            self.column(&mut column);
+            let is_system = column.candidates().iter().any(|(rel, _)| self.has_system_columns(*rel));
+            *node = if is_system { table_oid(Node::Column(column), flags) } else { Node::Column(column) };
+            return false;
+        }
         match node {
             Node::Column(column) => {
                 self.column(column);
@@ -309,6 +319,9 @@ impl<'a> Binder<'a> {
                     .into_iter()
                     .chain(&mut call.over)
                     .for_each(|part| self.expr(part));
+                if call.name == "set_config" && !call.flags.has(Flags::USER) && computes_first(&call.arguments) {
+                    (call.text, call.flags) = ("kintsugi.set_config".into(), call.flags | Flags::REWRITTEN);
+                }
                 if call.is_aggregate() {
                     self.place_aggregate(&call.arguments);
                 }
@@ -327,6 +340,10 @@ impl<'a> Binder<'a> {
             self.levels[at].tangled = true;
         }
     }
+}
+
+fn computes_first(arguments: &[Node]) -> bool {
+    !matches!(members(arguments).next(), Some([Node::Literal(_) | Node::Hole(_)] | [Node::Literal(_), Node::Cast(_)]))
 }
 
 fn apply_lock(query: &mut Query, lock: &Lock, of: &[String]) {

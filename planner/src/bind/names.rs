@@ -24,9 +24,9 @@ fn figure(expr: &[Node], depth: usize) -> Option<(String, bool)> {
         Node::Token(text) => {
             operators.contains(&text.as_str()) || text.starts_with(|first| "+-*/<>=~!@#%^&|`?".contains(first))
         }
-        other => matches!(other, Node::Operator(..)),
+        other => matches!(other, Node::Operator(text, _) if !text.is_empty()),
     };
-    if expr.iter().any(|node| node.is("zone") || node.is("overlaps") || node.is("normalized")) {
+    if expr.iter().any(|node| ["zone", "at local", "overlaps", "normalized"].iter().any(|word| node.is(word))) {
         return None;
     }
     match expr {
@@ -35,7 +35,7 @@ fn figure(expr: &[Node], depth: usize) -> Option<(String, bool)> {
         [null] if null.is("null") => Some(("?column?".into(), false)),
         [Node::Column(column)] => strong(column.parts.last()?),
         [Node::Call(call)] if call.name == "cast" => through_cast(call.arguments.split(|node| node.is("as")).next()?),
-        [Node::Call(call)] if call.name != "trim" => strong(&call.name),
+        [Node::Call(call)] if call.name != "trim" && call.name != "treat" => strong(&call.name),
         [Node::Subquery(query)] => strong(query.fields.list.first()?.name.as_ref()?),
         [Node::Group(Bracket::Case, arms)] => match arms.iter().position(|node| node.is("else")) {
             Some(at) => through_cast(&arms[at + 1..]).or(Some(("case".into(), false))),
@@ -43,7 +43,7 @@ fn figure(expr: &[Node], depth: usize) -> Option<(String, bool)> {
         },
         [Node::Token(word), _] if ["exists", "array", "row"].contains(&word.as_str()) => strong(word),
         [inner @ .., Node::Cast(_)] => through_cast(inner),
-        [inner @ .., Node::Group(Bracket::Square, _)] => figure(inner),
+        [inner @ .., Node::Group(Bracket::Square, _) | Node::Operator(..)] => figure(inner),
         [inner @ .., collate, Node::Opaque(_)] if collate.is("collate") => figure(inner),
         [.., dot, Node::Opaque(field)] if dot.is(".") => strong(&crate::scan::scan(field, false).next()?.name()?),
         _ => None,

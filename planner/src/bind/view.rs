@@ -22,7 +22,7 @@ impl Binder<'_> {
                 return None;
             }
         }
-        self.views.push(view.clone());
+        self.views.push((rel.id, view.clone()));
         rel.columns.extend(view.columns.iter().skip(rel.columns.len()).map(|column| column.name.clone()));
         Some(replace(rel, query))
     }

@@ -202,6 +202,11 @@ impl Judge<'_> {
         traits.set(flag(traits.has(Flags::WRITES), Flags::VOLATILE) | flag(row.volatility != 'i', Flags::STABLE));
         traits.set(flag(row.kind == 'a', Flags::AGGREGATE) | flag(row.returns_set, Flags::RETURNS_SET) | Flags::USER);
         traits.set(flag(compiled, builtin(&row.name)));
+        // An extension's way to change a setting, such as pg_trgm's `set_limit`.
+        if compiled && row.volatility == 'v' && (row.name.starts_with("set_") || row.name == "isn_weak") {
+            traits.set(Flags::HOME);
+            traits.settings.insert(super::ANY_SETTING.to_owned());
+        }
         traits.set(flag(row.returns_record, Flags::RETURNS_RECORD));
         let mut promises = row.settings.iter().filter_map(|setting| setting.strip_prefix("kintsugi.local="));
         if promises.any(|value| ["on", "true", "yes", "1"].contains(&value.to_lowercase().as_str()))

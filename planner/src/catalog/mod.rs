@@ -8,6 +8,7 @@
 mod code;
 mod judging;
 mod rows;
+mod settings;
 mod touched;
 mod traits;
 pub(crate) mod types;
@@ -116,6 +117,8 @@ pub struct Table {
     uses: Vec<Use>,
     /// The built-in functions that its policies call.
     policy_builtins: BTreeSet<String>,
+    /// The settings that they read.
+    policy_settings: BTreeSet<String>,
 }
 
 /// An object of a user's that a part of a relation depends on.
@@ -157,6 +160,8 @@ pub struct Column {
     pub not_null: bool,
     pub generated: bool,
     pub identity: bool,
+    /// It is GENERATED ALWAYS AS IDENTITY.
+    pub(crate) always_identity: bool,
     pub max_chars: Option<usize>,
     /// As SQL. An identity column's is a call of `nextval`.
     pub default: Option<String>,
@@ -173,7 +178,7 @@ pub struct Column {
     /// It has no collation, or one that sorts by code point.
     pub(crate) bytewise: bool,
     pub(crate) deterministic: bool,
-    own_collation: bool,
+    pub(crate) own_collation: bool,
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -51,6 +51,7 @@ pub(super) struct TableRow {
     #[serde(deserialize_with = "or_default")]
     uses: Vec<Use>,
     policy_builtins: BTreeSet<String>,
+    policy_settings: BTreeSet<String>,
 }
 
 #[derive(Deserialize)]
@@ -162,6 +163,7 @@ impl TableRow {
             links,
             uses: self.uses,
             policy_builtins: self.policy_builtins,
+            policy_settings: self.policy_settings,
             policies: Traits::default(),
             checks: Traits::default(),
             unlogged_work: super::Flags::NONE,

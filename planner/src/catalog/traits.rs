@@ -159,6 +159,9 @@ pub(super) fn builtin(name: &str) -> Flags {
         "set_config" | "setseed" | "format_type" | "obj_description" | "col_description" | "shobj_description" => {
             Flags::HOME
         }
+        // These are keywords, and have no row in `pg_proc`.
+        "json_arrayagg" | "json_objectagg" => Flags::AGGREGATE,
+        "json_table" | "xmltable" => Flags::RETURNS_SET,
         "pg_notify" => Flags::HOME | Flags::WRITES,
         "shard_table" | "reference_table" | "add_shard" | "add_standby" | "move_partitions" | "rebalance"
         | "drain_shard" | "cancel_task" | "archive" | "add_lookup" | "drop_lookup" => Flags::HOME | Flags::ADMIN,

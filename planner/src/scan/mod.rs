@@ -63,7 +63,7 @@ impl<'a> Token<'a> {
             Kind::Quoted if self.text.starts_with('"') => {
                 self.text[1..self.text.len() - 1].replace("\"\"", "\"").into()
             }
-            Kind::Quoted => unicode_name(&self.text[3..self.text.len() - 1].replace("\"\"", "\""))?.into(),
+            Kind::Quoted => unicode_name(self.text)?.into(),
             _ => return None,
         };
         while name.len() > MAX_NAME_BYTES {
@@ -73,19 +73,27 @@ impl<'a> Token<'a> {
     }
 }
 
-fn unicode_name(body: &str) -> Option<String> {
-    let (mut name, mut rest) = (String::new(), body);
-    while let Some((before, after)) = rest.split_once('\\') {
-        name.push_str(before);
-        let (digits, length) = match after.as_bytes().first()? {
-            b'\\' => ("5c", 1),
-            b'+' => (after.get(1..7)?, 7),
-            _ => (after.get(..4)?, 4),
+fn unicode_name(token: &str) -> Option<String> {
+    let escape = token.strip_suffix('\'').and_then(|clause| clause.chars().next_back()).unwrap_or('\\');
+    let quoted = scan(&token[2..], false).next()?.text;
+    let body = quoted.strip_prefix('"')?.strip_suffix('"')?.replace("\"\"", "\"");
+    // An escape may be half of a surrogate pair.
+    let (mut units, mut rest) = (Vec::new(), body.as_str());
+    while let Some((before, after)) = rest.split_once(escape) {
+        units.extend(before.encode_utf16());
+        let (code, length) = match after.chars().next()? {
+            first if first == escape => (escape.into(), 1),
+            '+' => (u32::from_str_radix(after.get(1..7)?, 16).ok()?, 7),
+            _ => (u32::from_str_radix(after.get(..4)?, 16).ok()?, 4),
         };
-        name.push(char::from_u32(u32::from_str_radix(digits, 16).ok()?)?);
+        match u16::try_from(code) {
+            Ok(unit) => units.push(unit),
+            Err(_) => units.extend_from_slice(char::from_u32(code)?.encode_utf16(&mut [0; 2])),
+        }
         rest = &after[length..];
     }
-    Some(name + rest)
+    units.extend(rest.encode_utf16());
+    String::from_utf16(&units).ok()
 }
 
 #[derive(Clone)]
@@ -176,6 +184,30 @@ impl Scanner<'_> {
         }
     }
 
+    /// With its UESCAPE clause, which decides what name it is.
+    fn unicode_quoted(&mut self) -> Kind {
+        let kind = self.quoted(2, false, Kind::Quoted);
+        let mut ahead = self.clone();
+        if ahead.next_is("uescape") {
+            *self = ahead;
+            self.skip_space();
+            let is_plain = self.byte(0) == b'\'' && self.byte(1).is_ascii() && self.byte(2) == b'\'';
+            return if is_plain { self.single(3, kind) } else { Kind::Invalid };
+        }
+        kind
+    }
+
+    /// Takes this word if it comes next.
+    fn next_is(&mut self, word: &str) -> bool {
+        self.skip_space();
+        while (self.byte(0), self.byte(1)) == (b'/', b'*') && self.skip_comment() {
+            self.skip_space();
+        }
+        let start = self.at;
+        self.skip_while(|byte| starts_word(byte) || byte.is_ascii_digit() || byte == b'$');
+        self.text[start..self.at].eq_ignore_ascii_case(word)
+    }
+
     fn dollar(&mut self) -> Kind {
         let start = self.at;
         self.at += 1;
@@ -195,10 +227,11 @@ impl Scanner<'_> {
     }
 
     fn number(&mut self) -> Kind {
-        self.skip_while(|byte| byte.is_ascii_digit());
+        let is_digit = |byte: u8| byte.is_ascii_digit() || byte == b'_';
+        self.skip_while(is_digit);
         if self.byte(0) == b'.' && self.byte(1) != b'.' {
             self.at += 1;
-            self.skip_while(|byte| byte.is_ascii_digit());
+            self.skip_while(is_digit);
         }
         let sign = usize::from(matches!(self.byte(1), b'+' | b'-'));
         if matches!(self.byte(0), b'e' | b'E') && self.byte(1 + sign).is_ascii_digit() {
@@ -259,7 +292,7 @@ impl<'a> Iterator for Scanner<'a> {
                 (b'n' | b'N', b'\'') => self.quoted(1, self.backslash_escapes, Kind::PrefixedString),
                 (b'b' | b'B' | b'x' | b'X', b'\'') => self.quoted(1, false, Kind::PrefixedString),
                 (b'u' | b'U', b'&') if self.byte(2) == b'\'' => self.quoted(2, false, Kind::PrefixedString),
-                (b'u' | b'U', b'&') if self.byte(2) == b'"' => self.quoted(2, false, Kind::Quoted),
+                (b'u' | b'U', b'&') if self.byte(2) == b'"' => self.unicode_quoted(),
                 (b'$', _) => self.dollar(),
                 (b'0'..=b'9', _) | (b'.', b'0'..=b'9') => self.number(),
                 (b':', b':' | b'=') => self.single(2, Kind::Punctuation),
@@ -314,6 +347,13 @@ pub fn parameters(text: &str, backslash_escapes: bool) -> impl Iterator<Item = R
 /// Which parameter this token is, if it is one. `$1` is 0.
 pub fn parameter_index(token: &str) -> Option<usize> {
     token.strip_prefix('$')?.parse::<u16>().ok()?.checked_sub(1).map(usize::from)
+}
+
+/// The value of a literal that is a whole number, in any of its spellings.
+pub(crate) fn whole_number(literal: &str) -> Option<usize> {
+    let digits = literal.replace('_', "").to_ascii_lowercase();
+    let radix = [("0x", 16), ("0o", 8), ("0b", 2)].into_iter().find(|(prefix, _)| digits.starts_with(prefix));
+    radix.map_or_else(|| digits.parse(), |(_, radix)| usize::from_str_radix(&digits[2..], radix)).ok()
 }
 
 /// Whether a literal is a number, and not a string.

@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 
 use super::merge::{is_exact_number, widen_limit};
-use super::{Steps, TABLE_OID, column_name};
+use super::{Steps, column_name};
 use crate::analysis::{Split, Usage, is_aggregated};
 use crate::bind::may_be_record;
 use crate::catalog::Flags;
@@ -63,8 +63,9 @@ fn late_exprs(query: &mut Query) -> Vec<&mut Expr> {
     items.chain(&mut select.having).chain(windows).chain(select.distinct.iter_mut().flatten()).collect()
 }
 
-fn is_table_oid(expr: &[Node]) -> bool {
-    as_slot(expr).is_some_and(|slot| slot.name == TABLE_OID)
+/// The column `tableoid` and what its use needs, if that is all of the expression.
+fn table_oid_in(expr: &[Node]) -> Option<(&[Node], Flags)> {
+    as_table_oid(expr).or_else(|| as_slot(expr).filter(|slot| slot.name == TABLE_OID).map(|_| (expr, Flags::NONE)))
 }
 
 impl Cut {
@@ -76,10 +77,9 @@ impl Cut {
         let slot = Slot { rel: self.id, name: column_name(at) };
         let column = ColumnRef::new(&self.alias(), &column_name(at), Binding::Known(slot), Type::Unknown);
         let column = Node::Column(Box::new(column));
-        if self.columns.get(at).is_some_and(|expr| is_table_oid(expr)) {
-            Node::Group(Bracket::Round, cast(vec![column], "oid"))
-        } else {
-            column
+        match self.columns.get(at).and_then(|expr| table_oid_in(expr)) {
+            Some((_, flags)) => table_oid(column, flags),
+            None => column,
         }
     }
 
@@ -102,7 +102,9 @@ impl Cut {
     }
 
     fn items(&self) -> Vec<Item> {
-        let sent = |expr: &Expr| if is_table_oid(expr) { cast(expr.clone(), "regclass") } else { expr.clone() };
+        let sent = |expr: &Expr| {
+            table_oid_in(expr).map_or_else(|| expr.clone(), |(column, _)| cast(column.to_vec(), "regclass"))
+        };
         let numbered = self.columns.iter().enumerate();
         let items: Vec<Item> = numbered.map(|(at, expr)| Item::new(sent(expr), column_name(at))).collect();
         if items.is_empty() { vec![Item::new(vec![Node::token("true")], column_name(0))] } else { items }

@@ -20,7 +20,7 @@ impl Steps<'_, '_> {
             return;
         }
         let repeated = !usage.free.is_empty();
-        if !repeated {
+        if !repeated && !self.pick(root) {
             self.push_down(root);
         }
         let mut is_root = true;
@@ -97,7 +97,7 @@ impl Steps<'_, '_> {
         drop_applied_filters(tree);
     }
 
-    fn replace_table(&mut self, rel: &mut Rel, rescanned: bool) {
+    pub(super) fn replace_table(&mut self, rel: &mut Rel, rescanned: bool) {
         let step = self.gather(rel.id);
         (rel.source, rel.columns, rel.lock) = (Source::Input { step, rescanned }, Vec::new(), None);
     }

@@ -2,7 +2,7 @@
 
 use kintsugi_conf::quote::qualified;
 
-use super::{Fragment, Steps, TABLE_OID};
+use super::{Fragment, Steps};
 use crate::analysis::Scan;
 use crate::catalog::Placement;
 use crate::plan::{Part, Strategy, Target};
@@ -14,14 +14,16 @@ const ASSUMED_INPUT_ROWS: f64 = 100.0;
 
 impl Steps<'_, '_> {
     pub(super) fn gather(&mut self, id: RelId) -> usize {
-        if let Some(Some(step)) = self.gathered.get(&id) {
-            return *step;
-        }
+        self.gathered.get(&id).copied().flatten().unwrap_or_else(|| self.gather_among(id, None))
+    }
+
+    /// `among` is a condition on the rows of a step, and that step, which says where they are.
+    pub(super) fn gather_among(&mut self, id: RelId, among: Option<(Sql, usize)>) -> usize {
         self.gathered.insert(id, None);
         let scan = self.facts.scans[&id].clone();
         let columns = self.columns(&scan);
         let mut conditions: Vec<Sql> = scan.filters.iter().map(|filter| sql![filter]).collect();
-        for (column, by) in self.reducers(id) {
+        for (column, by) in self.reducers(id).into_iter().filter(|_| among.is_none()) {
             let values = self.values(&column, &by);
             conditions
                 .extend(values.map(|values| sql![qualified(&scan.rel.alias, &column.name), " IN (", values, ")"]));
@@ -30,6 +32,10 @@ impl Steps<'_, '_> {
         if let Some(key) = scan.rel.key() {
             conditions.push(sql![Part::Owned(qualified(&scan.rel.alias, &key.name))]);
             target = self.target_of(&[key]);
+        }
+        if let Some((condition, step)) = among {
+            conditions.push(condition);
+            target = Target::Split(vec![step]);
         }
         let select = |filter: Vec<Sql>, rel: Rel| {
             let items = vec![Item { expr: vec![columns.clone().into_node()], name: None }];

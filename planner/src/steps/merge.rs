@@ -9,6 +9,7 @@ use crate::syntax::*;
 impl Steps<'_, '_> {
     pub fn answer(&mut self, mut query: Query) -> (Fragment, Merge) {
         if self.strategy == Strategy::Cheapest
+            && self.candidates(&query).is_none()
             && let Some((hidden, merge)) = merge_of(&query)
             && let Some(driver) = self.finishing_driver(&query)
         {

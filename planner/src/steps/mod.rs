@@ -8,6 +8,7 @@ mod combine;
 mod exchange;
 mod gather;
 mod merge;
+mod pick;
 mod scatter;
 
 use std::collections::BTreeMap;
@@ -20,9 +21,6 @@ use crate::catalog::Flags;
 use crate::plan::{Access, Part, Step, Strategy, Target};
 use crate::syntax::*;
 pub(crate) use exchange::needs_home;
-
-/// A table has another OID on each shard, so this column travels as the table's name.
-const TABLE_OID: &str = "tableoid";
 
 pub(crate) struct Steps<'a, 'b> {
     pub binder: &'b mut Binder<'a>,
@@ -117,7 +115,7 @@ impl<'a, 'b> Steps<'a, 'b> {
         };
         let shape = shape.map(|shape| shape.parts);
         let reads_tables = sql.flags.has(Flags::SHARDED | Flags::HOME | Flags::READS_REFERENCE);
-        self.list.push(Step { sql: sql.parts, target, access, reads_tables, shape });
+        self.list.push(Step { sql: sql.parts, target, access, reads_tables, shape, pick: None });
         self.list.len() - 1
     }
 

@@ -64,7 +64,16 @@ impl Steps<'_, '_> {
                     let guards: Vec<Expr> = select.rels().filter_map(|(rel, _)| owned(rel)).collect();
                     select.filter.extend(guards);
                 }
-                VisitMut::Query(Query { body: Body::Write(write), .. }) => write.filter.extend(owned(&write.target)),
+                // A cursor has passed over the strays already.
+                VisitMut::Query(Query { body: Body::Write(write), .. }) if write.cursor.is_none() => {
+                    let Some(guard) = owned(&write.target) else { return true };
+                    for when in write.whens.iter_mut().filter(|when| when.rows == Match::TargetAlone) {
+                        let own =
+                            when.condition.take().map(|own| [Node::token("and"), Node::Group(Bracket::Round, own)]);
+                        when.condition = Some(guard.iter().cloned().chain(own.into_iter().flatten()).collect());
+                    }
+                    write.filter.push(guard);
+                }
                 VisitMut::Node(Node::Call(call)) if is_on_driver(call, driver) => {
                     call.flags = call.flags.without(Flags::LOCAL)
                 }

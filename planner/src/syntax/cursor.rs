@@ -30,6 +30,8 @@ pub(crate) struct Cursor<'a> {
     /// For each opening parenthesis, where its partner is.
     partners: Vec<usize>,
     depth: usize,
+    /// No token is seen from here on.
+    end: usize,
     /// The tokens have only samples of some [long lists](crate::lists).
     pub is_abridged: bool,
     /// Those of them that have not been read as lists, by the places of their first brackets.
@@ -57,6 +59,7 @@ impl<'a> Cursor<'a> {
         }
         Self {
             text,
+            end: tokens.len(),
             tokens,
             at: 0,
             literals: Some(literals),
@@ -73,11 +76,11 @@ impl<'a> Cursor<'a> {
     }
 
     pub fn peek(&self, ahead: usize) -> Option<Token<'a>> {
-        self.tokens.get(self.at + ahead).copied()
+        self.tokens[..self.end].get(self.at + ahead).copied()
     }
 
     pub fn is_done(&self) -> bool {
-        self.at >= self.tokens.len()
+        self.at >= self.end
     }
 
     pub fn kind(&self, ahead: usize) -> Option<Kind> {
@@ -183,6 +186,14 @@ impl<'a> Cursor<'a> {
         found
     }
 
+    /// Reads all the tokens before `end`, as if the text stopped there.
+    pub fn up_to<T>(&mut self, end: usize, inner: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        let outer = std::mem::replace(&mut self.end, end);
+        let found = inner(self).and_then(|found| self.expect_end().map(|()| found));
+        self.end = outer;
+        found
+    }
+
     /// Counts one more level until the enclosing [`Self::nested`] ends.
     pub fn deepen(&mut self) -> Result<()> {
         self.depth += 1;
@@ -248,9 +259,17 @@ impl<'a> Cursor<'a> {
 
     /// Whether the parentheses that come next hold a query.
     pub fn sees_subquery(&self) -> bool {
+        self.has_subquery_at(self.at)
+    }
+
+    /// Just inside a parenthesis: whether a query begins here with a keyword.
+    pub fn sees_query(&self) -> bool {
+        !self.sees("(") && self.has_subquery_at(self.at - 1)
+    }
+
+    fn has_subquery_at(&self, mut at: usize) -> bool {
         let is = |at: usize, words: &[&str]| self.tokens.get(at).is_some_and(|token| token.is_any(words));
         let continues = [")", "union", "intersect", "except", "order", "limit", "offset", "fetch", "for"];
-        let mut at = self.at;
         while is(at, &["("]) && is(at + 1, &["("]) && is(self.after(at + 1), &continues) {
             at += 1;
         }

@@ -15,6 +15,7 @@ use std::sync::Arc;
 
 use crate::catalog::{Column, Placement, Table};
 pub(crate) use cursor::{Cursor, too_deep};
+pub(crate) use gaps::{TABLE_OID, as_table_oid, table_oid};
 pub(crate) use node::*;
 pub(crate) use print::{Print, Sql, sql};
 pub(crate) use walk::{Visit, VisitMut, Walk};
@@ -213,6 +214,30 @@ pub(crate) struct Write {
     pub filter: Vec<Expr>,
     pub whens: Vec<When>,
     pub returning: Vec<Item>,
+    pub versions: Versions,
+    /// The one of WHERE CURRENT OF.
+    pub cursor: Option<String>,
+}
+
+/// Other names than `old` and `new` by which RETURNING sees a row as it was and as it is.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Versions {
+    pub old: Option<String>,
+    pub new: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Version {
+    Old,
+    New,
+}
+
+/// Which rows a WHEN of a MERGE is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Match {
+    Both,
+    SourceAlone,
+    TargetAlone,
 }
 
 #[derive(Clone, Debug)]
@@ -240,7 +265,7 @@ pub(crate) struct Assignment {
 
 #[derive(Clone, Debug)]
 pub(crate) struct When {
-    pub matched: bool,
+    pub rows: Match,
     pub condition: Option<Expr>,
     pub then: Then,
 }
@@ -298,7 +323,8 @@ impl Item {
 
     pub fn star() -> Self {
         let (binding, ty) = (Binding::Vague(Vec::new()), Type::Unknown);
-        let column = ColumnRef { text: "*".into(), schema: None, parts: Vec::new(), star: true, binding, ty };
+        let column =
+            ColumnRef { text: "*".into(), schema: None, parts: Vec::new(), star: true, binding, ty, version: None };
         Self { expr: vec![Node::Column(Box::new(column))], name: None }
     }
 
@@ -358,8 +384,22 @@ impl Destination {
 
 impl Write {
     pub fn new(verb: Verb, target: Rel) -> Self {
-        let (assignments, from, filter, whens, returning) = Default::default();
-        Self { verb, target, insertion: None, conflict: None, assignments, from, filter, whens, returning }
+        let (insertion, conflict, assignments, from, filter, whens, returning, versions, cursor) = Default::default();
+        Self { verb, target, insertion, conflict, assignments, from, filter, whens, returning, versions, cursor }
+    }
+
+    /// Whether it is a MERGE that acts on target rows with no match.
+    pub fn takes_unmatched_targets(&self) -> bool {
+        self.whens.iter().any(|when| when.rows == Match::TargetAlone)
+    }
+
+    pub fn returns(&self, version: Version) -> bool {
+        let mut found = false;
+        self.returning.walk(&mut |visit| {
+            found |= matches!(visit, Visit::Node(Node::Column(column)) if column.version == Some(version));
+            true
+        });
+        found
     }
 
     /// Those of UPDATE, of ON CONFLICT, and of every WHEN.

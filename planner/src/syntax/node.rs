@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use kintsugi_conf::quote;
 
-use super::{Query, RelId, Sql, Type};
+use super::{Query, RelId, Sql, Type, Version};
 use crate::catalog::Flags;
 use crate::plan::Part;
 
@@ -24,7 +24,7 @@ pub(crate) enum Node {
     /// An item of the select list, from ORDER BY, GROUP BY or DISTINCT ON.
     Output(usize),
     Call(Box<Call>),
-    /// An operator that a user defined.
+    /// An operator that a user defined. With no text, it says what the operand before it needs.
     Operator(String, Flags),
     /// `::` and a type.
     Cast(Expr),
@@ -62,6 +62,8 @@ pub(crate) struct ColumnRef {
     pub star: bool,
     pub binding: Binding,
     pub ty: Type,
+    /// In RETURNING, if it is qualified by `old` or `new`.
+    pub version: Option<Version>,
 }
 
 /// A column of one occurrence of a relation.
@@ -93,7 +95,7 @@ pub(crate) struct Call {
 impl ColumnRef {
     pub fn new(qualifier: &str, name: &str, binding: Binding, ty: Type) -> Self {
         let parts = vec![qualifier.to_owned(), name.to_owned()];
-        Self { text: quote::qualified(qualifier, name), schema: None, parts, star: false, binding, ty }
+        Self { text: quote::qualified(qualifier, name), schema: None, parts, star: false, binding, ty, version: None }
     }
 
     pub fn slot(&self) -> Option<&Slot> {

@@ -281,9 +281,21 @@ impl Unfolder {
             }
             _ => return None,
         };
-        (write.from, write.filter) = (each(from, |from| self.from(from))?, self.condition(&filter)?);
-        write.returning = self.items(returning.unwrap_or_default())?;
-        Some(write)
+        write.from = each(from, |from| self.from(from))?;
+        match filter.map(|filter| self.fragment(&filter)) {
+            None => {}
+            Some(Some(Fragment::Cursor(name))) => write.cursor = Some(name),
+            Some(Some(Fragment::Expr(expr))) => write.filter.extend(conjuncts(&expr).into_iter().map(<[Node]>::to_vec)),
+            Some(_) => return None,
+        }
+        self.returning(write, returning)
+    }
+
+    fn returning(&mut self, write: Write, items: Option<Vec<ast::SelectItem>>) -> Option<Write> {
+        let Some(mut items) = items.map(Vec::into_iter) else { return Some(write) };
+        let ast::SelectItem::UnnamedExpr(first) = items.next()? else { return None };
+        let Fragment::Versions(versions) = self.fragment(&first)? else { return None };
+        Some(Write { returning: self.items(items.collect())?, versions, ..write })
     }
 
     fn assignments(&mut self, assignments: &[ast::Assignment]) -> Option<Vec<Assignment>> {
@@ -309,23 +321,21 @@ impl Unfolder {
                     (self.assignments(&update.assignments)?, self.condition(&update.selection)?);
             }
         }
-        write.returning = self.items(insert.returning.unwrap_or_default())?;
-        Some(write)
+        self.returning(write, insert.returning)
     }
 
     fn merge(&mut self, merge: ast::Merge) -> Option<Write> {
         let mut write = self.start(Verb::Merge, merge.table)?;
         (write.from, write.filter) = (vec![self.factor(merge.source)?], self.condition([&*merge.on])?);
         write.whens = each(merge.clauses, |clause| self.when(clause))?;
-        if let Some(ast::OutputClause::Returning { select_items, .. }) = merge.output {
-            write.returning = self.items(select_items)?;
+        match merge.output {
+            Some(ast::OutputClause::Returning { select_items, .. }) => self.returning(write, Some(select_items)),
+            _ => Some(write),
         }
-        Some(write)
     }
 
     fn when(&mut self, clause: ast::MergeClause) -> Option<When> {
         let then = match clause.action {
-            _ if clause.clause_kind == ast::MergeClauseKind::NotMatchedBySource => return None,
             MergeAction::Insert(ast::MergeInsertExpr {
                 columns, kind: ast::MergeInsertKind::Values(values), ..
             }) => {
@@ -339,7 +349,11 @@ impl Unfolder {
             MergeAction::DoNothing { .. } => Then::Nothing,
             _ => return None,
         };
-        let matched = clause.clause_kind == ast::MergeClauseKind::Matched;
-        Some(When { matched, condition: self.exprs(&clause.predicate)?.pop(), then })
+        let rows = match clause.clause_kind {
+            ast::MergeClauseKind::Matched => Match::Both,
+            ast::MergeClauseKind::NotMatched | ast::MergeClauseKind::NotMatchedByTarget => Match::SourceAlone,
+            ast::MergeClauseKind::NotMatchedBySource => Match::TargetAlone,
+        };
+        Some(When { rows, condition: self.exprs(&clause.predicate)?.pop(), then })
     }
 }

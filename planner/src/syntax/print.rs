@@ -359,8 +359,14 @@ impl Print for Write {
         out.clause(" SET ", &self.assignments, ", ");
         out.clause(if self.verb == Verb::Update { " FROM " } else { " USING " }, &self.from, ", ");
         out.conditions(if self.verb == Verb::Merge { " ON " } else { " WHERE " }, &self.filter);
+        out.clause(" WHERE CURRENT OF ", self.cursor.iter().map(|_| Part::Cursor), "");
         for when in &self.whens {
-            put!(out, if when.matched { " WHEN MATCHED" } else { " WHEN NOT MATCHED" });
+            let rows = match when.rows {
+                Match::Both => " WHEN MATCHED",
+                Match::SourceAlone => " WHEN NOT MATCHED",
+                Match::TargetAlone => " WHEN NOT MATCHED BY SOURCE",
+            };
+            put!(out, rows);
             out.clause(" AND ", &when.condition, "");
             match &when.then {
                 Then::Insert(insertion) => put!(out, " THEN INSERT", insertion),
@@ -369,7 +375,11 @@ impl Print for Write {
                 Then::Nothing => put!(out, " THEN DO NOTHING"),
             }
         }
-        out.clause(" RETURNING ", &self.returning, ", ");
+        let versions = [("OLD", &self.versions.old), ("NEW", &self.versions.new)].into_iter();
+        let renamed =
+            Vec::from_iter(versions.filter_map(|(own, name)| Some(format!("{own} AS {}", identifier(name.as_ref()?)))));
+        let with = if renamed.is_empty() { String::new() } else { format!("WITH ({}) ", renamed.join(", ")) };
+        out.clause(&format!(" RETURNING {with}"), &self.returning, ", ");
         out.flags = out.flags | Flags::WRITES | Flags::CHANGES_ROWS;
     }
 }

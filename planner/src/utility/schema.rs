@@ -114,7 +114,11 @@ pub(super) fn change(cursor: &mut Cursor, context: Context) -> Result<SchemaChan
     };
     if let Some(token) = concurrently.and_then(|at| cursor.tokens.get(at)).filter(|token| token.is("concurrently")) {
         change.sql.replace_range(token.start..token.end(), "");
-        change.dropped_concurrently = true;
+        change.concurrent_form = Some(match cursor.tokens[0] {
+            first if first.is("create") => "CREATE INDEX CONCURRENTLY",
+            first if first.is("drop") => "DROP INDEX CONCURRENTLY",
+            _ => "ALTER TABLE ... DETACH CONCURRENTLY",
+        });
         change.is_concurrent_index = indexed.is_some();
     } else if cursor.eat("create") {
         cursor.eat("or replace");

@@ -54,22 +54,32 @@ impl Steps<'_, '_> {
         };
         let assigned: Vec<&Column> = write.assignments.iter().map(whole_column).collect::<Option<_>>()?;
         let identity: Vec<String> = match &key {
-            Some(key) => vec![key.name.clone(), "tableoid".into(), "ctid".into()],
+            Some(key) => vec![key.name.clone(), TABLE_OID.into(), "ctid".into()],
             None => table.primary_key.iter().map(|at| table.columns[*at].name.clone()).collect(),
         };
         let returns_others = Usage::of(&write.returning).free.iter().any(|rel| *rel != write.target.id);
         let is_ambiguous = key.is_none() && !table.children.is_empty() && !table.is_partitioned;
-        if write.verb == Verb::Merge || identity.is_empty() || returns_others || is_ambiguous {
+        if write.verb == Verb::Merge || identity.is_empty() || returns_others || is_ambiguous || table.view.is_some() {
             return None;
         }
-        let moves = key.as_ref().is_some_and(|key| changes_key(write, key));
+        // No UPDATE can give such a column a value that the home shard has drawn, so every row is inserted anew.
+        let renews = assigned.iter().any(|column| column.always_identity);
+        let may_reinsert = can_reinsert(table, self.binder.catalog) && !write.returns(Version::Old);
+        if renews && !(key.is_some() && may_reinsert && table.referrers.is_empty()) {
+            return None;
+        }
+        let moves = renews || key.as_ref().is_some_and(|key| changes_key(write, key));
         let mut returning = write.returning.clone();
         self.broadcast(&mut returning, &BTreeSet::new());
         let mut changes = Changes { table, step: 0, identity, assigned };
         changes.step = self.lock_and_compute(write, &changes, moves);
         let target = if key.is_some() { Target::Split(vec![changes.step]) } else { Target::EveryCopy };
-        let leavers = (moves && can_reinsert(table, self.binder.catalog)).then(|| self.remove_leavers(write, &changes));
-        let mut apply = Write { returning: returning.clone(), ..changes.write(write.verb, &write.target) };
+        let leavers = (moves && may_reinsert).then(|| self.remove_leavers(write, &changes, renews));
+        let mut apply =
+            Write { returning, versions: write.versions.clone(), ..changes.write(write.verb, &write.target) };
+        if let Some(leavers) = leavers.filter(|_| renews) {
+            return Some(Written::by(self.insert_leavers(&apply, table, leavers)));
+        }
         for assignment in &write.assignments {
             let value = changes.value_of(&assignment.destinations[0].column).unwrap_or_default();
             apply
@@ -78,7 +88,7 @@ impl Steps<'_, '_> {
         }
         let applied = self.push_write(Fragment { sql: sql![apply], target }, Some(&apply));
         let Some(leavers) = leavers else { return Some(Written::by(applied)) };
-        let counted = vec![applied, self.insert_leavers(&write.target, table, leavers, returning)];
+        let counted = vec![applied, self.insert_leavers(&apply, table, leavers)];
         Some(Written {
             rows: if write.returning.is_empty() { counted[1] } else { self.concatenate(&counted) },
             counted,
@@ -95,7 +105,8 @@ impl Steps<'_, '_> {
         });
         let own = |name: &String| {
             let binding = Binding::Known(Slot { rel: target.id, name: name.clone() });
-            vec![Node::Column(Box::new(ColumnRef::new(&target.alias, name, binding, Type::Unknown)))]
+            let column = vec![Node::Column(Box::new(ColumnRef::new(&target.alias, name, binding, Type::Unknown)))];
+            if name == TABLE_OID { cast(column, "pg_catalog.regclass") } else { column }
         };
         let new = write
             .assignments
@@ -112,13 +123,9 @@ impl Steps<'_, '_> {
         let mut select = sql![if write.from.is_empty() { Sql::default() } else { once }, "*"];
         if let Some((key, _)) = changes.table.key() {
             let new_key = changes.assigned.iter().position(|column| column.name == key.name);
-            if let Some(at) = new_key.filter(|_| moves) {
-                select = sql![
-                    select,
-                    ", ",
-                    partition_of(sql![column_name(changes.identity.len() + at)], key),
-                    " AS kintsugi_to"
-                ];
+            if moves {
+                let at = new_key.map_or(0, |at| changes.identity.len() + at);
+                select = sql![select, ", ", partition_of(sql![column_name(at)], key), " AS kintsugi_to"];
             }
             select = sql![select, ", ", partition_of(sql![column_name(0)], key), " AS kintsugi_from"];
         }
@@ -126,12 +133,14 @@ impl Steps<'_, '_> {
         self.push(rows)
     }
 
-    /// Deletes the rows that change partition, and returns them as they are to be. A row that others refer to is
+    /// Deletes `all` rows or those that change partition, and returns them as they are to be. A row that others refer to is
     /// left to the UPDATE, where the foreign key or the shard's guard has the last word.
-    fn remove_leavers(&mut self, write: &Write, changes: &Changes) -> usize {
+    fn remove_leavers(&mut self, write: &Write, changes: &Changes, all: bool) -> usize {
         let alias = &write.target.alias;
         let mut delete = changes.write(Verb::Delete, &write.target);
-        delete.filter.push(vec![Node::Opaque(format!("{CHANGES}.kintsugi_to <> {CHANGES}.kintsugi_from"))]);
+        delete
+            .filter
+            .extend((!all).then(|| vec![Node::Opaque(format!("{CHANGES}.kintsugi_to <> {CHANGES}.kintsugi_from"))]));
         for referrer in &changes.table.referrers {
             let Some(child) = self.binder.catalog.table(referrer.table) else { continue };
             let mut refers = sql!["NOT EXISTS (SELECT FROM ", child.qualified_name(), " AS kintsugi_child"];
@@ -150,18 +159,19 @@ impl Steps<'_, '_> {
         self.push_write(Fragment { sql: sql![delete], target: Target::Split(vec![changes.step]) }, Some(&delete))
     }
 
-    fn insert_leavers(&mut self, target: &Rel, table: &Table, leavers: usize, returning: Vec<Item>) -> usize {
+    fn insert_leavers(&mut self, update: &Write, table: &Table, leavers: usize) -> usize {
         let stored = table.columns.iter().filter(|column| !column.generated);
         let columns: Vec<Destination> = stored.map(|column| Destination::new(&column.name)).collect();
         let rows = sql![column_names(0..columns.len()), " FROM ", Part::Input(leavers), " AS leavers"];
         let source =
             Query::of(Select { items: vec![Item { expr: vec![rows.into_node()], name: None }], ..Select::default() });
-        let mut target = target.clone();
+        let mut target = update.target.clone();
         if let Source::Table { only, .. } = &mut target.source {
             *only = false;
         }
         let insertion = Some(Insertion { columns, overriding: Some("system".into()), source });
-        let insert = Write { insertion, returning, ..Write::new(Verb::Insert, target) };
+        let (returning, versions) = (update.returning.clone(), update.versions.clone());
+        let insert = Write { insertion, returning, versions, ..Write::new(Verb::Insert, target) };
         self.push_write(Fragment { sql: sql![insert], target: Target::Split(vec![leavers]) }, Some(&insert))
     }
 }

@@ -1,34 +1,45 @@
-//! A write to a view of one table becomes a write to that table.
+//! A write to a view of one table becomes a write to that table, or else [stays on the view](super::view_in_place).
 
 use kintsugi_conf::{Error, Result};
 
+use super::view_in_place::in_place;
 use crate::analysis::is_aggregated;
 use crate::bind::Binder;
 use crate::syntax::*;
 
-pub(crate) fn through_view(write: &mut Write, binder: &Binder) -> Result<()> {
+pub(crate) fn through_view(write: &mut Write, binder: &mut Binder) -> Result<()> {
     if !matches!(write.target.source, Source::Query(_)) {
         return Ok(());
     }
+    if let Some(unwrapped) = to_table(write.clone(), binder) {
+        *write = unwrapped;
+        return Ok(());
+    }
+    in_place(write, binder).ok_or_else(|| {
+        Error::unsupported(
+            format!("cannot write through view {} to a sharded or reference table", write.target.alias),
+            "Write to the table.",
+        )
+    })
+}
+
+fn to_table(mut write: Write, binder: &Binder) -> Option<Write> {
     // Triggers, rules, defaults and check options are the view's own, and a write to its table would skip them.
-    let is_bare = !binder.has_temporary_view
-        && binder.views.iter().all(|table| {
-            let has_defaults = table.columns.iter().any(|column| column.default.is_some());
-            table.triggers.is_empty()
-                && !table.has_rules
-                && !has_defaults
-                && table.view.as_ref().is_some_and(|view| !view.checked)
-        });
+    let is_bare = binder.views.iter().all(|(_, table)| {
+        let has_defaults = table.columns.iter().any(|column| column.default.is_some());
+        table.triggers.is_empty()
+            && !table.has_rules
+            && !has_defaults
+            && table.view.as_ref().is_some_and(|view| !view.checked)
+    });
+    if !is_bare || binder.has_temporary_view || write.returns(Version::Old) || write.returns(Version::New) {
+        return None;
+    }
     while let Source::Query(query) = &write.target.source {
         let query = (**query).clone();
-        if !is_bare || unwrap(write, query).is_none() {
-            return Err(Error::unsupported(
-                format!("cannot write through view {} to a sharded or reference table", write.target.alias),
-                "Write to the table, or use a view that only filters rows and picks columns, with no check option.",
-            ));
-        }
+        unwrap(&mut write, query)?;
     }
-    Ok(())
+    Some(write)
 }
 
 fn unwrap(write: &mut Write, query: Query) -> Option<()> {

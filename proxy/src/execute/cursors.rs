@@ -14,13 +14,13 @@ use super::control::only_in_blocks;
 use super::duties::{self, Watch};
 use super::portals::{self, Portals};
 use super::{Outcome, planning, queries};
-use crate::query::answer::Answer;
+use crate::query::answer::{Answer, unpositioned};
 use crate::query::relay::{Ask, Ending, Relay};
 use crate::query::route::{Need, Route};
 use crate::query::statement::{Bound, Description, Job};
 use crate::query::steps::Run;
 use crate::sink::{Sink, discard};
-use crate::transaction::{Block, Keeping, Transaction};
+use crate::transaction::{Block, CursorPlace, Keeping, Transaction};
 
 pub struct Cursor {
     place: Place,
@@ -28,12 +28,16 @@ pub struct Cursor {
     binary: bool,
     hold: bool,
     committed: bool,
+    /// That of the topology under which it was declared.
+    version: u64,
     /// How many savepoints were open when it was declared.
     pub depth: usize,
 }
 
 enum Place {
     Shard { shard: ShardId, watched: bool },
+    /// Over rows that were brought to the home shard.
+    Copied { home: ShardId, watched: bool },
     Node(Box<Answer>),
 }
 
@@ -80,7 +84,7 @@ pub async fn declare(
         (_, Action::Query(steps)) if strategy.is_some() => {
             let job = Job::new(tx, &inner, &planned);
             Run::up_to_result(tx, sink, job, steps).await?.finish_inside(tx, head).await?;
-            Place::Shard { shard: tx.topology().home, watched }
+            Place::Copied { home: tx.topology().home, watched }
         }
         _ if strategy.is_some() => {
             return Err(Error::unsupported(
@@ -88,7 +92,11 @@ pub async fn declare(
                 "Run it as a SELECT.",
             ));
         }
-        _ => Place::Node(Box::new(queries::answer(tx, sink, &inner, &planned).await?)),
+        _ => {
+            let mut answer = Box::new(queries::answer(tx, sink, &inner, &planned).await?);
+            answer.is_stepwise = planned.plan.effects.writes;
+            Place::Node(answer)
+        }
     };
     if hold {
         tx.keep_home(Keeping::Always);
@@ -96,9 +104,26 @@ pub async fn declare(
         tx.wrote(tx.topology().home);
         tx.may_hold_cursor();
     }
-    let cursor = Cursor { place, description, binary, hold, committed: false, depth: tx.depth() };
+    let cursor = Cursor { place, description, binary, hold, committed: false, version: tx.topology().version, depth: tx.depth() };
     portals.cursors.insert(name.clone(), cursor);
     Ok("DECLARE CURSOR".to_owned())
+}
+
+/// For WHERE CURRENT OF.
+pub fn locate(tx: &Transaction, portals: &Portals, name: &str) -> Result<CursorPlace> {
+    let Some(cursor) = portals.cursors.get(name) else {
+        if portals.get(name).is_some() {
+            return Err(unpositioned(name));
+        }
+        // A function may have opened it.
+        return Ok(CursorPlace { shard: tx.topology().home, portal: name.to_owned(), version: tx.topology().version });
+    };
+    let (shard, portal) = match &cursor.place {
+        Place::Shard { shard, .. } => (*shard, name.to_owned()),
+        Place::Copied { .. } => return Err(unpositioned(name)),
+        Place::Node(answer) => answer.position(name)?,
+    };
+    Ok(CursorPlace { shard, portal, version: cursor.version })
 }
 
 pub async fn describe(tx: &mut Transaction, portals: &Portals, name: &str) -> Result<Arc<Description>> {
@@ -149,7 +174,7 @@ pub async fn fetch(
                 format!("FETCH {}", answer.send(tx, sink, Some(rows)).await?)
             }));
         }
-        Some(Cursor { place: Place::Shard { shard, watched }, .. }) => (*shard, *watched),
+        Some(Cursor { place: Place::Shard { shard, watched } | Place::Copied { home: shard, watched }, .. }) => (*shard, *watched),
         // A function may have opened it, on any table.
         None => (tx.topology().home, true),
     };
@@ -177,7 +202,7 @@ pub async fn close(tx: &mut Transaction, portals: &mut Portals, sql: &str, name:
     for cursor in closed {
         match cursor.place {
             Place::Node(mut answer) => answer.close(tx),
-            Place::Shard { shard, .. } => shards.push(shard),
+            Place::Shard { shard, .. } | Place::Copied { home: shard, .. } => shards.push(shard),
         }
     }
     for shard in shards {

@@ -132,7 +132,7 @@ async fn explain_steps(
         _ => Vec::new(),
     };
     let types = bound.statement.describe(tx).await?.parameters.clone();
-    let filling = Filling { job, types: &types, now: None, inputs: &[], only: None };
+    let filling = Filling { job, types: &types, now: None, cursor: None, inputs: &[], only: None };
     let mut explained = Vec::new();
     for (number, (template, target, destination)) in (1..).zip(steps) {
         let named = |part: &Part| match part {

@@ -27,7 +27,7 @@ use std::sync::Arc;
 
 use futures::future::BoxFuture;
 use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_planner::{Action, Command, SideEffect};
+use kintsugi_planner::{Action, Command, SchemaChange, SideEffect};
 
 use self::planning::Dated;
 use self::portals::Portals;
@@ -114,7 +114,15 @@ impl Executor {
         if !ask.is_last && !matches!(action, Action::Maintenance { .. } | Action::DiscardAll | Action::Transaction(_)) {
             self.tx.open(Block::Implicit);
         }
+        if let Some(name) = &dated.planned.plan.effects.cursor {
+            self.tx.cursor_row = Some(cursors::locate(&self.tx, &self.portals, name)?);
+        }
         let outcome = match action {
+            Action::SchemaChange(SchemaChange { concurrent_form: Some(form), .. })
+                if self.tx.block() == Block::Explicit || (ask.simple && self.tx.block() == Block::Implicit) =>
+            {
+                Err(Error::new("25001", format!("{form} cannot run inside a transaction block")))
+            }
             Action::SchemaChange(change) if change.is_concurrent_index && self.tx.block() == Block::None => {
                 self.tx.count(Way::Other);
                 ask.put_description(sink, None, &[]);

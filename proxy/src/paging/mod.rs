@@ -17,6 +17,7 @@ use ring::digest;
 use self::key::Seal;
 use self::scan::{Batch, Position, Read};
 use crate::query::answer::{Answer, Rewrite};
+use crate::query::output;
 use crate::query::render::{self, Carrier, Columns, Filling, Input, Sql};
 use crate::query::spool::Spool;
 use crate::query::statement::{Datum, Job};
@@ -75,7 +76,8 @@ pub async fn open(tx: &mut Transaction, sink: &mut dyn Sink, job: Job<'_>, page:
         Error::new(sqlstate::INVALID_PARAMETER_VALUE, "the LIMIT of a page must be a whole number of 0 or more")
     })?;
     let now = if page.sql.contains(&Part::Now) { Some(tx.now().await?) } else { None };
-    let filling = Filling { job, types: &description.parameters, now: now.as_deref(), inputs: &[], only: None };
+    let filling =
+        Filling { job, types: &description.parameters, now: now.as_deref(), cursor: None, inputs: &[], only: None };
     let shape: Template =
         [&[Part::Text("SELECT *, 0 FROM (".into())], &page.sql[..], &[Part::Text(") page".into())]].concat();
     let columns = Columns::of(tx, job, Sql::of(&shape, filling)?).await?;
@@ -148,7 +150,7 @@ impl<'a> Pager<'a> {
         position: &Position,
         limit: Option<u64>,
     ) -> Result<Spool> {
-        let (mut rows, mut bytes) = (steps::new_spool(tx, self.carriers.len()), 0);
+        let (mut rows, mut bytes) = (output::new_spool(tx, self.carriers.len()), 0);
         for mut stream in self.bind_parts(tx, position, limit).await? {
             let is_needed = limit.is_none_or(|limit| rows.rows() < limit);
             while is_needed && stream.fill(tx, sink, 0).await? {
@@ -156,7 +158,7 @@ impl<'a> Pager<'a> {
                     bytes += row.frame.body().len();
                     rows.push(row.frame.body())?;
                 }
-                steps::check_exchange(tx, bytes)?;
+                output::check_exchange(tx, bytes)?;
             }
             stream.close(tx);
         }

@@ -41,12 +41,17 @@ pub struct Answer {
     is_done: bool,
     /// A `send` has failed, or is running.
     is_spoiled: bool,
+    /// The source of the last row that was sent.
+    last: Option<usize>,
+    /// Shards are asked for one row at a time, so that each stands on the last row that it gave.
+    pub is_stepwise: bool,
 }
 
 /// Whether the node can apply a query's order, OFFSET and LIMIT itself.
 pub fn can_merge(job: Job<'_>, query: &Query) -> bool {
     // Text comes in the client's encoding, whose bytes may sort in another order.
-    if job.encoding != Encoding::Utf8 && query.merge.order.iter().any(|key| key.comparison == Comparison::Bytes) {
+    let merges = query.steps.iter().flat_map(|step| &step.pick).map(|pick| &pick.merge).chain([&query.merge]);
+    if job.encoding != Encoding::Utf8 && merges.flat_map(|merge| &merge.order).any(|key| key.comparison == Comparison::Bytes) {
         return false;
     }
     [&query.merge.offset, &query.merge.limit].into_iter().flatten().all(|value| job.count(value).is_some())
@@ -71,6 +76,8 @@ impl Answer {
             changed: BytesMut::new(),
             is_done: false,
             is_spoiled: false,
+            last: None,
+            is_stepwise: false,
         }
     }
 
@@ -133,11 +140,11 @@ impl Answer {
                     continue;
                 }
                 self.put(&row, &nested, sink)?;
-                sent += 1;
+                (sent, self.last) = (sent + 1, Some(row.source));
                 self.remaining = self.remaining.map(|rows| rows - 1);
             } else {
                 let batch = max_rows.map_or(0, |max| (max - sent).saturating_add(self.skip).min(BATCH_ROWS));
-                if !self.stream.fill(tx, sink, batch as u32).await? {
+                if !self.stream.fill(tx, sink, if self.is_stepwise { 1 } else { batch as u32 }).await? {
                     self.finish(tx, sink).await?;
                 }
             }
@@ -157,6 +164,18 @@ impl Answer {
         if !std::mem::replace(&mut self.is_done, true) {
             self.stream.close(tx);
         }
+    }
+
+    /// The shard and the portal that stand on the last row that was sent.
+    pub fn position(&self, cursor: &str) -> Result<(ShardId, String)> {
+        let Some(source) = self.last.filter(|_| !self.is_done).map(|at| &self.stream.sources[at]) else {
+            return Err(Error::new("24000", format!("cursor \"{cursor}\" is not positioned on a row")));
+        };
+        let reads_rows = query_of(self.plan.as_deref()).is_some_and(|query| query.steps[query.result].reads_sharded_rows());
+        if !reads_rows || !source.is_on_last_row() {
+            return Err(unpositioned(cursor));
+        }
+        Ok((source.shard, self.stream.portal.clone()))
     }
 
     pub fn is_done(&self) -> bool {
@@ -191,6 +210,13 @@ impl Answer {
         }
         sink.row(DataRow { count, values: &self.changed })
     }
+}
+
+pub fn unpositioned(cursor: &str) -> Error {
+    Error::unsupported(
+        format!("no shard knows which row cursor \"{cursor}\" is on"),
+        "Declare it FOR UPDATE, sorted by numbers or times if at all, or name the row by its primary key.",
+    )
 }
 
 fn query_of(plan: Option<&Plan>) -> Option<&Query> {

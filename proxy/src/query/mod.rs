@@ -6,6 +6,8 @@
 
 mod anchor;
 pub mod answer;
+pub mod output;
+mod picking;
 pub mod lookups;
 pub mod observe;
 mod order;

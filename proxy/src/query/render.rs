@@ -129,6 +129,7 @@ pub struct Filling<'a> {
     /// The types of the client's parameters on the home shard.
     pub types: &'a [u32],
     pub now: Option<&'a str>,
+    pub cursor: Option<&'a str>,
     /// By step.
     pub inputs: &'a [Option<Input<'a>>],
     /// The partitions to keep to, and how many there are in all; `None` if every row counts.
@@ -182,6 +183,10 @@ impl<'a> Sql<'a> {
                     Some((set, partitions)) => self.text.push_str(&set.condition(key, partitions)),
                     None => self.text.push_str("true"),
                 },
+                Part::Cursor => {
+                    let name = filling.cursor.or(filling.job.planned.plan.effects.cursor.as_deref());
+                    self.text.push_str(&quote::identifier(name.ok_or_else(|| missing("a cursor"))?));
+                }
                 Part::List(listing) => self.push_list(listing, filling)?,
                 Part::Input(step) => self
                     .push_input(*step, filling.inputs.get(*step).copied().flatten().ok_or_else(|| missing("a step"))?),

@@ -129,6 +129,7 @@ pub fn shards(tx: &Transaction, job: Job<'_>, target: &Target) -> Vec<ShardId> {
     match (target, resolve(job, target, topology.partitions())) {
         (Target::Home, _) => vec![topology.home],
         (Target::Anywhere, _) => vec![tx.any_shard()],
+        (Target::Cursor, _) => vec![tx.cursor_row.as_ref().map_or(topology.home, |row| row.shard)],
         (Target::EveryCopy, _) => topology.active(),
         (Target::OtherCopies, _) => topology.active().split_off(1),
         (_, None) => topology.owning(),

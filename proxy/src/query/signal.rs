@@ -22,9 +22,8 @@ const CODE: &str = "00K01";
 
 /// Whether a step on this many shards must be bound inside the gate.
 pub fn needs_gate(tx: &Transaction, step: &Step, shards: usize) -> bool {
-    let reads_sharded_rows = step.sql.iter().any(|part| matches!(part, Part::Owned(_)));
     let has_own_snapshot = matches!(tx.isolation(), Isolation::ReadCommitted | Isolation::ReadUncommitted);
-    step.access.writes() && shards > 1 && reads_sharded_rows && has_own_snapshot
+    step.access.writes() && shards > 1 && step.reads_sharded_rows() && has_own_snapshot
 }
 
 /// The text of a step that changes rows, with the call in it.

@@ -4,14 +4,14 @@
 //! bound, so those steps agree with each other and see none of the statement's own writes. A read that must
 //! wait for rows gets its snapshot at the same time, through an anchor.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
 use kintsugi_cluster::Held;
-use kintsugi_conf::{Error, Result, sqlstate};
-use kintsugi_planner::{Access, Isolation, Part, Query, Step, Target};
+use kintsugi_conf::{Error, Result};
+use kintsugi_planner::{Access, Isolation, Part, Pick, Query, Step, Target};
 use kintsugi_shards::wire::{self, Field};
 use kintsugi_shards::{Backend, Claim, Partition, PartitionSet, ShardId};
 
@@ -20,21 +20,13 @@ use super::answer::Answer;
 use super::render::{self, Carrier, Columns, Filling, Input, Sql};
 use super::route;
 use super::signal;
-use super::spool::Spool;
+use super::output::Output;
+use super::picking::Candidates;
 use super::statement::Job;
-use super::stream::{self, Stream};
+use super::stream::Stream;
 use crate::sink::Sink;
-use crate::transaction::{GATE_PATIENCE, Transaction};
+use crate::transaction::{CursorPlace, GATE_PATIENCE, Transaction};
 use crate::types::TypeMap;
-
-/// What is kept of a step that a later one reads.
-struct Output {
-    columns: Columns,
-    whole: Option<Spool>,
-    /// By owner, for steps that are `Split` by it.
-    split: Option<BTreeMap<ShardId, Spool>>,
-    empty: Spool,
-}
 
 /// A query in progress.
 pub struct Run<'a> {
@@ -42,6 +34,8 @@ pub struct Run<'a> {
     job: Job<'a>,
     types: Vec<u32>,
     now: Option<String>,
+    /// The portal of WHERE CURRENT OF.
+    cursor: Option<String>,
     fields: Option<Vec<Field>>,
     outputs: Vec<Option<Output>>,
     /// Steps that are bound and not yet run.
@@ -61,7 +55,9 @@ impl<'a> Run<'a> {
     ) -> Result<Self> {
         let description = job.bound.statement.describe(tx).await?;
         let uses_now = query.steps.iter().any(|step| kintsugi_planner::uses_now(&step.sql));
+        let cursor = job.planned.plan.effects.cursor.as_ref().map(|_| portal_of_cursor(tx, query)).transpose()?;
         let mut run = Self {
+            cursor,
             query,
             job,
             types: description.parameters.clone(),
@@ -135,7 +131,7 @@ impl<'a> Run<'a> {
     }
 
     fn filling(&self) -> Filling<'_> {
-        Filling { job: self.job, types: &self.types, now: self.now.as_deref(), inputs: &[], only: None }
+        Filling { job: self.job, types: &self.types, now: self.now.as_deref(), cursor: self.cursor.as_deref(), inputs: &[], only: None }
     }
 
     async fn plan_output(&self, tx: &mut Transaction, index: usize) -> Result<Option<Output>> {
@@ -149,9 +145,7 @@ impl<'a> Run<'a> {
         let inputs = self.inputs(index, tx.topology().home);
         let shape = Sql::of(render::shape_of(&self.query.steps[index]), Filling { inputs: &inputs, ..self.filling() })?;
         let columns = Columns::of(tx, self.job, shape).await?;
-        let spool = || new_spool(tx, columns.carriers.len());
-        let (whole, empty) = (wants_whole.then(spool), spool());
-        Ok(Some(Output { columns, whole, split: wants_split.then(BTreeMap::new), empty }))
+        Ok(Some(Output::new(tx, columns, wants_whole, wants_split)))
     }
 
     async fn bind_leaves(&mut self, tx: &mut Transaction) -> Result<()> {
@@ -183,8 +177,8 @@ impl<'a> Run<'a> {
     fn shards(&self, tx: &Transaction, index: usize) -> Vec<ShardId> {
         let target = &self.query.steps[index].target;
         let Target::Split(steps) = target else { return route::shards(tx, self.job, target) };
-        let splits = steps.iter().filter_map(|step| self.outputs.get(*step)?.as_ref()?.split.as_ref());
-        let mut shards: Vec<ShardId> = splits.flat_map(|split| split.keys().copied()).collect();
+        let outputs = steps.iter().filter_map(|step| self.outputs.get(*step)?.as_ref());
+        let mut shards: Vec<ShardId> = outputs.flat_map(Output::owners).collect();
         shards.sort();
         shards.dedup();
         if shards.is_empty() {
@@ -196,19 +190,17 @@ impl<'a> Run<'a> {
 
     fn inputs(&self, index: usize, shard: ShardId) -> Vec<Option<Input<'_>>> {
         let input = |earlier: usize| {
-            let output = self.outputs[earlier].as_ref()?;
-            let rows = match &output.split {
-                Some(split) if splits(&self.query.steps[index], earlier) => split.get(&shard),
-                _ => output.whole.as_ref(),
-            };
-            Some(Input { columns: &output.columns, rows: rows.unwrap_or(&output.empty) })
+            Some(self.outputs[earlier].as_ref()?.input(splits(&self.query.steps[index], earlier).then_some(shard)))
         };
         (0..index).map(input).collect()
     }
 
     fn formats(&self, index: usize) -> Vec<u16> {
         match &self.outputs[index] {
-            Some(output) => output.columns.carriers.iter().map(Carrier::format).collect(),
+            Some(output) => {
+                let formats = Vec::from_iter(output.columns.carriers.iter().map(Carrier::format));
+                with_hidden(&formats, formats.len(), self.pick_of(index).map_or(0, |pick| pick.merge.hidden))
+            }
             None if index != self.query.result => Vec::new(),
             None => {
                 let visible = self.fields.as_ref().map_or(0, Vec::len);
@@ -310,7 +302,35 @@ impl<'a> Run<'a> {
         Ok(sql)
     }
 
+    /// That for which this step gives the candidates.
+    fn pick_of(&self, index: usize) -> Option<&'a Pick> {
+        self.query.steps.iter().filter_map(|step| step.pick.as_ref()).find(|pick| pick.candidates == index)
+    }
+
     async fn run_step(&mut self, tx: &mut Transaction, sink: &mut dyn Sink, index: usize) -> Result<()> {
+        match &self.query.steps[index].pick {
+            Some(pick) => Box::pin(self.run_picking(tx, sink, index, pick)).await,
+            None if self.pick_of(index).is_some() => Ok(()),
+            None => self.run_once(tx, sink, index).await.map(drop),
+        }
+    }
+
+    async fn run_picking(&mut self, tx: &mut Transaction, sink: &mut dyn Sink, index: usize, pick: &Pick) -> Result<()> {
+        let mut stream = self.open(tx, pick.candidates).await?;
+        stream.visible = self.outputs[pick.candidates].as_ref().map(|output| output.columns.carriers.len());
+        let mut candidates = Candidates::new(self.job, pick, stream);
+        loop {
+            let rows = candidates.next(tx, sink).await?;
+            self.outputs[pick.candidates].iter_mut().try_for_each(|output| output.replace(tx, &rows))?;
+            if !candidates.wants_more(self.run_once(tx, sink, index).await?) {
+                candidates.close(tx);
+                return Ok(());
+            }
+        }
+    }
+
+    /// Gives the number of rows.
+    async fn run_once(&mut self, tx: &mut Transaction, sink: &mut dyn Sink, index: usize) -> Result<u64> {
         let target = &self.query.steps[index].target;
         let mut stream = self.open(tx, index).await?;
         stream.start(tx, sink).await?;
@@ -328,54 +348,22 @@ impl<'a> Run<'a> {
             copies.exhaust(tx, sink).await?;
             copies.close(tx);
         }
-        Ok(())
+        Ok(stream.count())
     }
 }
 
-impl Output {
-    async fn collect(&mut self, tx: &mut Transaction, sink: &mut dyn Sink, stream: &mut Stream) -> Result<()> {
-        let mut bytes = 0;
-        while stream.fill(tx, sink, 0).await? {
-            while let Some(row) = stream.pop(&[]) {
-                bytes += row.frame.body().len();
-                if let Some(whole) = &mut self.whole {
-                    whole.push(row.frame.body())?;
-                }
-                if let Some(split) = &mut self.split {
-                    let last = stream::end_of_columns(&row.frame, self.columns.carriers.len().saturating_sub(1))?;
-                    let id =
-                        wire::Reader(&row.frame.body()[last..]).value()?.map_or(Ok(0), |id| wire::Reader(id).u32())?;
-                    let owner =
-                        tx.topology().owners.get(id as usize).ok_or_else(|| Error::internal("no such partition"))?;
-                    split
-                        .entry(*owner)
-                        .or_insert_with(|| new_spool(tx, self.columns.carriers.len()))
-                        .push(row.frame.body())?;
-                }
-            }
-            check_exchange(tx, bytes)?;
-        }
-        Ok(())
-    }
+/// For WHERE CURRENT OF.
+fn portal_of_cursor(tx: &Transaction, query: &Query) -> Result<String> {
+    let follows = query.steps.iter().any(|step| matches!(step.target, Target::Cursor));
+    let topology = tx.topology();
+    let is_usable = |row: &&CursorPlace| row.version == topology.version && (follows || row.shard == topology.home);
+    let row = tx.cursor_row.as_ref().filter(is_usable);
+    row.map(|row| row.portal.clone())
+        .ok_or_else(|| Error::unsupported("the cursor's row may be on another shard", "Declare the cursor FOR UPDATE."))
 }
 
 fn splits(step: &Step, input: usize) -> bool {
     matches!(&step.target, Target::Split(steps) if steps.contains(&input))
-}
-
-pub fn new_spool(tx: &Transaction, columns: usize) -> Spool {
-    Spool::new(tx.node().cluster.settings().directory.clone(), columns)
-}
-
-pub fn check_exchange(tx: &Transaction, bytes: usize) -> Result<()> {
-    let limit = tx.node().limits().exchange_bytes;
-    if bytes <= limit {
-        return Ok(());
-    }
-    let message = format!("rows that move between shards exceed the exchange limit of {} MB", limit >> 20);
-    Err(Error::new(sqlstate::CONFIGURATION_LIMIT_EXCEEDED, message).with_hint(
-        "Filter earlier, or join and group by the shard key. The limit is --exchange-limit or limits.exchange_mb.",
-    ))
 }
 
 /// The client's formats for its own columns, and binary for the hidden ones.

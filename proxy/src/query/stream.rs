@@ -56,6 +56,13 @@ pub struct Source {
     has_signalled: bool,
 }
 
+impl Source {
+    /// Whether its portal has not gone past the last row that was taken.
+    pub fn is_on_last_row(&self) -> bool {
+        self.rows.is_empty() && self.flow == Flow::Resting
+    }
+}
+
 pub struct Stream {
     pub portal: String,
     pub sources: Vec<Source>,

@@ -44,7 +44,7 @@ pub async fn change(
     let sql = password::conceal(change)?;
     let untriggered = change.is_untriggered.then_some(&*sql);
     let (home, others) = home_and_others(tx);
-    if change.dropped_concurrently {
+    if change.concurrent_form.is_some() {
         sink.note("CONCURRENTLY is ignored: the change runs in one transaction on all shards");
     }
     join(tx, &[home]).await?;

@@ -50,6 +50,8 @@ pub struct Transaction {
     pub settings: Settings,
     /// Notices that came with the commit.
     pub notices: Vec<Frame>,
+    /// For the statement in progress, if it has WHERE CURRENT OF.
+    pub cursor_row: Option<CursorPlace>,
     topology: Arc<Topology>,
     participants: Vec<Participant>,
     /// The home backend between transactions, while it has state of this session's.
@@ -79,6 +81,15 @@ struct Participant {
 }
 
 /// What ends with the transaction.
+/// Where the row that a cursor is on can be changed.
+pub struct CursorPlace {
+    pub shard: ShardId,
+    /// The cursor's name there.
+    pub portal: String,
+    /// That of the topology under which it was declared.
+    pub version: u64,
+}
+
 #[derive(Default)]
 struct State {
     block: Block,
@@ -126,6 +137,7 @@ impl Transaction {
             activity,
             settings,
             notices: Vec::new(),
+            cursor_row: None,
             participants: Vec::new(),
             kept: None,
             keeping: Keeping::No,

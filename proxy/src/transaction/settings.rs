@@ -267,6 +267,8 @@ impl Transaction {
         if any {
             sql.push_str(" UNION SELECT pg_catalog.lower(name) FROM pg_catalog.pg_settings");
             sql.push_str(" WHERE source = 'session' AND name !~ '^(idle_in_)?transaction_' UNION SELECT 'role'");
+            sql.push_str(" UNION SELECT pg_catalog.string_to_table(");
+            sql.push_str("pg_catalog.current_setting('kintsugi.set_names', true), ' ') EXCEPT SELECT ''");
         }
         let home = self.joined_one(self.topology.home)?;
         let defined = home.query(&sql, &[Some(&quote::array(names))]).await?.rows.concat();

@@ -49,6 +49,7 @@ const SCRIPTS: &[&str] = &[
     include_str!("../../sql/snapshots.sql"),
     include_str!("../../sql/views.sql"),
     include_str!("../../sql/archive.sql"),
+    include_str!("../../sql/standard_views.sql"),
     // Last, as it hides what the others make.
     include_str!("../../sql/hiding.sql"),
 ];

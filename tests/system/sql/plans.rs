@@ -61,6 +61,7 @@ impl Shown<'_> {
             Part::Parameter(index) => format!("${}", index + 1),
             Part::Input(step) => format!("[step {}]", step + 1),
             Part::Now => "[now]".into(),
+            Part::Cursor => "[cursor]".into(),
             Part::List(_) => "[list]".into(),
             Part::Owned(key) => format!("[owned {}]", key.replace('"', "")),
         };

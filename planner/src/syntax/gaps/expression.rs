@@ -5,6 +5,8 @@
 
 use kintsugi_conf::Result;
 
+use super::keywords::Keywords;
+use super::oids::{self, TABLE_OID};
 use crate::catalog::CLOCK_KEYWORDS;
 use crate::scan::Kind;
 use crate::syntax::{Binding, Bracket, Call, ColumnRef, Cursor, Expr, Node, Type};
@@ -45,6 +47,24 @@ const INFIXES: [&str; 18] = [
     "not between",
     "and",
     "uescape",
+];
+/// What may follow IS and IS NOT.
+const PREDICATES: [&str; 15] = [
+    "null",
+    "true",
+    "false",
+    "unknown",
+    "document",
+    "normalized",
+    "nfc normalized",
+    "nfd normalized",
+    "nfkc normalized",
+    "nfkd normalized",
+    "json value",
+    "json array",
+    "json object",
+    "json scalar",
+    "json",
 ];
 const INTERVAL_FIELDS: [&str; 6] = ["year", "month", "day", "hour", "minute", "second"];
 
@@ -97,7 +117,7 @@ impl Cursor<'_> {
         } else if self.sees("[") {
             expr.push(self.square()?);
         } else if self.eat("case") {
-            expr.push(Node::Group(Bracket::Case, self.nested(|cursor| cursor.contents("end"))?));
+            expr.push(Node::Group(Bracket::Case, self.nested(|cursor| cursor.contents("end", Keywords::default()))?));
             self.expect("end")?;
         } else if self.sees("exists (") || self.sees("row (") {
             expr.extend([self.verbatim()?, self.round()?]);
@@ -129,7 +149,7 @@ impl Cursor<'_> {
         let start = self.at;
         let is_interval = self.sees("interval");
         let end = self.end_of_type();
-        if self.tokens.get(end).is_some_and(|token| token.kind == Kind::String) {
+        if self.tokens.get(end).is_some_and(|token| matches!(token.kind, Kind::String | Kind::PrefixedString)) {
             expr.extend(self.verbatim_until(end + 1)?);
             if is_interval {
                 expr.extend(self.verbatim_until(self.end_of_interval_fields(self.at))?);
@@ -140,6 +160,7 @@ impl Cursor<'_> {
         if self.sees("(") {
             let (text, name) = (self.between(start, self.at).to_owned(), parts.pop().unwrap_or_default());
             expr.push(Node::Call(Box::new(self.call(text, name)?)));
+            oids::mark(expr);
         } else {
             let star = self.eat(". *");
             // A database or schema before the table's name would not find the rows that stand in for it.
@@ -147,23 +168,16 @@ impl Cursor<'_> {
             let schema = parts.drain(..dropped).next_back();
             let text = self.between(start + 2 * dropped, self.at).to_owned();
             let (binding, ty) = (Binding::Vague(Vec::new()), Type::Unknown);
-            expr.push(Node::Column(Box::new(ColumnRef { text, schema, parts, star, binding, ty })));
+            let is_oid = !star && parts.last().is_some_and(|name| name == TABLE_OID);
+            let column = Node::Column(Box::new(ColumnRef { text, schema, parts, star, binding, ty, version: None }));
+            expr.push(if is_oid { oids::table_oid(column, self.needs_of_table_oid()) } else { column });
         }
         Ok(())
     }
 
     fn call(&mut self, text: String, name: String) -> Result<Call> {
-        let arguments = self.parenthesized(|cursor| {
-            let keywords = match name.as_str() {
-                "extract" if cursor.sees_at(1, &["from"]) => 1,
-                "xmlelement" | "xmlpi" => 2,
-                "xmlparse" | "xmlserialize" => 1,
-                _ => 0,
-            };
-            let mut arguments = cursor.verbatim_until(cursor.at + keywords)?;
-            arguments.extend(cursor.contents(")")?);
-            Ok(arguments)
-        })?;
+        let function = if text.eq_ignore_ascii_case(&name) { name.as_str() } else { "" };
+        let arguments = self.parenthesized(|cursor| cursor.arguments(function))?;
         let mut call = Call { text, name, arguments, ..Call::default() };
         for phrase in ["within group", "filter"] {
             if self.sees(&format!("{phrase} (")) && self.eat(phrase) {
@@ -199,9 +213,10 @@ impl Cursor<'_> {
         })
     }
 
-    fn direction(&mut self, expr: &mut Expr) -> Result<()> {
-        if self.sees("using") && self.kind(1) == Some(Kind::Operator) {
+    pub(super) fn direction(&mut self, expr: &mut Expr) -> Result<()> {
+        if self.sees("using") {
             expr.extend(self.verbatim_until(self.at + 2)?);
+            expr.extend(self.verbatim_group()?);
         }
         while let Some(phrase) = self.eat_any(&["asc", "desc", "nulls first", "nulls last"]) {
             expr.push(Node::token(phrase));
@@ -214,51 +229,22 @@ impl Cursor<'_> {
             return Ok(Node::Subquery(Box::new(self.parenthesized(Self::query)?)));
         }
         let list = self.lists.remove(&self.at);
-        Ok(group(Bracket::Round, list, self.parenthesized(|cursor| cursor.contents(")"))?))
+        Ok(group(Bracket::Round, list, self.parenthesized(|cursor| cursor.contents(")", Keywords::default()))?))
     }
 
     fn square(&mut self) -> Result<Node> {
         let list = self.lists.remove(&self.at);
         self.expect("[")?;
-        let contents = self.nested(|cursor| cursor.contents("]"))?;
+        let contents = self.nested(|cursor| cursor.contents("]", Keywords::default()))?;
         self.expect("]")?;
         Ok(group(Bracket::Square, list, contents))
-    }
-
-    /// Expressions and whatever separates them, up to a closing token.
-    fn contents(&mut self, close: &str) -> Result<Expr> {
-        let separators = [
-            ",", ":", "*", "distinct", "where", "order by", "when", "then", "else", "from", "for", "placing", "both",
-            "leading", "trailing", "similar",
-        ];
-        let mut contents = Vec::new();
-        while !self.sees(close) {
-            if let Some(separator) = self.eat_any(&separators) {
-                contents.push(Node::token(separator));
-            } else if self.sees("as") {
-                contents.push(self.verbatim()?);
-                contents.extend(self.verbatim_until(self.end_of_type())?);
-            } else if self.sees_at(1, &["=>", ":="]) {
-                contents.extend(self.verbatim_until(self.at + 2)?);
-            } else {
-                contents.extend(self.expression()?);
-                self.direction(&mut contents)?;
-                // The keywords of the XML functions.
-                while self.sees_name() {
-                    contents.push(self.verbatim()?);
-                    if contents.last().is_some_and(|word| word.is("passing")) && !self.sees("by") {
-                        break;
-                    }
-                }
-            }
-        }
-        Ok(contents)
     }
 
     /// Takes one thing that may follow an operand and leaves an operand.
     pub fn postfix(&mut self, expr: &mut Expr) -> Result<bool> {
         if self.eat("::") {
             expr.push(Node::Cast(self.verbatim_until(self.end_of_type())?));
+            oids::mark(expr);
         } else if self.sees("[") {
             expr.push(self.square()?);
         } else if self.eat(". *") {
@@ -272,9 +258,13 @@ impl Cursor<'_> {
         } else if let Some(phrase) = self.eat_any(&["isnull", "notnull", "at local"]) {
             expr.push(Node::token(phrase));
         } else if self.sees("is") && !self.sees("is distinct") && !self.sees("is not distinct") {
-            let negated = usize::from(self.sees("is not"));
-            let form = usize::from(self.sees_at(2 + negated, &["normalized"]));
-            expr.extend(self.verbatim_until(self.at + 2 + negated + form)?);
+            expr.extend(self.eat_any(&["is not", "is"]).into_iter().flat_map(tokens));
+            let predicate = self.eat_any(&PREDICATES).ok_or_else(|| self.unexpected())?;
+            expr.extend(tokens(predicate));
+            if predicate.starts_with("json") {
+                let keys = ["with unique keys", "with unique", "without unique keys", "without unique"];
+                expr.extend(self.eat_any(&keys).map(Node::token));
+            }
         } else {
             return Ok(false);
         }

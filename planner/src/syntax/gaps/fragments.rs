@@ -59,6 +59,20 @@ impl Cursor<'_> {
         Ok((columns, overriding))
     }
 
+    /// The WITH clause of RETURNING.
+    pub(super) fn versions(&mut self) -> Result<Versions> {
+        let mut versions = Versions::default();
+        let mut rename = |cursor: &mut Self| {
+            let which = cursor.eat_any(&["old as", "new as"]).ok_or_else(|| cursor.unexpected())?;
+            *(if which == "old as" { &mut versions.old } else { &mut versions.new }) = Some(cursor.name()?);
+            Ok(())
+        };
+        if self.eat("with") {
+            self.parenthesized(|cursor| cursor.list(&mut rename))?;
+        }
+        Ok(versions)
+    }
+
     /// SEARCH and CYCLE.
     pub(super) fn cte_suffix(&mut self) -> Result<Expr> {
         let mut suffix = Vec::new();

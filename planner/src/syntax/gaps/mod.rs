@@ -4,14 +4,18 @@
 //! prints them. So this pass folds each such fragment into a numbered name, and leaves a skeleton of the statement
 //! that sqlparser is sure to read right. Keywords in the skeleton are PostgreSQL's alone: every name is quoted.
 
+mod arguments;
 mod expression;
 mod fragments;
+mod keywords;
+mod oids;
 
 use std::collections::BTreeMap;
 
-use kintsugi_conf::{Error, Result};
+use kintsugi_conf::Result;
 use sqlparser::tokenizer::Token;
 
+pub(crate) use self::oids::{TABLE_OID, as_table_oid, table_oid};
 use crate::scan::Kind;
 use crate::syntax::*;
 
@@ -32,6 +36,9 @@ pub(super) enum Fragment {
     /// The column list of an INSERT, and whose value it overrides.
     Destinations(Vec<Destination>, Option<String>),
     Assignments(Vec<Assignment>),
+    /// The one of WHERE CURRENT OF.
+    Cursor(String),
+    Versions(Versions),
 }
 
 #[derive(Default)]
@@ -189,7 +196,24 @@ impl Pass<'_, '_> {
     }
 
     fn item(&mut self) -> Result<()> {
-        let clauses = ["from", "where", "group", "having", "union", "intersect", "except", "order", "limit", ")"];
+        let clauses = [
+            "from",
+            "where",
+            "group",
+            "having",
+            "union",
+            "intersect",
+            "except",
+            "order",
+            "limit",
+            ")",
+            "window",
+            "offset",
+            "fetch",
+            "for",
+            "on",
+            "returning",
+        ];
         if self.cursor.is_done() || self.cursor.sees_at(0, &clauses) {
             self.put(Fragment::Expr(Vec::new()));
         } else if self.cursor.eat("*") {
@@ -197,7 +221,8 @@ impl Pass<'_, '_> {
         } else {
             self.expression()?;
             // Most reserved words may name a column without AS.
-            let is_label = self.cursor.kind(0) == Some(Kind::Word) && self.cursor.sees_at(1, &[",", "from"]);
+            let is_last = self.cursor.peek(1).is_none() || self.cursor.sees_at(1, &[",", "from", ")"]);
+            let is_label = self.cursor.kind(0) == Some(Kind::Word) && is_last;
             if self.cursor.eat("as") || self.cursor.sees_name() || is_label {
                 let name = self.cursor.name()?;
                 self.words("as");
@@ -331,11 +356,8 @@ impl Pass<'_, '_> {
     }
 
     fn write_clause(&mut self) -> Result<bool> {
-        if self.cursor.sees("where current of") {
-            let message = "WHERE CURRENT OF is not supported on sharded or reference tables";
-            return Err(Error::unsupported(message, "Name the row by its primary key."));
-        }
         let Some(clause) = self.cursor.eat_any(&[
+            "where current of",
             "insert into",
             "delete from",
             "merge into",
@@ -366,14 +388,29 @@ impl Pass<'_, '_> {
                 self.put(Fragment::Assignments(assignments));
                 self.words("= null");
             }
+            "where current of" => {
+                self.words("where");
+                let name = self.cursor.name()?;
+                self.put(Fragment::Cursor(name));
+            }
             "default values" => self.enclosed("values", Fragment::Expr(Vec::new())),
             "on conflict" => {
                 let end = self.cursor.find("do").ok_or_else(|| self.cursor.unexpected())?;
                 let arbiter = self.cursor.verbatim_until(end)?;
+                if self.list == List::Items {
+                    // sqlparser would take ON for the last item's alias.
+                    self.words("where");
+                    self.put(Fragment::Expr(Vec::new()));
+                }
                 self.enclosed(clause, Fragment::Expr(arbiter));
             }
             "and" => self.begin(clause, List::Exprs)?,
-            "returning" => self.begin(clause, List::Items)?,
+            "returning" => {
+                self.words(clause);
+                let versions = self.cursor.versions()?;
+                self.put(Fragment::Versions(versions));
+                self.begin(",", List::Items)?;
+            }
             _ => self.words(clause),
         }
         if clause.contains("insert") {

@@ -67,7 +67,11 @@ impl Duty for FollowSettings {
     }
 
     async fn after_statement(&self, tx: &mut Transaction, _: &mut dyn Sink, _: bool) -> Result<()> {
-        tx.after_set_config(&self.names, self.any).await?;
+        let (schema, mut names) = (tx.schema(), self.names.clone());
+        if self.any {
+            names.extend(schema.planner.custom_settings().iter().cloned());
+        }
+        tx.after_set_config(&names, self.any).await?;
         tx.distrust_settings();
         if self.is_unseen {
             tx.settings.changed_relations();
