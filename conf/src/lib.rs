@@ -9,9 +9,11 @@ mod placement;
 pub mod quote;
 mod settings;
 pub mod sqlstate;
+mod table_use;
 
 pub use archive::{Archiving, BucketUrl, KeysCommand, S3};
 pub use error::{Error, Result};
 pub use front::{Authentication, Front, Tls};
 pub use placement::{KeyKind, LOAD_TAG_DEFAULT, Placement};
 pub use settings::{Cassandra, Limits, LogUrl, Secret, Settings};
+pub use table_use::{Manner, TableUse};

@@ -2,11 +2,13 @@
 
 use std::collections::BTreeSet;
 
+use kintsugi_conf::TableUse;
+
 /// The fields decide where and when a statement runs. The side effects are work for the node around it.
 #[derive(Clone, Debug, Default)]
 pub struct Effects {
-    /// The home shard's OIDs of the tables that it names, also through views.
-    pub tables: Vec<u32>,
+    /// The tables that it names, also through views, and those that its writes reach.
+    pub tables: Vec<TableUse>,
     /// It may write, lock rows or draw from a sequence.
     pub writes: bool,
     /// It may run a user's code, which can write even if nothing shows that.

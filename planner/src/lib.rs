@@ -25,6 +25,7 @@ mod command;
 pub mod dump;
 mod effects;
 mod lists;
+mod mentions;
 mod page;
 mod plan;
 mod route;

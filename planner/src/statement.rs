@@ -117,7 +117,7 @@ fn choose(
         effects.cascades |= reach.cascades;
         effects.writes_any_partition |=
             reach.strays() || write.target.key().is_some_and(|key| changes_key(write, &key));
-        effects.tables.extend(&reach.tables);
+        effects.tables.extend(reach.uses());
         effects.add_if(reach.changes_lookups, SideEffect::ChangesLookups);
         effects.add_if(skips_any_conflict(write)?, SideEffect::SkipsAnyConflict);
     }

@@ -1,12 +1,13 @@
 //! What a statement may do besides its answer, judged from its tokens alone, so that it need not be parsed.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use kintsugi_conf::{Error, Result};
+use kintsugi_conf::{Error, Manner, Result, TableUse};
 
 use crate::catalog::{ANY_SETTING, COMPUTED_SETTING, Catalog, Flags, Placement, Table, Traits};
 use crate::effects::{Effects, SideEffect};
+use crate::mentions::manners;
 use crate::plan::Scope;
 use crate::scan::{Kind, Token, literal_value, scan};
 
@@ -45,7 +46,7 @@ impl Survey {
         let names_temporary =
             tokens.iter().filter_map(Token::name).any(|name| scope.temporary.iter().any(|own| *own == name));
         let mut effects = Effects {
-            tables: tables.iter().map(|table| table.oid).collect(),
+            tables: used_tables([tokens, &inner], catalog, scope),
             writes: traits.has(Flags::WRITES) || locks,
             // The catalog does not hold temporary objects.
             runs_code: scope.has_temporary_schema || catalog.reaches_code(tokens),
@@ -186,4 +187,26 @@ fn named_tables<'a>(texts: [&[Token]; 2], catalog: &'a Catalog, scope: &Scope) -
         next += 1;
     }
     tables
+}
+
+/// Those of the [`named_tables`] whose names stand where a table's can.
+fn used_tables(texts: [&[Token]; 2], catalog: &Catalog, scope: &Scope) -> Vec<TableUse> {
+    let mentioned = |tokens: &[Token], least: Manner| {
+        let placed = manners(tokens).into_iter().enumerate();
+        Vec::from_iter(
+            placed.filter_map(|(at, manner)| Some((manner?.max(least), relation_at(tokens, at, catalog, scope)?))),
+        )
+    };
+    let mut waiting = [mentioned(texts[0], Manner::Reads), mentioned(texts[1], Manner::Writes)].concat();
+    let mut found = BTreeMap::new();
+    while let Some((manner, table)) = waiting.pop() {
+        if found.get(&table.oid).is_some_and(|known| *known >= manner) {
+            continue;
+        }
+        found.insert(table.oid, manner);
+        if let Some(view) = table.view.as_ref().filter(|view| !view.materialized) {
+            waiting.extend(mentioned(&Vec::from_iter(scan(&view.definition, false)), manner));
+        }
+    }
+    found.into_iter().map(|(table, manner)| TableUse { table, manner }).collect()
 }

@@ -1,11 +1,12 @@
 //! One state of the catalog with all that is cached under it, and reading the next state from the home shard.
 
+use std::collections::HashMap;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock};
 
-use kintsugi_conf::Result;
+use kintsugi_conf::{Result, TableUse};
 use kintsugi_planner::catalog::{self, Update};
-use kintsugi_planner::{Catalog, Planner, Touched};
+use kintsugi_planner::{Catalog, Planner, Scope, Touched};
 use kintsugi_shards::{Backend, ShardId, control};
 use tokio_postgres::Client;
 
@@ -20,6 +21,8 @@ pub struct Schema {
     pub origin: Origin,
     pub planner: Planner,
     pub type_maps: TypeMaps,
+    /// If the origin is a stand-in: the OIDs that its tables have on the home shard, as far as the node has known them.
+    home_oids: HashMap<u32, u32>,
 }
 
 /// The catalog with a transaction's own changes.
@@ -50,9 +53,20 @@ pub enum Reader<'a> {
 }
 
 impl Schema {
-    fn new(origin: Origin, catalog: Catalog, type_maps: TypeMaps) -> Arc<Self> {
+    fn new(origin: Origin, catalog: Catalog, type_maps: TypeMaps, before: Option<&Self>) -> Arc<Self> {
         let generation = NEXT_GENERATION.fetch_add(1, Ordering::Relaxed);
-        Arc::new(Self { generation, origin, planner: Planner::new(catalog), type_maps })
+        let home_oids = before.filter(|_| origin.is_stand_in).into_iter().flat_map(|before| {
+            catalog.tables().filter_map(move |table| {
+                let known = before.planner.catalog().resolve(Some(&table.schema), &table.name, &Scope::default())?;
+                Some((table.oid, before.home_oid(known.oid)))
+            })
+        });
+        Arc::new(Self { generation, origin, home_oids: home_oids.collect(), planner: Planner::new(catalog), type_maps })
+    }
+
+    /// That by which the nodes' queues and fences know a table.
+    pub fn home_oid(&self, table: u32) -> u32 {
+        if self.origin.is_stand_in { self.home_oids.get(&table).copied().unwrap_or(TableUse::ANY) } else { table }
     }
 
     /// The state after a change to `before`, and all that has turned out to be touched.
@@ -75,12 +89,12 @@ impl Schema {
             assert_eq!(difference, None, "the updated catalog and the whole one, after {touched:?}");
         }
         let type_maps = before.map(|before| before.type_maps.after(&touched)).unwrap_or_default();
-        Ok((Self::new(origin, catalog, type_maps), touched))
+        Ok((Self::new(origin, catalog, type_maps, before), touched))
     }
 
     /// The state after a change whose catalog has been read already, as that of `later`.
     pub fn with_catalog_of(&self, later: &Self, touched: &Touched) -> Arc<Self> {
-        Self::new(later.origin, later.planner.catalog().clone(), self.type_maps.after(touched))
+        Self::new(later.origin, later.planner.catalog().clone(), self.type_maps.after(touched), Some(self))
     }
 }
 

@@ -40,9 +40,9 @@ return current_setting('kintsugi.internal', true) is not distinct from 'on'
 create or replace function kintsugi.query_fingerprint(tag text) returns text language plpgsql as $$
 begin
     if tag = 'REFRESH MATERIALIZED VIEW' then
-        return kintsugi.fingerprint(case when kintsugi.is_redirecting() then '{}' else '{s}' end::"char"[], '{p,r,s}');
+        return kintsugi.uses(case when kintsugi.is_redirecting() then '{}' else '{s}' end::"char"[], '{p,r,s}');
     elsif tag in ('CREATE MATERIALIZED VIEW', 'CREATE TABLE AS', 'SELECT INTO') then
-        return kintsugi.fingerprint('{s}', '{r,s}');
+        return kintsugi.uses('{s}', '{r,s}');
     end if;
     return null;
 end $$;
@@ -204,7 +204,9 @@ begin
         bool_or(original and not temporary) and tg_tag like 'DROP %' as is_lasting,
         array_agg(object_identity) filter (where object_type = 'sequence') as sequences,
         array_agg(distinct object_type) filter (where original or normal) as types,
-        array_agg(address_names[cardinality(address_names)]) filter (where original or normal) as names,
+        -- Whoever relies on an object of a dropped schema names that schema too, or has it in the search path.
+        array_agg(address_names[cardinality(address_names)]) filter (where original or normal and (tg_tag <> 'DROP SCHEMA'
+            or schema_name is null or exists (select from pg_namespace where nspname = schema_name))) as names,
         array_remove(array_agg(distinct case when classid = 'pg_class'::regclass then objid
             when object_type in ('table constraint', 'trigger', 'policy', 'rule', 'default value') and not temporary
             then to_regclass(format('%I.%I', address_names[1], address_names[2]))::oid end), null) as relations,

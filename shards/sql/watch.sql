@@ -10,26 +10,43 @@ return pg_stat_get_xact_tuples_inserted(relation) + pg_stat_get_xact_tuples_upda
 create or replace function kintsugi.read_count(relation oid) returns bigint language sql
 return pg_stat_get_xact_numscans(relation) + pg_stat_get_xact_tuples_fetched(relation);
 
--- Changes when a table of the kinds in `read` is scanned, or one of those in `written` is written or truncated.
-create or replace function kintsugi.fingerprint(read "char"[], written "char"[]) returns numeric language plpgsql as $$
+-- Changes when a table of the kinds in `read` is scanned, or one of those in `written` is written or truncated. It is a
+-- list: a sum of the tables' OIDs, and then OID:WHAT for each relation that this backend has lately used.
+create or replace function kintsugi.uses(read "char"[], written "char"[]) returns text language plpgsql as $$
 declare
-    tables oid[];
-    total numeric;
+    scanned oid[];
+    changed oid[];
+    truncations text;
 begin
     if 'p' = any (read || written) then
-        select array_agg(relation) filter (where kind = any (read)),
-            sum(kintsugi.write_count(relation) + pg_relation_filenode(relation)::bigint * 1000000007)
-                filter (where kind = any (written))
-        into tables, total from kintsugi.user_tables;
+        select array_agg(relation) filter (where kind = any (read)), array_agg(relation) filter (where kind = any (written))
+        into scanned, changed from kintsugi.user_tables;
     else
-        select array_agg(relation) filter (where kind = any (read)),
-            sum(kintsugi.write_count(relation) + pg_relation_filenode(relation)::bigint * 1000000007)
-                filter (where kind = any (written))
-        into tables, total from kintsugi.placements;
+        select array_agg(relation) filter (where kind = any (read)), array_agg(relation) filter (where kind = any (written))
+        into scanned, changed from kintsugi.placements;
     end if;
-    return coalesce(total, 0) + (
-        select coalesce(sum(kintsugi.read_count(scanned)), 0)
-        from (select unnest(tables) union all select indexrelid from pg_index where indrelid = any (tables)) r (scanned));
+    if kintsugi.write_count('pg_class'::regclass) > 0 then
+        truncations := (select string_agg(oid || ':t' || relfilenode, ',') from pg_class
+            where oid = any (changed) and kintsugi.is_mine(xmin));
+    end if;
+    return concat_ws(',', (select coalesce(sum(id::bigint), 0) from unnest(scanned || changed) id), truncations,
+        (select string_agg(id || ':w' || kintsugi.write_count(id), ',') from unnest(changed) id where kintsugi.write_count(id) > 0),
+        (select string_agg(id || ':r' || kintsugi.read_count(id), ',')
+            from (select unnest(scanned) union all select indexrelid from pg_index where indrelid = any (scanned)) r (id)
+            where kintsugi.read_count(id) > 0));
+end $$;
+
+select kintsugi.retire('{"fingerprint(\"char\"[], \"char\"[])"}');
+
+-- Whether two such lists differ only because other transactions have dropped or placed tables.
+create or replace function kintsugi.is_others_doing(before text[], after text[]) returns boolean language plpgsql as $$
+begin
+    return not exists (
+        select from ((select unnest(before[2:]) except select unnest(after[2:]))
+            union all (select unnest(after[2:]) except select unnest(before[2:]))) differing (entry)
+        join pg_class c on c.oid = split_part(entry, ':', 1)::oid
+        where before[1] = after[1] or exists (select from unnest(before[2:]) known where starts_with(known, c.oid || ':'))
+            or exists (select from pg_locks where pid = pg_backend_pid() and relation = c.oid));
 end $$;
 
 -- Changes with the catalogs that no event trigger covers: roles, their settings, and databases.
@@ -70,7 +87,11 @@ begin
     if current_setting('max_parallel_workers_per_gather') = '0' then
         perform set_config('max_parallel_workers_per_gather', split_part(saved, ' ', 1), true);
     end if;
-    return split_part(saved, ' ', 2) = fingerprint;
+    saved := split_part(saved, ' ', 2);
+    if saved = fingerprint then
+        return true;
+    end if;
+    return kintsugi.is_others_doing(string_to_array(saved, ','), string_to_array(fingerprint, ','));
 end $$;
 
 create or replace function kintsugi.is_watching(name text) returns boolean language sql
@@ -79,7 +100,7 @@ return coalesce(current_setting('kintsugi.watch_' || name, true), '') <> '';
 -- Starts the watch over a statement that the home shard runs alone. Each command of DDL ends it and starts it again.
 create or replace function kintsugi.watch() returns void language plpgsql set search_path = pg_catalog, pg_temp as $$
 begin
-    perform kintsugi.start_watch('statement', kintsugi.fingerprint('{s}', '{s,r}')::text);
+    perform kintsugi.start_watch('statement', kintsugi.uses('{s}', '{s,r}'));
     perform set_config('kintsugi.untriggered', kintsugi.untriggered_writes()::text, true);
 end $$;
 
@@ -127,7 +148,7 @@ begin
     then
         perform kintsugi.refuse('a function or DO block cannot change the catalog where no event trigger sees it',
             'Use DDL, send REASSIGN OWNED and CLUSTER from the client, and leave event_triggers on.');
-    elsif not kintsugi.end_watch('statement', kintsugi.fingerprint('{s}', '{s,r}')::text) then
+    elsif not kintsugi.end_watch('statement', kintsugi.uses('{s}', '{s,r}')) then
         perform kintsugi.refuse('a function, trigger or DO block used a sharded table or changed a reference table',
             'Send those statements from the client, in one transaction if they belong together.',
             'Such code runs on one shard, which has only some of the rows.');
@@ -160,7 +181,7 @@ declare
     fingerprint text;
 begin
     if opens or kintsugi.is_watching(name) then
-        fingerprint := kintsugi.fingerprint(partial || absent, '{r}' || absent);
+        fingerprint := kintsugi.uses(partial || absent, '{r}' || absent);
         if not kintsugi.end_watch(name, fingerprint) then
             perform kintsugi.refuse(format('a trigger on %s used rows that other shards hold', tg_relid::regclass),
                 'Send those statements from the client. If the trigger uses only rows with the key of its own row, '

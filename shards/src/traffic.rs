@@ -9,6 +9,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Instant;
 
+use kintsugi_conf::{Manner, TableUse};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{Notify, OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLock};
@@ -85,9 +86,9 @@ pub struct Lock {
 }
 
 impl Lock {
-    /// Which of its tables a statement writes to is not known here, so it may be any.
-    fn conflicts_with(self, claim: &Claim, tables: &[u32]) -> bool {
-        tables.contains(&self.table) && (self.stops_readers || !claim.is_empty())
+    fn conflicts_with(self, tables: &[TableUse]) -> bool {
+        let least = if self.stops_readers { Manner::Reads } else { Manner::Writes };
+        tables.iter().any(|used| used.may_be_of(self.table) && used.manner >= least)
     }
 }
 
@@ -115,9 +116,7 @@ struct Entry {
     /// Counts the pass's transactions.
     serial: u64,
     claim: Claim,
-    tables: Vec<u32>,
-    /// Those of them that a statement which writes has named.
-    written: Vec<u32>,
+    tables: Vec<TableUse>,
     pinned: Option<u64>,
     /// Its transaction has had a statement admitted.
     is_open: bool,
@@ -125,10 +124,8 @@ struct Entry {
     is_outdated: bool,
 }
 
-impl Entry {
-    fn conflicts_with(&self, lock: Lock) -> bool {
-        lock.conflicts_with(&Claim::default(), &self.tables) || self.written.contains(&lock.table)
-    }
+fn includes(tables: &[TableUse], table: u32) -> bool {
+    tables.iter().any(|used| used.may_be_of(table))
 }
 
 impl Traffic {
@@ -243,7 +240,7 @@ impl Traffic {
     /// Waits until no transaction but that of `owner` conflicts with `locks`.
     pub async fn outlast_users(&self, locks: &[Lock], owner: Option<PassId>) {
         let conflicts = |(id, entry): (&u64, &Entry)| {
-            owner != Some(PassId(*id)) && locks.iter().any(|lock| entry.conflicts_with(*lock))
+            owner != Some(PassId(*id)) && locks.iter().any(|lock| lock.conflicts_with(&entry.tables))
         };
         self.wait(|state| (!state.passes.iter().any(conflicts)).then_some(())).await;
     }
@@ -312,21 +309,21 @@ impl Pass {
     }
 
     /// Admits a statement that writes to `claim` and names `tables`, and gives the topology to route it by.
-    pub async fn admit(&self, claim: &Claim, tables: &[u32]) -> Arc<Topology> {
+    pub async fn admit(&self, claim: &Claim, tables: &[TableUse]) -> Arc<Topology> {
         self.admit_telling(claim, tables, drop).await
     }
 
     /// The same, with word of what it waits for.
-    pub async fn admit_telling(&self, claim: &Claim, tables: &[u32], tell: impl Fn(Obstacle)) -> Arc<Topology> {
+    pub async fn admit_telling(&self, claim: &Claim, tables: &[TableUse], tell: impl Fn(Obstacle)) -> Arc<Topology> {
         self.traffic.wait(|state| self.try_admit_to(state, claim, tables).map_err(&tell).ok()).await
     }
 
     /// [`Pass::admit`], if it need not wait.
-    pub fn try_admit(&self, claim: &Claim, tables: &[u32]) -> Option<Arc<Topology>> {
+    pub fn try_admit(&self, claim: &Claim, tables: &[TableUse]) -> Option<Arc<Topology>> {
         self.try_admit_to(&mut self.traffic.state.lock(), claim, tables).ok()
     }
 
-    fn try_admit_to(&self, state: &mut State, claim: &Claim, tables: &[u32]) -> Result<Arc<Topology>, Obstacle> {
+    fn try_admit_to(&self, state: &mut State, claim: &Claim, tables: &[TableUse]) -> Result<Arc<Topology>, Obstacle> {
         let entry = state.passes.get_mut(&self.id).expect("a pass has its entry until it is dropped");
         if entry.is_outdated {
             return Ok(state.topology.clone());
@@ -338,9 +335,9 @@ impl Pass {
             return Err(Obstacle::Move);
         }
         let stops = |fence: &Fence| match *fence {
-            Fence::Table(table) => tables.contains(&table) && !entry.tables.contains(&table),
+            Fence::Table(table) => includes(tables, table) && !includes(&entry.tables, table),
             Fence::Lock(lock, owner) => {
-                owner != Some(self.id()) && lock.conflicts_with(claim, tables) && !entry.conflicts_with(lock)
+                owner != Some(self.id()) && lock.conflicts_with(tables) && !lock.conflicts_with(&entry.tables)
             }
             Fence::Statements => !(state.is_lenient && entry.is_open),
             Fence::Transactions => !entry.is_open,
@@ -355,9 +352,6 @@ impl Pass {
         for table in tables {
             if !entry.tables.contains(table) {
                 entry.tables.push(*table);
-            }
-            if !claim.is_empty() && !entry.written.contains(table) {
-                entry.written.push(*table);
             }
         }
         entry.pinned.get_or_insert(state.topology.version);
@@ -401,7 +395,7 @@ impl Pass {
     /// Returns when those that do use it have ended.
     pub async fn fence_table(&self, table: u32) {
         self.traffic.state.lock().fences.push((self.id, Fence::Table(table)));
-        let uses = |(id, entry): (&u64, &Entry)| *id != self.id && entry.tables.contains(&table);
+        let uses = |(id, entry): (&u64, &Entry)| *id != self.id && includes(&entry.tables, table);
         self.traffic.wait(|state| (!state.passes.iter().any(uses)).then_some(())).await;
     }
 
@@ -443,7 +437,6 @@ impl Pass {
                 entry.serial += 1;
                 entry.claim = Claim::default();
                 entry.tables.clear();
-                entry.written.clear();
                 (entry.pinned, entry.is_open, entry.is_outdated) = (None, false, false);
             }
         });
@@ -470,6 +463,10 @@ mod tests {
 
     fn on(partition: u16) -> Claim {
         Claim { partitions: [Partition(partition)].into_iter().collect(), ..Claim::default() }
+    }
+
+    fn using(table: u32, manner: Manner) -> [TableUse; 1] {
+        [TableUse { table, manner }]
     }
 
     fn traffic() -> Arc<Traffic> {
@@ -500,30 +497,36 @@ mod tests {
     async fn a_queue_stops_only_those_who_would_begin_to_conflict() {
         let (traffic, locks) = (traffic(), [Lock { table: 7, stops_readers: false }]);
         let (owner, mut early, late) = (traffic.pass(), traffic.pass(), traffic.pass());
-        early.admit(&on(1), &[7]).await;
+        early.admit(&on(1), &using(7, Manner::Writes)).await;
         let queue = traffic.queue_for(&locks, Some(owner.id()));
-        assert!(owner.try_admit(&on(1), &[7]).is_some() && early.try_admit(&on(2), &[7]).is_some());
-        assert!(late.try_admit(&Claim::default(), &[7]).is_some() && late.try_admit(&on(1), &[8]).is_some());
-        assert!(late.try_admit(&on(1), &[7]).is_none());
+        assert!(
+            owner.try_admit(&on(1), &using(7, Manner::Writes)).is_some()
+                && early.try_admit(&on(2), &using(7, Manner::Writes)).is_some()
+        );
+        assert!(
+            late.try_admit(&Claim::default(), &using(7, Manner::Reads)).is_some()
+                && late.try_admit(&on(1), &using(8, Manner::Writes)).is_some()
+        );
+        assert!(late.try_admit(&on(1), &using(7, Manner::Writes)).is_none());
         let mut drained = pin!(traffic.outlast_users(&locks, Some(owner.id())));
         assert!(poll!(&mut drained).is_pending());
         early.end_transaction();
         drained.await;
         drop(queue);
-        assert!(late.try_admit(&on(1), &[7]).is_some());
+        assert!(late.try_admit(&on(1), &using(7, Manner::Writes)).is_some());
     }
 
     #[tokio::test]
     async fn a_fence_waits_for_the_users_of_its_table() {
         let traffic = traffic();
         let (placer, mut user) = (traffic.pass(), traffic.pass());
-        user.admit(&Claim::default(), &[7]).await;
+        user.admit(&Claim::default(), &using(7, Manner::Reads)).await;
         let mut fence = pin!(placer.fence_table(7));
         assert!(poll!(&mut fence).is_pending());
-        assert!(user.try_admit(&Claim::default(), &[7]).is_some());
+        assert!(user.try_admit(&Claim::default(), &using(7, Manner::Reads)).is_some());
         user.end_transaction();
         fence.await;
-        assert!(user.try_admit(&Claim::default(), &[7]).is_none());
-        assert!(user.try_admit(&Claim::default(), &[8]).is_some());
+        assert!(user.try_admit(&Claim::default(), &using(7, Manner::Reads)).is_none());
+        assert!(user.try_admit(&Claim::default(), &using(8, Manner::Reads)).is_some());
     }
 }

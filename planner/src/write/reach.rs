@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use kintsugi_conf::{Error, Result};
+use kintsugi_conf::{Error, Manner, Result, TableUse};
 
 use crate::catalog::{Catalog, Flags, Placement, Table, Traits, Trigger};
 use crate::syntax::*;
@@ -28,6 +28,8 @@ pub(crate) struct Reach {
     pub cascades: bool,
     /// It may add or remove values of a column that has a lookup.
     pub changes_lookups: bool,
+    /// Those of the tables that are partitions or children of others.
+    children: BTreeSet<u32>,
     seen: BTreeSet<(u32, u16)>,
     refusal: Option<Error>,
 }
@@ -51,6 +53,11 @@ impl Reach {
         let mut reach = Self::default();
         reach.follow(table, ON_INSERT, &|_| false, catalog);
         reach
+    }
+
+    pub fn uses(&self) -> impl Iterator<Item = TableUse> {
+        let manner = |table| if self.children.contains(table) { Manner::MayReach } else { Manner::Writes };
+        self.tables.iter().map(move |table| TableUse { table: *table, manner: manner(table) })
     }
 
     pub fn check(&self) -> Result<()> {
@@ -87,6 +94,7 @@ impl Reach {
             self.refusal = self.refusal.take().or_else(|| refusal(table, trigger));
         }
         for child in table.children.iter().filter_map(|oid| catalog.table(*oid)) {
+            self.children.insert(child.oid);
             // A row that changes its native partition is deleted and inserted.
             self.follow(
                 child,

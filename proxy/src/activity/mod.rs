@@ -3,11 +3,13 @@
 mod interrupt;
 mod waiting;
 
+use std::collections::BTreeSet;
 use std::os::fd::{AsFd, OwnedFd};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use kintsugi_cluster::Busy;
+use kintsugi_conf::TableUse;
 use kintsugi_shards::{Handle, ShardId, Topology};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use parking_lot::Mutex;
@@ -64,6 +66,8 @@ pub struct State {
     pub began: Option<SystemTime>,
     pub phase: Phase,
     pub waiting: Option<Reason>,
+    /// The backend that it keeps between transactions, which may have advisory locks.
+    kept_backend: Option<(ShardId, i32)>,
     interrupt: Option<Interrupt>,
     can_give_way: bool,
     /// Those of the latest statement that had to wait for its admission.
@@ -123,7 +127,8 @@ impl Activity {
             let (awaits_tables, keeps_tables) = (awaits_tables.to_vec(), state.kept_tables.clone());
             Busy { session, since_micros, shard, pid, can_give_way, awaits_pool, awaits_tables, keeps_tables }
         };
-        state.backends.iter().map(|(shard, handle)| busy(*shard, handle.pid)).collect()
+        let joined = state.backends.iter().map(|(shard, handle)| (*shard, handle.pid));
+        BTreeSet::from_iter(joined.chain(state.kept_backend)).into_iter().map(|(shard, pid)| busy(shard, pid)).collect()
     }
 
     pub fn set_busy(&self, busy: bool) {
@@ -132,12 +137,16 @@ impl Activity {
         state.interrupt = None;
     }
 
-    pub fn set_wanted_tables(&self, tables: &[u32]) {
-        tables.clone_into(&mut self.state.lock().wanted_tables);
+    pub fn set_wanted_tables(&self, tables: &[TableUse]) {
+        self.state.lock().wanted_tables = tables.iter().map(|used| used.table).collect();
     }
 
     pub fn set_kept_tables(&self, tables: Vec<u32>) {
         self.state.lock().kept_tables = tables;
+    }
+
+    pub fn set_kept_backend(&self, backend: Option<(ShardId, i32)>) {
+        self.state.lock().kept_backend = backend;
     }
 
     pub fn set_phase(&self, phase: Phase) {

@@ -1,6 +1,6 @@
 //! COPY that needs several shards: its admission and its duties. The rows are the work of [`copy`].
 
-use kintsugi_conf::{Error, Result};
+use kintsugi_conf::{Error, Manner, Result, TableUse};
 use kintsugi_planner::catalog::Placement;
 use kintsugi_planner::{CopyIn, CopyOptions};
 use kintsugi_shards::{Claim, wire};
@@ -29,8 +29,11 @@ pub async fn copy_in(
     tx.ensure_snapshot().await?;
     let reference = copy.table.placement == Placement::Reference;
     let all_partitions = !reference || effects.writes_any_partition;
-    tx.claim(&Claim { all_partitions, home: effects.draws(), reference, ..Claim::default() }, &[copy.table.oid])
-        .await?;
+    tx.claim(
+        &Claim { all_partitions, home: effects.draws(), reference, ..Claim::default() },
+        &[TableUse { table: copy.table.oid, manner: Manner::Writes }],
+    )
+    .await?;
     if tx.schema().generation != dated.generation {
         return Ok(None);
     }

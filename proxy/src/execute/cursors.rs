@@ -35,9 +35,15 @@ pub struct Cursor {
 }
 
 enum Place {
-    Shard { shard: ShardId, watched: bool },
+    Shard {
+        shard: ShardId,
+        watched: bool,
+    },
     /// Over rows that were brought to the home shard.
-    Copied { home: ShardId, watched: bool },
+    Copied {
+        home: ShardId,
+        watched: bool,
+    },
     Node(Box<Answer>),
 }
 
@@ -104,7 +110,15 @@ pub async fn declare(
         tx.wrote(tx.topology().home);
         tx.may_hold_cursor();
     }
-    let cursor = Cursor { place, description, binary, hold, committed: false, version: tx.topology().version, depth: tx.depth() };
+    let cursor = Cursor {
+        place,
+        description,
+        binary,
+        hold,
+        committed: false,
+        version: tx.topology().version,
+        depth: tx.depth(),
+    };
     portals.cursors.insert(name.clone(), cursor);
     Ok("DECLARE CURSOR".to_owned())
 }
@@ -174,7 +188,9 @@ pub async fn fetch(
                 format!("FETCH {}", answer.send(tx, sink, Some(rows)).await?)
             }));
         }
-        Some(Cursor { place: Place::Shard { shard, watched } | Place::Copied { home: shard, watched }, .. }) => (*shard, *watched),
+        Some(Cursor { place: Place::Shard { shard, watched } | Place::Copied { home: shard, watched }, .. }) => {
+            (*shard, *watched)
+        }
         // A function may have opened it, on any table.
         None => (tx.topology().home, true),
     };

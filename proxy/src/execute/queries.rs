@@ -201,8 +201,14 @@ async fn clocked(tx: &mut Transaction, bound: &Bound, planned: &Planned) -> Resu
         bound.statement.description().map_or(bound.statement.types.clone(), |known| known.parameters.clone());
     types.resize(bound.values.len(), 0);
     let now = tx.now().await?;
-    let filling =
-        Filling { job: Job::new(tx, bound, planned), types: &types, now: Some(&now), cursor: None, inputs: &[], only: None };
+    let filling = Filling {
+        job: Job::new(tx, bound, planned),
+        types: &types,
+        now: Some(&now),
+        cursor: None,
+        inputs: &[],
+        only: None,
+    };
     Ok(Sql::of(query.clocked.as_ref().unwrap_or(&Vec::new()), filling)?.into_bound(&bound.result_formats))
 }
 

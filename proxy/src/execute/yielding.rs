@@ -5,7 +5,7 @@
 //! every node, where transactions that do not use them yet wait. If others do use them, the statement lets go of its
 //! locks, waits for those to end, and begins again. It does the same when the detector finds it in a deadlock.
 //!
-//! The queue of a table that nobody else may use stays until the transaction ends, and begins with nobody on the shards.
+//! The queue of a table that it has locked stays until the transaction ends, and begins with nobody on the shards.
 
 use std::collections::BTreeSet;
 use std::pin::pin;
@@ -184,9 +184,7 @@ impl Watcher {
         if !statement.only_locks() && !tx.may_lack_queue(statement.is_last()) {
             return true;
         }
-        let exclusive = self.locks().await.into_iter().flatten().filter(|lock| lock.stops_readers);
-        let tables = tx.unqueued(exclusive.map(|lock| lock.table), statement.is_last());
-        let locks = Vec::from_iter(tables.into_iter().map(|table| Lock { table, stops_readers: true }));
+        let locks = tx.unqueued(self.locks().await.unwrap_or_default(), statement.is_last());
         if locks.is_empty() {
             return true;
         }

@@ -14,7 +14,7 @@ use super::statement::{Bound, Job};
 use super::steps;
 use super::stream::{Row, Stream};
 use crate::sink::{DataRow, Sink};
-use crate::transaction::Transaction;
+use crate::transaction::{Block, Transaction};
 
 /// Rows asked of each shard at a time when the client takes them in parts. It bounds what waits in the node.
 const BATCH_ROWS: u64 = 1000;
@@ -51,7 +51,9 @@ pub struct Answer {
 pub fn can_merge(job: Job<'_>, query: &Query) -> bool {
     // Text comes in the client's encoding, whose bytes may sort in another order.
     let merges = query.steps.iter().flat_map(|step| &step.pick).map(|pick| &pick.merge).chain([&query.merge]);
-    if job.encoding != Encoding::Utf8 && merges.flat_map(|merge| &merge.order).any(|key| key.comparison == Comparison::Bytes) {
+    if job.encoding != Encoding::Utf8
+        && merges.flat_map(|merge| &merge.order).any(|key| key.comparison == Comparison::Bytes)
+    {
         return false;
     }
     [&query.merge.offset, &query.merge.limit].into_iter().flatten().all(|value| job.count(value).is_some())
@@ -157,6 +159,13 @@ impl Answer {
     async fn finish(&mut self, tx: &mut Transaction, sink: &mut dyn Sink) -> Result<()> {
         self.stream.pause(tx, sink, false).await?;
         self.close(tx);
+        if tx.block() == Block::Explicit {
+            // An open portal keeps its snapshot, for which vacuums and concurrent index builds would wait.
+            for backend in tx.joined(&tx.topology().active()) {
+                backend.queue_close(b'P', "");
+                backend.flush().await?;
+            }
+        }
         Ok(())
     }
 
@@ -171,7 +180,8 @@ impl Answer {
         let Some(source) = self.last.filter(|_| !self.is_done).map(|at| &self.stream.sources[at]) else {
             return Err(Error::new("24000", format!("cursor \"{cursor}\" is not positioned on a row")));
         };
-        let reads_rows = query_of(self.plan.as_deref()).is_some_and(|query| query.steps[query.result].reads_sharded_rows());
+        let reads_rows =
+            query_of(self.plan.as_deref()).is_some_and(|query| query.steps[query.result].reads_sharded_rows());
         if !reads_rows || !source.is_on_last_row() {
             return Err(unpositioned(cursor));
         }

@@ -6,11 +6,11 @@
 
 mod anchor;
 pub mod answer;
-pub mod output;
-mod picking;
 pub mod lookups;
 pub mod observe;
 mod order;
+pub mod output;
+mod picking;
 pub mod probe;
 pub mod relay;
 pub mod render;

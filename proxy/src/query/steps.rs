@@ -17,11 +17,11 @@ use kintsugi_shards::{Backend, Claim, Partition, PartitionSet, ShardId};
 
 use super::anchor;
 use super::answer::Answer;
+use super::output::Output;
+use super::picking::Candidates;
 use super::render::{self, Carrier, Columns, Filling, Input, Sql};
 use super::route;
 use super::signal;
-use super::output::Output;
-use super::picking::Candidates;
 use super::statement::Job;
 use super::stream::Stream;
 use crate::sink::Sink;
@@ -131,7 +131,14 @@ impl<'a> Run<'a> {
     }
 
     fn filling(&self) -> Filling<'_> {
-        Filling { job: self.job, types: &self.types, now: self.now.as_deref(), cursor: self.cursor.as_deref(), inputs: &[], only: None }
+        Filling {
+            job: self.job,
+            types: &self.types,
+            now: self.now.as_deref(),
+            cursor: self.cursor.as_deref(),
+            inputs: &[],
+            only: None,
+        }
     }
 
     async fn plan_output(&self, tx: &mut Transaction, index: usize) -> Result<Option<Output>> {
@@ -315,7 +322,13 @@ impl<'a> Run<'a> {
         }
     }
 
-    async fn run_picking(&mut self, tx: &mut Transaction, sink: &mut dyn Sink, index: usize, pick: &Pick) -> Result<()> {
+    async fn run_picking(
+        &mut self,
+        tx: &mut Transaction,
+        sink: &mut dyn Sink,
+        index: usize,
+        pick: &Pick,
+    ) -> Result<()> {
         let mut stream = self.open(tx, pick.candidates).await?;
         stream.visible = self.outputs[pick.candidates].as_ref().map(|output| output.columns.carriers.len());
         let mut candidates = Candidates::new(self.job, pick, stream);

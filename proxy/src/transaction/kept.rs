@@ -58,6 +58,7 @@ impl Transaction {
 
     /// Gives the kept backend up. One with lasting state is closed, so that no other client meets that state.
     pub fn stop_keeping(&mut self) {
+        self.activity.set_kept_backend(None);
         if let Some((_, mut backend)) = self.kept.take()
             && self.keeping == Keeping::Always
         {
@@ -94,6 +95,7 @@ impl Transaction {
             // It has not taken the session's channels over, so it has no state of the session's at all.
             return;
         }
+        self.activity.set_kept_backend(Some((participant.shard, participant.backend.handle().pid)));
         self.kept = Some((participant.shard, participant.backend));
         let is_short = self.node.cluster.shard(participant.shard).map_or(true, |shard| shard.is_short_of_backends());
         if self.keeping == Keeping::Briefly && is_short {

@@ -96,6 +96,7 @@ impl Transaction {
             self.listening.heard.append(&mut backend.notifications);
         }
         backend.settings = None;
+        self.activity.set_kept_backend(None);
         (self.kept, self.keeping, self.listening.shared) = (None, Keeping::No, shared);
         Ok(())
     }

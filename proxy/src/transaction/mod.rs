@@ -23,7 +23,7 @@ mod waits;
 use std::sync::Arc;
 
 use kintsugi_cluster::Held;
-use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_conf::{Error, Result, TableUse, sqlstate};
 use kintsugi_planner::{Modes, Touched};
 use kintsugi_shards::{Backend, Borrowed, Claim, Need, Pass, ShardId, Topology, wire::Frame};
 
@@ -166,7 +166,12 @@ impl Transaction {
     }
 
     /// Admits a statement that writes to `claim` and names `tables`.
-    pub async fn claim(&mut self, claim: &Claim, tables: &[u32]) -> Result<()> {
+    pub async fn claim(&mut self, claim: &Claim, tables: &[TableUse]) -> Result<()> {
+        let stand_in = (!tables.is_empty()).then(|| self.schema()).filter(|schema| schema.origin.is_stand_in);
+        let translated = stand_in.map(|schema| {
+            Vec::from_iter(tables.iter().map(|used| TableUse { table: schema.home_oid(used.table), ..*used }))
+        });
+        let tables = translated.as_deref().unwrap_or(tables);
         let present = match self.pass.try_admit(claim, tables) {
             Some(topology) => topology,
             None => Box::pin(self.waiter().admission(&self.pass, claim, tables)).await?,

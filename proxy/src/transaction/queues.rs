@@ -1,4 +1,4 @@
-//! The queues that every node keeps for the tables that a transaction has locked against all others.
+//! The queues that every node keeps for the tables that a transaction has locked against writers, or against all others.
 //!
 //! A statement that waits for such a lock on a shard has been routed already, and would go on with whatever the table has
 //! become. One that waits in its node is planned afterwards, and holds no backend meanwhile.
@@ -7,7 +7,6 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use kintsugi_cluster::Held;
-use kintsugi_planner::Touched;
 use kintsugi_shards::{Lock, Pass, PassId};
 
 use super::{Block, Transaction};
@@ -34,25 +33,29 @@ impl Queue {
 }
 
 impl Transaction {
-    /// Those of the tables whose exclusive locks call for a queue that the transaction does not have. `is_last` says that
-    /// no statement follows in an implicit transaction.
-    pub fn unqueued(&self, tables: impl Iterator<Item = u32>, is_last: bool) -> BTreeSet<u32> {
+    /// Those of its locks that call for a queue which it does not have. `is_last` says that no statement follows in an
+    /// implicit transaction.
+    pub fn unqueued(&self, locks: BTreeSet<Lock>, is_last: bool) -> Vec<Lock> {
         let committed = self.node.schema();
-        let mut tables =
-            BTreeSet::from_iter(tables.filter(|table| committed.planner.catalog().table(*table).is_some()));
-        self.state.queues.iter().flat_map(|queue| &queue.locks).for_each(|lock| _ = tables.remove(&lock.table));
-        if self.block() == Block::Explicit || !is_last || tables.is_empty() {
-            return tables;
-        }
-        self.rerouted().into_iter().filter(|table| tables.contains(table)).collect()
+        let rerouted = self.is_ending(is_last).then(|| self.rerouted());
+        let is_queued = |lock: &Lock| {
+            let mut queued = self.state.queues.iter().flat_map(|queue| &queue.locks);
+            queued.any(|theirs| theirs.table == lock.table && theirs.stops_readers >= lock.stops_readers)
+        };
+        let matters = |lock: &Lock| {
+            committed.planner.catalog().table(lock.table).is_some()
+                && rerouted.as_ref().is_none_or(|tables| lock.stops_readers && tables.contains(&lock.table))
+        };
+        locks.into_iter().filter(|lock| matters(lock) && !is_queued(lock)).collect()
     }
 
-    /// Whether its schema changes have touched any such table.
+    /// Whether its schema changes may have taken any such lock.
     pub fn may_lack_queue(&self, is_last: bool) -> bool {
-        match &self.state.touched {
-            Touched::Everything => true,
-            Touched::Objects { relations, .. } => !self.unqueued(relations.iter().copied(), is_last).is_empty(),
-        }
+        self.has_changed_schema() && (!self.is_ending(is_last) || !self.rerouted().is_empty())
+    }
+
+    fn is_ending(&self, is_last: bool) -> bool {
+        is_last && self.block() != Block::Explicit
     }
 
     /// Keeps a queue for as long as the locks of the latest statement last.

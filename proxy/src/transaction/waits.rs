@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use futures::future::join;
 use kintsugi_cluster::{Held, Logged, Request, TaskHandle, Written, outcome_unknown};
-use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_conf::{Error, Result, TableUse, sqlstate};
 use kintsugi_shards::{Borrowed, Claim, Delay, Entrant, Lock, Need, Obstacle, Pass, PassId, Shard, ShardId, Topology};
 
 use super::Transaction;
@@ -58,7 +58,7 @@ impl Waiter {
         in_time.map_err(|_| Error::new(sqlstate::LOCK_NOT_AVAILABLE, format!("timed out waiting for {what}")))?
     }
 
-    pub async fn admission(&self, pass: &Pass, claim: &Claim, tables: &[u32]) -> Result<Arc<Topology>> {
+    pub async fn admission(&self, pass: &Pass, claim: &Claim, tables: &[TableUse]) -> Result<Arc<Topology>> {
         let tell = |obstacle| {
             self.activity.now_waits_for(match obstacle {
                 Obstacle::Move => Reason::Move,

@@ -139,6 +139,8 @@ async fn a_schema_change_in_doubt_keeps_only_its_own_tables() {
     let (leader, [_, two, three]) = three_shards(Log::Cassandra).await;
     let follower = leader.another_node().await;
     let mut db = leader.connect().await;
+    // It gives the table another OID on the shards that will stand in for the home shard.
+    db.run("begin; create temp table scratch (n int); rollback").await;
     db.script("create table other (k bigint) \n select kintsugi.shard_table('other', 'k')").await;
     let held = leader.hold("commit-prepared");
     let changing = db.spawn("alter table other add n int");

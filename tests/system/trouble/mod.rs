@@ -1,5 +1,6 @@
 //! Trouble on one shard or in one session stays there.
 
+mod bystanders;
 mod frozen;
 mod index_builds;
 mod migrations;
