@@ -47,6 +47,8 @@ begin
     return null;
 end $$;
 
+select kintsugi.retire('{"fingerprint(\"char\"[], \"char\"[])"}');
+
 create or replace function kintsugi.rows_written(but oid) returns numeric language sql
 as $$ select coalesce(sum(kintsugi.write_count(relation)), 0) from kintsugi.user_tables where relation <> but $$;
 

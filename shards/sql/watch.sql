@@ -36,8 +36,6 @@ begin
             where kintsugi.read_count(id) > 0));
 end $$;
 
-select kintsugi.retire('{"fingerprint(\"char\"[], \"char\"[])"}');
-
 -- Whether two such lists differ only because other transactions have dropped or placed tables.
 create or replace function kintsugi.is_others_doing(before text[], after text[]) returns boolean language plpgsql as $$
 begin

@@ -24,7 +24,7 @@ pub struct Layout {
     pub unnamed: Vec<usize>,
     pub header: Option<Record>,
     /// The first line under the header, if it seems to give units.
-    pub units_line: Option<u64>,
+    pub units: Option<Record>,
     pub notes: Vec<String>,
 }
 
@@ -64,9 +64,9 @@ impl Sample {
         counts.rev().max_by_key(|(_, count)| *count).filter(|(_, count)| *count > 0)
     }
 
-    fn units_line(&self, index: usize) -> Option<u64> {
+    fn units(&self, index: usize) -> Option<Record> {
         let rows = Vec::from_iter(self.records[index..].iter().map(|(record, ..)| record));
-        rows.split_first().filter(|(first, later)| are_units(first, later)).map(|(first, _)| first.line)
+        rows.split_first().filter(|(first, later)| are_units(first, later)).map(|(first, _)| (*first).clone())
     }
 
     fn fitting(&self, width: usize) -> usize {
@@ -137,7 +137,7 @@ impl Layout {
             width,
             unnamed: Vec::new(),
             header: header.map(|index| sample.records[index].0.clone()),
-            units_line: header.and_then(|index| sample.units_line(index + 1)),
+            units: header.and_then(|index| sample.units(index + 1)),
             notes: Vec::new(),
         };
         layout

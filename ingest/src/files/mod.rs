@@ -92,11 +92,19 @@ impl Reader {
         let layout = Layout::detect(&mut records, table, overrides)?;
         let field_of = |index| layout.columns.iter().position(|column| *column == Some(index));
         let fields = table.iter().enumerate().filter_map(|(index, column)| Some((column.clone(), field_of(index)?)));
+        let fits = |(field, column): (&[u8], &Option<usize>)| {
+            field.is_empty() || column.is_none_or(|at| table[at].kind == Kind::Text)
+        };
+        // In any other column a unit is a bad value, and is reported as that.
+        let units = layout
+            .units
+            .as_ref()
+            .filter(|units| overrides.remarks.is_some() || units.fields().zip(&layout.columns).all(fits));
         Ok(Self {
             records,
             record: Record::default(),
             fields: fields.collect(),
-            sieve: Sieve::new(overrides.remarks, layout.width, layout.units_line),
+            sieve: Sieve::new(overrides.remarks, layout.width, units.map(|units| units.line)),
             layout,
             spelling: Spelling::new(overrides),
             nulls: overrides.null.clone(),

@@ -40,7 +40,12 @@ impl Carrier {
     }
 
     fn cast(&self) -> String {
-        if let Self::Text(name) = self { format!("::{name}") } else { String::new() }
+        match self {
+            Self::Binary(_) => String::new(),
+            // Its own cast from text takes only names, and a table that is gone is printed as a number.
+            Self::Text(name) if name == "regclass" => "::pg_catalog.bpchar::pg_catalog.regclass".to_owned(),
+            Self::Text(name) => format!("::{name}"),
+        }
     }
 }
 
