@@ -21,7 +21,7 @@ PASS_ON_18 := survival::no_fault_loses_an_acknowledged_transfer::embedded pgbenc
 	proof::no_way_of_skipping_the_wait_is_acknowledged moves::the_databases_timeouts_do_not_end_a_move \
 	histories::every_history_comes_back values::stored_rows_are_not_judged_or_computed_again \
 	$(addprefix sql::,$(addsuffix _postgres_answers,reads_give writes_give newer_syntax_gives generated_queries_give)) \
-	sql::no_shards_own_facts_leak_into_answers
+	sql::no_shards_own_facts_leak_into_answers copy::the_options_of_newer_servers_give_postgres_answers
 
 .PHONY: run test only test-18 quick bench dist lint
 

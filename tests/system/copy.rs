@@ -234,3 +234,30 @@ async fn omitted_columns_get_one_value() {
         assert_rows_are_home(&cluster, "fixed").await;
     }
 }
+
+/// An older server rejects the options, and the cluster must then do the same.
+#[tokio::test]
+async fn the_options_of_newer_servers_give_postgres_answers() {
+    let (cluster, mut oracle) = tokio::join!(Cluster::start(Log::Embedded), Oracle::start());
+    let mut db = cluster.connect().await;
+    let tables = "create table spread (k int, n int default 7) \n select kintsugi.shard_table('spread', 'k')
+        create table copied (k int, n int default 7) \n select kintsugi.reference_table('copied')";
+    oracle.script(&mut db, tables).await;
+    let rows = |bad: &str| String::from_iter((1..20).map(|k| format!("{k},{}\n", if k % 3 == 0 { bad } else { "1" })));
+    for table in ["spread", "copied"] {
+        for (options, data) in [
+            ("default 'D'", rows("D")),
+            ("on_error ignore", rows("x") + "x,1\n"),
+            ("on_error ignore, reject_limit 6, log_verbosity silent", rows("x")),
+            ("on_error ignore, reject_limit 5", rows("x")),
+            ("on_error stop, force_null *", rows("\"\"")),
+        ] {
+            let sql = format!("copy {table} from stdin (format csv, {options})");
+            let expected = copy_in(&mut oracle.db, &sql, data.as_bytes(), 50).await;
+            let found = copy_in(&mut db, &sql, data.as_bytes(), 50).await;
+            assert_eq!(Oracle::difference(&sql, &expected, &found), None, "{sql}");
+        }
+        oracle.compare(&mut db, &format!("table {table}")).await;
+    }
+    assert_rows_are_home(&cluster, "spread").await;
+}

@@ -24,6 +24,9 @@ const AMBIGUOUS_ENCODINGS: [&str; 16] = [
     "gb18030",
 ];
 
+/// Those of PostgreSQL 16 to 18, which the shards judge.
+pub const INPUT_OPTIONS: [&str; 4] = ["default", "on_error", "reject_limit", "log_verbosity"];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Format {
     Text,
@@ -38,6 +41,8 @@ pub struct Dialect {
     pub quote: u8,
     pub escape: u8,
     pub null: Vec<u8>,
+    /// What stands for a column's default.
+    pub default: Option<Vec<u8>>,
     pub header: bool,
     /// `None` for UTF-8.
     pub encoding: Option<String>,
@@ -75,6 +80,7 @@ impl Dialect {
             quote,
             escape: byte("escape", quote)?,
             null: value("null")?.unwrap_or(if is_csv { "" } else { "\\N" }).into(),
+            default: value("default")?.map(Into::into),
             header: list("header").map_or(Ok(false), |values| wants_header(values))?,
             encoding: value("encoding")?
                 .filter(|name| !["utf8", "unicode"].contains(&&*normalize(name)))
@@ -163,7 +169,7 @@ pub fn options_sql(options: &CopyOptions) -> String {
 }
 
 fn check_names(options: &CopyOptions, format: Format) -> Result<()> {
-    for (index, (name, _)) in options.iter().enumerate() {
+    for (index, (name, values)) in options.iter().enumerate() {
         let syntax = |message: String| Err(Error::new(sqlstate::SYNTAX_ERROR, message));
         if options[..index].iter().any(|(earlier, _)| earlier == name) {
             return syntax("conflicting or redundant options".to_owned());
@@ -177,10 +183,12 @@ fn check_names(options: &CopyOptions, format: Format) -> Result<()> {
             }
             "format" | "freeze" | "delimiter" | "null" | "header" | "quote" | "escape" | "force_quote"
             | "force_not_null" | "force_null" | "encoding" => {}
-            "default" | "on_error" | "reject_limit" | "log_verbosity" => {
-                let message = format!("the COPY option {name} is not supported across shards");
-                return Err(Error::unsupported(message, "Copy into a temporary table, and use INSERT ... SELECT."));
+            // A shard would number the lines that it was sent.
+            "log_verbosity" if values.iter().any(|value| value.eq_ignore_ascii_case("verbose")) => {
+                let hint = "Copy into a temporary table, and use INSERT ... SELECT.";
+                return Err(Error::unsupported("LOG_VERBOSITY verbose is not supported across shards", hint));
             }
+            name if INPUT_OPTIONS.contains(&name) => {}
             _ => return syntax(format!("option \"{name}\" not recognized")),
         }
     }

@@ -5,7 +5,7 @@ use kintsugi_conf::{Error, Result, sqlstate};
 use kintsugi_planner::CopyOptions;
 use kintsugi_shards::wire::{self, Reader};
 
-use super::dialect::{Dialect, Format, unsupported};
+use super::dialect::{Dialect, Format, INPUT_OPTIONS, unsupported};
 use super::splitter::BINARY_SIGNATURE;
 use crate::sink::DataRow;
 
@@ -29,6 +29,9 @@ impl Encoder {
         }
         if !dialect.force_not_null.is_empty() || !dialect.force_null.is_empty() {
             return Err(unsupported("COPY force null and force not null only available using COPY FROM"));
+        }
+        if let Some((name, _)) = options.iter().find(|(name, _)| INPUT_OPTIONS.contains(&name.as_str())) {
+            return Err(unsupported(format!("COPY {} cannot be used with COPY TO", name.to_uppercase())));
         }
         if dialect.encoding.is_some() {
             return Err(Error::unsupported("COPY TO across shards writes only UTF8", "Convert the output afterwards."));

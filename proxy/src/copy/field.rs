@@ -10,7 +10,7 @@ use super::dialect::{Dialect, Format};
 pub enum Field<'a> {
     Value(Cow<'a, [u8]>),
     Null,
-    /// The row is too short or ends inside quotes, which its shard will report.
+    /// The row is too short or ends inside quotes, which its shard will report. Or the field stands for a default.
     Missing,
 }
 
@@ -47,7 +47,7 @@ fn read_text<'a>(dialect: &Dialect, mut row: &'a [u8], index: usize) -> Option<F
     for _ in 0..index {
         row = row[length(row)..].strip_prefix(&[dialect.delimiter])?;
     }
-    let raw = &row[..length(row)];
+    let raw = Some(&row[..length(row)]).filter(|raw| dialect.default.as_deref() != Some(raw))?;
     Some(if raw == dialect.null { Field::Null } else { Field::Value(unescape(raw)) })
 }
 
@@ -82,7 +82,7 @@ fn read_csv<'a>(dialect: &'a Dialect, mut row: &'a [u8], index: usize, name: &st
     for _ in 0..index {
         row = row[walk_csv(dialect, row, |_| {})?..].strip_prefix(&[dialect.delimiter])?;
     }
-    let raw = &row[..walk_csv(dialect, row, |_| {})?];
+    let raw = Some(&row[..walk_csv(dialect, row, |_| {})?]).filter(|raw| dialect.default.as_deref() != Some(raw))?;
     let names = |list: &[String]| list.iter().any(|listed| listed == name || listed == "*");
     if !raw.contains(&dialect.quote) {
         let is_null = raw == dialect.null && !names(&dialect.force_not_null);

@@ -9,6 +9,7 @@ use kintsugi_shards::wire::{self, Frame};
 use kintsugi_shards::{Backend, ShardId};
 
 use super::pace::Pace;
+use super::skipping;
 use crate::client::Client;
 use crate::transaction::Transaction;
 
@@ -20,6 +21,7 @@ pub struct Inlet {
     pub shard: ShardId,
     /// The rows of the statements that have ended.
     pub copied: u64,
+    pub skipped: u64,
     /// Every copy of a reference table has the same notices.
     is_quiet: bool,
     pending: BytesMut,
@@ -32,7 +34,7 @@ pub struct Inlet {
 impl Inlet {
     pub fn new(shard: ShardId, is_quiet: bool) -> Self {
         let (pending, pace, lines) = Default::default();
-        Self { shard, copied: 0, is_quiet, pending, pace, lines, forgotten_lines: 0 }
+        Self { shard, copied: 0, skipped: 0, is_quiet, pending, pace, lines, forgotten_lines: 0 }
     }
 
     /// Starts a COPY statement, and returns once the shard waits for data.
@@ -111,8 +113,12 @@ impl Inlet {
         match frame.tag() {
             b'E' => return Err(self.renumber(Error::from_wire(frame.body()))),
             b'C' => self.copied += wire::tag_count(frame.command_tag()),
-            // A client that is sending may read nothing until it is done.
-            b'N' if !self.is_quiet && !client.is_full() => client.forward(frame),
+            b'N' => match skipping::count_in(frame) {
+                Some(count) => self.skipped += count,
+                // A client that is sending may read nothing until it is done.
+                None if self.is_quiet || client.is_full() => {}
+                None => client.forward(frame),
+            },
             _ => {}
         }
         Ok(())

@@ -8,13 +8,14 @@ use std::sync::Arc;
 
 use bytes::BytesMut;
 use kintsugi_conf::{Error, Result, quote};
-use kintsugi_planner::CopyIn;
+use kintsugi_planner::{CopyIn, CopyOptions};
 use kintsugi_shards::Topology;
 
 use super::defaults::Defaults;
 use super::dialect::{self, Dialect, Format};
 use super::inlet::Inlet;
 use super::route::{self, Key};
+use super::skipping::Skipping;
 use super::splitter::Record;
 use crate::client::Client;
 use crate::transaction::Transaction;
@@ -31,6 +32,7 @@ pub struct Load {
     key: Option<Key>,
     inlets: Vec<Inlet>,
     defaults: Option<Defaults>,
+    skipping: Option<Skipping>,
     /// As the shards get it, with whether it ends its line.
     header: Option<(BytesMut, bool)>,
     /// Rows that wait for their defaults, one after the other.
@@ -51,6 +53,16 @@ impl Load {
     /// Returns once every shard waits for data.
     pub async fn start(tx: &mut Transaction, client: &mut Client, copy: &CopyIn, dialect: Dialect) -> Result<Self> {
         let topology = tx.topology().clone();
+        let varies = |name: &&String| copy.table.column(name).is_some_and(|column| column.default_varies);
+        if let Some(name) = copy.columns.iter().find(varies).filter(|_| dialect.default.is_some()) {
+            let message = format!("the option DEFAULT cannot be used across shards, as the default of {name} varies");
+            return Err(Error::unsupported(message, "Leave that column out of the data."));
+        }
+        let skipping = Skipping::of(&copy.options);
+        let options = match &skipping {
+            Some(skipping) => skipping.passed_on(&copy.options, shows_notices(tx).await?)?,
+            None => copy.options.clone(),
+        };
         let defaults = Defaults::of(tx, copy).await?;
         let added = defaults.iter().flat_map(|defaults| &defaults.columns);
         let fields: Vec<String> = added.chain(&copy.columns).cloned().collect();
@@ -63,12 +75,13 @@ impl Load {
         }
         let mut load = Self {
             table_name: copy.table.name.clone(),
-            sql: statement(copy, &fields),
+            sql: statement(copy, &fields, &options),
             inlets: shards.iter().map(|shard| Inlet::new(*shard, key.is_none() && *shard != topology.home)).collect(),
             dialect,
             topology,
             key,
             defaults,
+            skipping,
             header: None,
             batch: BytesMut::new(),
             waiting: Vec::new(),
@@ -166,11 +179,14 @@ impl Load {
                 _ => key.partition(&self.dialect, row),
             };
             let owner = partition.map(|partition| self.topology.owner(partition));
-            let index = self.inlets.iter().position(|inlet| Some(inlet.shard) == owner).unwrap_or_else(|| {
-                // Any shard can say what is wrong with the row.
-                self.unrouted.get_or_insert(lines.start);
-                0
-            });
+            let index = self.inlets.iter().position(|inlet| Some(inlet.shard) == owner);
+            if index.is_none() && self.unrouted.is_none() {
+                let home = tx.node().cluster.shard(self.topology.home)?;
+                let is_skipped = self.skipping.is_some() && key.is_invalid(&home, &self.dialect, row).await?;
+                self.unrouted = (!is_skipped).then_some(lines.start);
+            }
+            // Any shard can say what is wrong with the row.
+            let index = index.unwrap_or(0);
             receivers = index..index + 1;
         }
         for inlet in &mut self.inlets[receivers] {
@@ -195,6 +211,9 @@ impl Load {
             return Err(Error::unsupported(message, "Write the key in its usual form."));
         }
         let counted = if self.key.is_some() { self.inlets.len() } else { 1 };
+        if let Some(skipping) = &self.skipping {
+            skipping.report(self.inlets.iter().take(counted).map(|inlet| inlet.skipped).sum(), client)?;
+        }
         Ok(self.inlets.iter().take(counted).map(|inlet| inlet.copied).sum())
     }
 
@@ -204,10 +223,10 @@ impl Load {
     }
 }
 
-fn statement(copy: &CopyIn, fields: &[String]) -> String {
+fn statement(copy: &CopyIn, fields: &[String], options: &CopyOptions) -> String {
     let columns = quote::column_list(fields);
     let condition = copy.condition.as_ref().map(|condition| format!("WHERE {condition}")).unwrap_or_default();
-    let options = dialect::options_sql(&copy.options);
+    let options = dialect::options_sql(options);
     format!("COPY {} {columns} FROM STDIN {options} {condition}", copy.table.qualified_name())
 }
 
@@ -218,4 +237,8 @@ async fn check_condition(tx: &mut Transaction, condition: &str) -> Result<()> {
     }
     let message = "the WHERE clause of a COPY to a reference table must not be volatile or read the clock";
     Err(Error::unsupported(message, "Copy into a temporary table, and use INSERT ... SELECT."))
+}
+
+async fn shows_notices(tx: &mut Transaction) -> Result<bool> {
+    Ok(!matches!(tx.home().await?.batch("SHOW client_min_messages").await?.value(), Some("warning" | "error")))
 }

@@ -12,6 +12,7 @@ mod load;
 mod pace;
 mod relayed;
 mod route;
+mod skipping;
 mod splitter;
 #[cfg(test)]
 mod tests;

@@ -38,6 +38,15 @@ impl Key {
         }
     }
 
+    /// For a row whose key the node cannot read: whether no shard can either. The client's backends are busy.
+    pub async fn is_invalid(&self, shard: &Shard, dialect: &Dialect, row: &[u8]) -> Result<bool> {
+        let Field::Value(value) = field::read(dialect, row, self.index, &self.name) else { return Ok(false) };
+        let name = if self.kind == KeyKind::Uuid { "uuid" } else { "int8" };
+        let (client, value) = (shard.control(Commits::Local).await?, String::from_utf8_lossy(&value));
+        let checked = client.query_one("select not pg_input_is_valid($1, $2)", &[&value, &name]).await;
+        checked.and_then(|row| row.try_get(0)).map_err(control::error)
+    }
+
     /// Whether the row must be converted to UTF-8 before its key can be hashed.
     pub fn needs_conversion(&self, dialect: &Dialect, row: &[u8]) -> bool {
         dialect.encoding.is_some()
