@@ -199,3 +199,14 @@ async fn no_reader_sees_part_of_a_transfer() {
     });
     try_join_all(load).await.unwrap();
 }
+
+#[tokio::test]
+async fn a_notification_that_is_lost_fails_its_transaction() {
+    let (cluster, _, two) = with_acct(Log::Embedded).await;
+    let mut db = cluster.connect().await;
+    db.script(&format!("begin \n notify news \n insert into acct values ({two})")).await;
+    let end = "select pg_terminate_backend(pid, 60000) from pg_stat_activity where state = 'idle in transaction'";
+    cluster.shard("s1").await.run(end).await;
+    assert!(db.try_run("commit").await.is_err());
+    assert_eq!(cluster.read("select count(*) from acct").await, ["0"]);
+}

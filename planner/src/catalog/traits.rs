@@ -250,7 +250,7 @@ pub(crate) fn judge_tokens(tokens: &[Token], names: &impl Names) -> Traits {
         } else if begins && token.is_any(&CHANGING_SCHEMA) && !is(at + 1, &[":=", "=", ".", "["]) {
             traits.set(Flags::CHANGES_SCHEMA | Flags::WRITES | Flags::HOME);
         } else if begins && token.is_any(&["listen", "notify"]) {
-            traits.set(if token.is("listen") { Flags::HOME | Flags::KEEPS_BACKEND } else { Flags::HOME });
+            traits.set(Flags::HOME | if token.is("listen") { Flags::KEEPS_BACKEND } else { Flags::WRITES });
         } else if begins && token.is_any(&["set", "reset"]) {
             traits.settings.insert(setting_named(&tokens[at + 1..]));
             traits.set(Flags::HOME);
