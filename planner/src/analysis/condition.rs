@@ -35,6 +35,16 @@ pub(super) fn equalities(condition: &[Node]) -> Vec<(&ColumnRef, Equals<'_>)> {
     reader.parse(condition).map(|tree| reader.equalities(&tree)).unwrap_or_default()
 }
 
+/// The columns that a condition equates, in both orders, if they are of one kind of key.
+pub(crate) fn equal_columns(condition: &[Node]) -> impl Iterator<Item = (&ColumnRef, &ColumnRef)> {
+    equalities(condition).into_iter().filter_map(|(column, equals)| match equals {
+        Equals::Column(other) if kind_of(column).is_some() && kind_of(column) == kind_of(other) => {
+            Some((column, other))
+        }
+        _ => None,
+    })
+}
+
 /// The expression as the value of a key of that kind, if it is a literal or a parameter.
 pub(crate) fn key(expr: &[Node], kind: KeyKind) -> Option<Key> {
     let mut reader = Reader::default();

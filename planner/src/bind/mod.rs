@@ -6,6 +6,7 @@
 
 mod from;
 mod names;
+mod probes;
 mod simplify;
 mod view;
 

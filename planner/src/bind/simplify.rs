@@ -26,6 +26,7 @@ pub(crate) fn simplify(query: &mut Query) {
     // Beside a `nextval`, a `currval` differs from row to row.
     let draws = Usage::of(query).flags.has(Flags::SEQUENCE);
     query.walk_mut(&mut |visit| !draws && hoist_home_call(visit));
+    super::probes::add_probes(query);
 }
 
 /// Puts a CTE that is read once where it is read, and drops one that is not read.

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::{Fragment, Steps, can_travel};
 use crate::analysis::Usage;
-use crate::catalog::{Flags, Placement};
+use crate::catalog::{Column, Flags, Placement};
 use crate::syntax::*;
 
 impl Steps<'_, '_> {
@@ -99,6 +99,16 @@ impl Steps<'_, '_> {
 
     pub(super) fn replace_table(&mut self, rel: &mut Rel, rescanned: bool) {
         let step = self.gather(rel.id);
+        let scan = &self.facts.scans[&rel.id];
+        let column = |name: &String| {
+            let field = scan.rel.fields.list.iter().find(|field| field.name.as_ref() == Some(name))?;
+            Some(Column { name: name.clone(), ..field.ty.column()?.clone() })
+        };
+        rel.probe =
+            rel.probe.take().filter(|probe| !scan.whole_row && scan.columns.contains(&probe.key)).and_then(|probe| {
+                let columns: Vec<Column> = scan.columns.iter().map(column).collect::<Option<_>>()?;
+                Probe::can_hold(&columns).then(|| Box::new(Probe { columns, ..*probe }))
+            });
         (rel.source, rel.columns, rel.lock) = (Source::Input { step, rescanned }, Vec::new(), None);
     }
 

@@ -9,6 +9,7 @@ mod gaps;
 mod node;
 mod parse;
 mod print;
+mod probe;
 mod walk;
 
 use std::sync::Arc;
@@ -140,6 +141,16 @@ pub(crate) struct Rel {
     pub lateral: bool,
     pub lock: Option<Lock>,
     pub fields: Fields,
+    pub probe: Option<Box<Probe>>,
+}
+
+/// Says that only those rows of a relation matter whose `key` equals a value from an outer query.
+#[derive(Clone, Debug)]
+pub(crate) struct Probe {
+    pub key: String,
+    pub value: Expr,
+    /// Those that are in use, once the relation is an input.
+    pub columns: Vec<Column>,
 }
 
 #[derive(Clone, Debug)]
@@ -341,7 +352,7 @@ impl Item {
 impl Rel {
     pub fn new(source: Source, alias: impl Into<String>) -> Self {
         let (id, columns, fields) = Default::default();
-        Self { id, source, alias: alias.into(), columns, lateral: false, lock: None, fields }
+        Self { id, source, alias: alias.into(), columns, lateral: false, lock: None, fields, probe: None }
     }
 
     pub fn table(&self) -> Option<&Arc<Table>> {

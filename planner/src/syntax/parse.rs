@@ -85,7 +85,11 @@ impl Unfolder {
 
     /// The clauses around a query in parentheses belong to that query itself.
     fn query(&mut self, parsed: ast::Query) -> Option<Query> {
-        let mut query = self.body(*parsed.body)?;
+        let mut query = match *parsed.body {
+            // The frame of `body` is too large to have one for each pair of parentheses.
+            SetExpr::Query(inner) => self.query(*inner)?,
+            body => self.body(body)?,
+        };
         if let Some(with) = parsed.with {
             (query.recursive, query.with) = (with.recursive, each(with.cte_tables, |cte| self.cte(cte))?);
         }

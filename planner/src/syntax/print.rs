@@ -323,6 +323,9 @@ impl Print for Rel {
             Source::Cte(id) => put!(out, cte_name(*id)),
             Source::Query(query) => put!(out, if self.lateral { "LATERAL (" } else { "(" }, query, ")"),
             Source::Function { call, .. } => put!(out, call),
+            Source::Input { step, .. } if self.probe.is_some() => {
+                out.clause("", self.probe.iter().map(|probe| probe.search(*step)), "")
+            }
             Source::Input { step, rescanned: false } => put!(out, Part::Input(*step)),
             Source::Input { step, rescanned: true } => {
                 put!(out, "(WITH kept AS MATERIALIZED ", Part::Input(*step), " TABLE kept)");

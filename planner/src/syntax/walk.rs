@@ -72,8 +72,9 @@ walk!(From, |from, go, enter| match from {
     From::Join(join) => go!(join.left, join.right, join.on),
 });
 walk!(Rel, |rel, go, enter| if enter!(Rel, rel) {
-    go!(rel.source)
+    go!(rel.source, rel.probe)
 });
+walk!(Box<Probe>, |probe, go, enter| go!(probe.value));
 walk!(Source, |source, go, enter| match source {
     Source::Table { sample, .. } => go!(sample),
     Source::Query(query) => go!(query),

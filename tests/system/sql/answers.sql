@@ -111,3 +111,7 @@ select n from loans order by fee nulls first, n limit 0 for update;
 select normalize(name, nfkc), xmlroot(xmlelement(name a), version no value, standalone yes), xmlexists('/a' passing by ref xmlparse(document '<a/>' preserve whitespace)), id true from U&"!0072eaders" uescape '!' order by id limit 2;
 
 select x.*, count(*) from readers r, xmltable('/a' passing xmlelement(name a, xmlattributes(r.genre as g)) columns place for ordinality, g int path '@g' default r.id % 2 not null) x group by 1, 2;
+
+select n, (select row(b.price, b.length, b.code, b.twice)::text from books b where b.id = l.book), (select row(r.score, r.notes, r.tags, r.at, r.joined, r.mood)::text from readers r where r.id = l.days) from loans l;
+
+select v.branch, x.* from visits v, lateral (select count(*), max(opened) from branches b where b.name = v.branch) x, lateral (select due from loans where days = v.minutes order by n limit 2) y;
