@@ -1,5 +1,7 @@
 //! What a statement does with a table, which decides whose locks it queues behind.
 
+use serde::{Deserialize, Serialize};
+
 /// The home shard's OID of a table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct TableUse {
@@ -16,11 +18,11 @@ impl TableUse {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum Manner {
     /// A native partition or a child of a table that it writes. Its rows may well be in others.
     MayReach,
     Reads,
-    /// It changes or locks rows.
+    LocksRows,
     Writes,
 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use kintsugi_conf::{Error, Manner, Result, TableUse};
+use kintsugi_conf::{Error, Result, TableUse};
 
 use crate::catalog::{ANY_SETTING, COMPUTED_SETTING, Catalog, Flags, Placement, Table, Traits};
 use crate::effects::{Effects, SideEffect};
@@ -191,13 +191,11 @@ fn named_tables<'a>(texts: [&[Token]; 2], catalog: &'a Catalog, scope: &Scope) -
 
 /// Those of the [`named_tables`] whose names stand where a table's can.
 fn used_tables(texts: [&[Token]; 2], catalog: &Catalog, scope: &Scope) -> Vec<TableUse> {
-    let mentioned = |tokens: &[Token], least: Manner| {
+    let mentioned = |tokens: &[Token]| {
         let placed = manners(tokens).into_iter().enumerate();
-        Vec::from_iter(
-            placed.filter_map(|(at, manner)| Some((manner?.max(least), relation_at(tokens, at, catalog, scope)?))),
-        )
+        Vec::from_iter(placed.filter_map(|(at, manner)| Some((manner?, relation_at(tokens, at, catalog, scope)?))))
     };
-    let mut waiting = [mentioned(texts[0], Manner::Reads), mentioned(texts[1], Manner::Writes)].concat();
+    let mut waiting = texts.map(mentioned).concat();
     let mut found = BTreeMap::new();
     while let Some((manner, table)) = waiting.pop() {
         if found.get(&table.oid).is_some_and(|known| *known >= manner) {
@@ -205,7 +203,12 @@ fn used_tables(texts: [&[Token]; 2], catalog: &Catalog, scope: &Scope) -> Vec<Ta
         }
         found.insert(table.oid, manner);
         if let Some(view) = table.view.as_ref().filter(|view| !view.materialized) {
-            waiting.extend(mentioned(&Vec::from_iter(scan(&view.definition, false)), manner));
+            let mut inner = mentioned(&Vec::from_iter(scan(&view.definition, false)));
+            // Whatever is done to a view is done to one of its tables, and the others may only be read.
+            if let [(own, _)] = &mut inner[..] {
+                *own = manner.max(*own);
+            }
+            waiting.append(&mut inner);
         }
     }
     found.into_iter().map(|(table, manner)| TableUse { table, manner }).collect()

@@ -8,10 +8,10 @@ return pg_stat_get_xact_tuples_inserted(relation) + pg_stat_get_xact_tuples_upda
     + pg_stat_get_xact_tuples_deleted(relation);
 
 create or replace function kintsugi.read_count(relation oid) returns bigint language sql
-return pg_stat_get_xact_numscans(relation) + pg_stat_get_xact_tuples_fetched(relation);
+return pg_stat_get_xact_numscans(relation) + pg_stat_get_xact_tuples_fetched(relation) + pg_stat_get_xact_tuples_returned(relation);
 
 -- Changes when a table of the kinds in `read` is scanned, or one of those in `written` is written or truncated. It is a
--- list: a sum of the tables' OIDs, and then OID:WHAT for each relation that this backend has lately used.
+-- list, with OID:WHAT for each relation that this backend has lately used.
 create or replace function kintsugi.uses(read "char"[], written "char"[]) returns text language plpgsql as $$
 declare
     scanned oid[];
@@ -29,22 +29,20 @@ begin
         truncations := (select string_agg(oid || ':t' || relfilenode, ',') from pg_class
             where oid = any (changed) and kintsugi.is_mine(xmin));
     end if;
-    return concat_ws(',', (select coalesce(sum(id::bigint), 0) from unnest(scanned || changed) id), truncations,
+    return concat_ws(',', truncations,
         (select string_agg(id || ':w' || kintsugi.write_count(id), ',') from unnest(changed) id where kintsugi.write_count(id) > 0),
         (select string_agg(id || ':r' || kintsugi.read_count(id), ',')
             from (select unnest(scanned) union all select indexrelid from pg_index where indrelid = any (scanned)) r (id)
             where kintsugi.read_count(id) > 0));
 end $$;
 
--- Whether two such lists differ only because other transactions have dropped or placed tables.
+-- Whether two such lists differ only in relations that other transactions have dropped.
 create or replace function kintsugi.is_others_doing(before text[], after text[]) returns boolean language plpgsql as $$
 begin
     return not exists (
-        select from ((select unnest(before[2:]) except select unnest(after[2:]))
-            union all (select unnest(after[2:]) except select unnest(before[2:]))) differing (entry)
-        join pg_class c on c.oid = split_part(entry, ':', 1)::oid
-        where before[1] = after[1] or exists (select from unnest(before[2:]) known where starts_with(known, c.oid || ':'))
-            or exists (select from pg_locks where pid = pg_backend_pid() and relation = c.oid));
+        select from ((select unnest(before) except select unnest(after))
+            union all (select unnest(after) except select unnest(before))) differing (entry)
+        join pg_class c on c.oid = split_part(entry, ':', 1)::oid);
 end $$;
 
 -- Changes with the catalogs that no event trigger covers: roles, their settings, and databases.

@@ -82,13 +82,13 @@ struct State {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Lock {
     pub table: u32,
-    pub stops_readers: bool,
+    /// The least of the uses that it stops.
+    pub stops: Manner,
 }
 
 impl Lock {
     fn conflicts_with(self, tables: &[TableUse]) -> bool {
-        let least = if self.stops_readers { Manner::Reads } else { Manner::Writes };
-        tables.iter().any(|used| used.may_be_of(self.table) && used.manner >= least)
+        tables.iter().any(|used| used.may_be_of(self.table) && used.manner >= self.stops)
     }
 }
 
@@ -495,7 +495,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_queue_stops_only_those_who_would_begin_to_conflict() {
-        let (traffic, locks) = (traffic(), [Lock { table: 7, stops_readers: false }]);
+        let (traffic, locks) = (traffic(), [Lock { table: 7, stops: Manner::Writes }]);
         let (owner, mut early, late) = (traffic.pass(), traffic.pass(), traffic.pass());
         early.admit(&on(1), &using(7, Manner::Writes)).await;
         let queue = traffic.queue_for(&locks, Some(owner.id()));

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::future::{BoxFuture, join_all};
-use kintsugi_conf::Result;
+use kintsugi_conf::{Manner, Result};
 use kintsugi_shards::{Commits, Lock, PassId, ShardId};
 use tokio_postgres::Row;
 use tokio_postgres::types::Type;
@@ -38,7 +38,7 @@ const MOST_DEADLOCKS: u32 = 2;
 const MOST_CLEARINGS: u32 = 2;
 
 const LOCKS: &str = "\
-    select relation, bool_or(mode = 'AccessExclusiveLock') from pg_locks \
+    select relation, bool_or(mode = 'AccessExclusiveLock'), bool_or(mode = 'ExclusiveLock') from pg_locks \
     where pid = $1 and locktype = 'relation' and relation >= 16384 \
         and mode in ('ShareLock', 'ShareRowExclusiveLock', 'ExclusiveLock', 'AccessExclusiveLock') \
     group by relation";
@@ -207,7 +207,12 @@ impl Watcher {
         let home = self.node.cluster.traffic().topology().home;
         let (_, handle) = self.activity.state().backends.into_iter().find(|(shard, _)| *shard == home)?;
         let rows = self.ask(home, LOCKS, handle.pid).await?;
-        Some(rows.iter().map(|row| Lock { table: row.get(0), stops_readers: row.get(1) }).collect())
+        let stops = |row: &Row| match (row.get(1), row.get(2)) {
+            (true, _) => Manner::Reads,
+            (false, true) => Manner::LocksRows,
+            (false, false) => Manner::Writes,
+        };
+        Some(rows.iter().map(|row| Lock { table: row.get(0), stops: stops(row) }).collect())
     }
 
     async fn is_blocked(&self) -> bool {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use kintsugi_conf::{Error, Result, sqlstate};
+use kintsugi_conf::{Error, Manner, Result, sqlstate};
 use kintsugi_planner::{Isolation, Touched};
 use kintsugi_shards::{Commits, Encoding, Lock, ShardId, control};
 
@@ -228,7 +228,7 @@ impl Transaction {
         let Touched::Objects { relations, .. } = &self.state.touched else { return None };
         let (committed, own) = (self.node.schema(), &self.state.schema.as_ref()?.schema);
         let is_known = !committed.planner.catalog().lacks_routes_of(own.planner.catalog(), relations);
-        is_known.then(|| relations.iter().map(|table| Lock { table: *table, stops_readers: true }).collect())
+        is_known.then(|| relations.iter().map(|table| Lock { table: *table, stops: Manner::Reads }).collect())
     }
 
     async fn cancel_waiters(&self) -> Result<()> {

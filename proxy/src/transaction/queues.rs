@@ -7,6 +7,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use kintsugi_cluster::Held;
+use kintsugi_conf::Manner;
 use kintsugi_shards::{Lock, Pass, PassId};
 
 use super::{Block, Transaction};
@@ -40,11 +41,11 @@ impl Transaction {
         let rerouted = self.is_ending(is_last).then(|| self.rerouted());
         let is_queued = |lock: &Lock| {
             let mut queued = self.state.queues.iter().flat_map(|queue| &queue.locks);
-            queued.any(|theirs| theirs.table == lock.table && theirs.stops_readers >= lock.stops_readers)
+            queued.any(|theirs| theirs.table == lock.table && theirs.stops <= lock.stops)
         };
         let matters = |lock: &Lock| {
             committed.planner.catalog().table(lock.table).is_some()
-                && rerouted.as_ref().is_none_or(|tables| lock.stops_readers && tables.contains(&lock.table))
+                && rerouted.as_ref().is_none_or(|tables| lock.stops == Manner::Reads && tables.contains(&lock.table))
         };
         locks.into_iter().filter(|lock| matters(lock) && !is_queued(lock)).collect()
     }

@@ -20,13 +20,15 @@ async fn watched_code_does_not_answer_for_the_changes_of_others() {
         db.run("select pg_advisory_lock(1)").await;
         let mut bystander = cluster.connect().await;
         // Its backend has counts of that table which it has not reported yet.
-        bystander.run("select count(*) from other").await;
+        bystander.run(if change.contains("shard_table") { "select" } else { "select count(*) from other" }).await;
         let watched = bystander.spawn("do $$ begin execute 'select pg_advisory_xact_lock(1)'; end $$");
         cluster.wait_for(AWAITS_ADVISORY_LOCK, &["1"]).await;
         db.script(&format!("{change} \n select pg_advisory_unlock(1)")).await;
         watched.await.unwrap().unwrap_or_else(|error| panic!("{change}: {error}"));
     }
-    for own in ["truncate acct", "select count(*) from acct", "insert into acct values (-1)"] {
+    for own in
+        ["truncate acct", "table acct", "select from acct tablesample system (100)", "insert into acct values (-1)"]
+    {
         assert_eq!(db.error(&format!("do $$ begin execute '{own}'; end $$")).await.code(), "0A000", "{own}");
     }
 }
@@ -53,6 +55,7 @@ async fn only_the_tables_that_a_statement_uses_make_it_queue() {
     .await;
     change.run("commit; begin; create index on acct (n)").await;
     user.run(&format!("insert into parts select k, 2 from acct where k in ({one}, {two})")).await;
+    user.run("select from acct for update").await;
 }
 
 #[tokio::test]
