@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use kintsugi_conf::{Error, Result, sqlstate};
 
 use crate::analysis::{Facts, Usage, key};
-use crate::bind::{Binder, simplify};
+use crate::bind::{Binder, keep_at_home, simplify};
 use crate::catalog::{Catalog, Flags, Placement, Table};
 use crate::effects::{Effects, SideEffect};
 use crate::plan::{self, Action, Merge, Scope, Strategy, Tag, Target};
@@ -79,6 +79,7 @@ pub(crate) fn plan(cursor: &mut Cursor, context: Context) -> Result<Draft> {
             crate::write::through_view(write, &mut binder)?;
         }
     }
+    keep_at_home(&mut query);
     spell_out_defaults(&mut query, &mut binder)?;
     let Survey { mut effects, mut pinned, .. } = survey;
     let action = if is_page && page::is_page(&query) {

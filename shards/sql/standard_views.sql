@@ -9,9 +9,9 @@ begin
             string_agg(format('coalesce(%I not in (''kintsugi'', ''kintsugi_ingest''), true)', attname), ' and ') as condition
         from pg_class c join pg_attribute on attrelid = c.oid
         where relnamespace = 'information_schema'::regnamespace and relkind = 'v'
-            and attname ~ '^(schema_name|(table|constraint|specific|object|domain|sequence|udt)_schema)$'
+            and attname ~ '^(schema_name|(table|constraint|specific|object|domain|sequence|trigger|udt)_schema)$'
             -- The others show ours only through these, or have none of ours to show.
-            and relname !~ '^(_pg_|role_|foreign_|trigger|column_options|collation|transforms)'
+            and relname !~ '^(_pg_|role_|foreign_|column_options|collation|transforms)'
         group by c.oid
     loop
         if view.query !~ 'kintsugi' then

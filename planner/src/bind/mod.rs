@@ -6,6 +6,7 @@
 
 mod from;
 mod names;
+mod object_names;
 mod probes;
 mod simplify;
 mod view;
@@ -22,6 +23,7 @@ use crate::scan::whole_number;
 use crate::syntax::*;
 use from::Entry;
 pub(crate) use names::may_be_record;
+pub(crate) use object_names::keep_at_home;
 pub(crate) use simplify::simplify;
 
 pub(crate) struct Binder<'a> {

@@ -8,6 +8,7 @@ pub const INT8: u32 = 20;
 pub const INT2: u32 = 21;
 pub const INT4: u32 = 23;
 pub const TEXT: u32 = 25;
+pub const OID: u32 = 26;
 pub const FLOAT4: u32 = 700;
 pub const FLOAT8: u32 = 701;
 pub const BPCHAR: u32 = 1042;
@@ -19,6 +20,9 @@ pub const TIMESTAMPTZ: u32 = 1184;
 pub const INTERVAL: u32 = 1186;
 pub const NUMERIC: u32 = 1700;
 pub const UUID: u32 = 2950;
+
+/// `regclass` and the others whose values are OIDs and are printed as names.
+pub const OBJECT_NAMES: [u32; 11] = [24, 2202, 2203, 2204, 2205, 2206, 3734, 3769, 4089, 4096, 4191];
 
 /// Types with no equality, which GROUP BY cannot take: json, xml, the geometric ones, json[] and jsonpath.
 pub const UNGROUPABLE: [u32; 11] = [114, 142, 600, 601, 602, 603, 604, 628, 718, 199, 4072];

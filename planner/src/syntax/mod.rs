@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use crate::catalog::{Column, Placement, Table};
 pub(crate) use cursor::{Cursor, too_deep};
-pub(crate) use gaps::{TABLE_OID, as_table_oid, table_oid};
+pub(crate) use gaps::{TABLE_OID, as_table_oid, is_naming_type, table_oid};
 pub(crate) use node::*;
 pub(crate) use print::{Print, Sql, sql};
 pub(crate) use walk::{Visit, VisitMut, Walk};

@@ -1,21 +1,37 @@
-//! A write to a view of one table becomes a write to that table, or else [stays on the view](super::view_in_place).
+//! A write to a view of one table [stays on the view](super::view_in_place), or else becomes a write to that table.
+
+use std::collections::BTreeSet;
 
 use kintsugi_conf::{Error, Result};
 
+use super::changes_key;
 use super::view_in_place::in_place;
-use crate::analysis::is_aggregated;
+use crate::analysis::{Usage, is_aggregated};
 use crate::bind::Binder;
+use crate::steps::needs_home;
 use crate::syntax::*;
 
 pub(crate) fn through_view(write: &mut Write, binder: &mut Binder) -> Result<()> {
     if !matches!(write.target.source, Source::Query(_)) {
         return Ok(());
     }
-    if let Some(unwrapped) = to_table(write.clone(), binder) {
+    let on_view = in_place(write, binder);
+    // The table takes privileges that the client may lack, but only there can rows be changed in two stages.
+    let is_staged = |write: &Write| {
+        let is_default = |assignment: &Assignment| assignment.value.iter().any(|node| node.is("default"));
+        let target = BTreeSet::from([write.target.id]);
+        write.verb != Verb::Insert
+            && (write.target.key().is_some_and(|key| changes_key(write, &key))
+                || write.assignments.iter().any(is_default)
+                || needs_home(write, &target))
+    };
+    if let Some(unwrapped) = on_view.as_ref().is_none_or(is_staged).then(|| to_table(write.clone(), binder)).flatten() {
         *write = unwrapped;
         return Ok(());
     }
-    in_place(write, binder).ok_or_else(|| {
+    let inner = Usage::of(&write.target).defined;
+    binder.views.retain(|(rel, _)| !inner.contains(rel));
+    on_view.map(|on_view| *write = on_view).ok_or_else(|| {
         Error::unsupported(
             format!("cannot write through view {} to a sharded or reference table", write.target.alias),
             "Write to the table.",
@@ -99,6 +115,6 @@ fn unwrap(write: &mut Write, query: Query) -> Option<()> {
         }
         true
     });
-    fits &= !crate::analysis::Usage::of(&write.returning).has_subquery;
+    fits &= !Usage::of(&write.returning).has_subquery;
     fits.then_some(())
 }

@@ -10,7 +10,7 @@ use crate::catalog::{Flags, Placement, Table};
 use crate::syntax::*;
 
 /// `None` if a shard could not do that alone.
-pub(super) fn in_place(write: &mut Write, binder: &mut Binder) -> Option<()> {
+pub(super) fn in_place(write: &Write, binder: &Binder) -> Option<Write> {
     let usage = Usage::of(&write.target);
     let special = Flags::HOME | Flags::VOLATILE | Flags::CLOCK | Flags::UNSAFE | Flags::LOCAL | Flags::REWRITTEN;
     if usage.sharded.len() != 1 || usage.flags.has(special) {
@@ -18,11 +18,11 @@ pub(super) fn in_place(write: &mut Write, binder: &mut Binder) -> Option<()> {
     }
     let inserts = write.verb == Verb::Insert || write.whens.iter().any(|when| matches!(when.then, Then::Insert(_)));
     let table = as_table(&write.target, binder, inserts)?;
-    binder.views.retain(|(rel, _)| !usage.defined.contains(rel));
+    let mut write = write.clone();
     let (name, table) = (vec![table.name.clone()], Some(Arc::new(table)));
     write.target.source = Source::Table { name, only: false, sample: Vec::new(), table, placement: None };
     write.target.columns.clear();
-    Some(())
+    Some(write)
 }
 
 fn as_table(rel: &Rel, binder: &Binder, inserts: bool) -> Option<Table> {

@@ -225,7 +225,7 @@ impl Answer {
 pub fn unpositioned(cursor: &str) -> Error {
     Error::unsupported(
         format!("no shard knows which row cursor \"{cursor}\" is on"),
-        "Declare it FOR UPDATE, sorted by numbers or times if at all, or name the row by its primary key.",
+        "Declare it FOR UPDATE with no LIMIT, sorted by numbers or times if at all, or name the row by its primary key.",
     )
 }
 

@@ -115,3 +115,28 @@ select x.*, count(*) from readers r, xmltable('/a' passing xmlelement(name a, xm
 select n, (select row(b.price, b.length, b.code, b.twice)::text from books b where b.id = l.book), (select row(r.score, r.notes, r.tags, r.at, r.joined, r.mood)::text from readers r where r.id = l.days) from loans l;
 
 select v.branch, x.* from visits v, lateral (select count(*), max(opened) from branches b where b.name = v.branch) x, lateral (select due from loans where days = v.minutes order by n limit 2) y;
+
+begin;
+create table marks (k int primary key, r regclass, o oid, m mood);
+-- @shard marks k
+insert into marks (k, r, m) select g, 'marks', 'sad' from generate_series(1, 12) g;
+insert into marks (k, r) select n, c.oid from loans, pg_class c where relname = 'marks' and n between 13 and 24;
+delete from marks where not exists (select from pg_class c where c.oid = marks.r);
+update marks set o = 'marks'::regclass;
+update marks set r = (select oid from pg_class where relname = 'loans') where k > 20 returning r;
+select count(distinct r::oid), count(distinct o), count(*) filter (where r = o) from marks;
+select r, count(*) from marks join pg_type y on y.oid = pg_typeof(m) group by r;
+rollback;
+
+select xmlforest(days)::text, count(*), xmlagg(xmlelement(name e, xmlattributes(n)) order by n)::text from loans where n < 30 group by days;
+
+select trigger_name from information_schema.triggers;
+
+begin;
+create role viewer;
+grant all on happy to viewer;
+set role viewer;
+update happy set called = 'x' where who > 9 returning *;
+insert into happy values (101, 'a'), (102, 'b'), (103, 'c');
+delete from happy where called = 'x';
+rollback;

@@ -1,9 +1,9 @@
 //! Reads what is in brackets: a list of expressions, and the keywords that some functions have among theirs.
 
-use kintsugi_conf::Result;
+use kintsugi_conf::{Result, quote};
 
 use super::keywords::{self, Keywords, Then, XML_COLUMN};
-use crate::syntax::{Bracket, Cursor, Expr, Node};
+use crate::syntax::{Bracket, Cursor, Expr, Node, as_column};
 
 const SEPARATORS: [&str; 16] = [
     ",", ":", "*", "distinct", "where", "order by", "when", "then", "else", "from", "for", "placing", "both",
@@ -52,7 +52,14 @@ impl Cursor<'_> {
                 contents.extend(self.verbatim_until(self.at + 2)?);
             } else {
                 if contents.is_empty() || !self.phrase(keywords.later, &mut contents)? {
-                    contents.extend(self.expression()?);
+                    let argument = self.expression()?;
+                    // The column may be read under another name by the time that this runs.
+                    let column = as_column(&argument).filter(|_| keywords.takes_names && !self.sees("as"));
+                    let name =
+                        column.and_then(|column| column.parts.last()).map(|name| Node::Opaque(quote::identifier(name)));
+                    contents.extend(
+                        argument.into_iter().chain(name.into_iter().flat_map(|name| [Node::token("as"), name])),
+                    );
                     self.direction(&mut contents)?;
                 }
                 self.after_argument(keywords.after, &mut contents)?;

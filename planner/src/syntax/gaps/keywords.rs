@@ -20,6 +20,8 @@ pub(super) struct Keywords {
     pub later: Phrases,
     /// After an argument, where no column could stand.
     pub after: Phrases,
+    /// An argument that is a column gives its name to the result.
+    pub takes_names: bool,
 }
 
 const XML_KIND: Phrases = &[("document", Then::Expression), ("content", Then::Expression)];
@@ -92,6 +94,7 @@ pub(super) fn of(function: &str) -> Keywords {
         "xmlnamespaces" => {
             Keywords { first: &[("default", Then::Expression)], later: &[("default", Then::Expression)], ..none }
         }
+        "xmlforest" | "xmlattributes" => Keywords { takes_names: true, ..none },
         "xmlroot" => Keywords { later: XML_ROOT, ..none },
         "normalize" => Keywords { later: NORMAL_FORMS, ..none },
         "json" | "json_object" | "json_array" | "json_objectagg" | "json_arrayagg" | "json_serialize"

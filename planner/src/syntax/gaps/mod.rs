@@ -15,7 +15,7 @@ use std::collections::BTreeMap;
 use kintsugi_conf::Result;
 use sqlparser::tokenizer::Token;
 
-pub(crate) use self::oids::{TABLE_OID, as_table_oid, table_oid};
+pub(crate) use self::oids::{TABLE_OID, as_table_oid, is_naming_type, table_oid};
 use crate::scan::Kind;
 use crate::syntax::*;
 

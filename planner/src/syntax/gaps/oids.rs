@@ -29,6 +29,10 @@ fn is_type(name: &[Node], types: &[&str]) -> bool {
     })
 }
 
+pub(crate) fn is_naming_type(name: &[Node]) -> bool {
+    is_type(name, &NAMING_TYPES)
+}
+
 /// The operand and the type, if the expression ends in a cast.
 fn as_cast(expr: &[Node]) -> Option<(&[Node], &[Node])> {
     match bare(expr) {
@@ -48,7 +52,7 @@ fn is_table_oid(operand: &[Node]) -> bool {
 
 /// Whether it ends in a value that names an object.
 fn is_name(operand: &[Node]) -> bool {
-    as_cast(operand).is_some_and(|(_, name)| is_type(name, &NAMING_TYPES))
+    as_cast(operand).is_some_and(|(_, name)| is_naming_type(name))
         || matches!(bare(operand).last(), Some(Node::Call(call)) if call.name == "pg_typeof")
 }
 
@@ -57,7 +61,7 @@ pub(super) fn mark(expr: &mut Expr) {
     let Some((operand, name)) = as_cast(expr) else { return };
     let is_text = matches!(bare(operand).last(), Some(Node::Literal(literal))
         if !literal.is_number && !literal.text.trim_matches('\'').bytes().all(|byte| byte.is_ascii_digit()));
-    let needs_home = match is_type(name, &NAMING_TYPES) {
+    let needs_home = match is_naming_type(name) {
         true => !(is_text || is_table_oid(operand) || is_name(operand)),
         false => is_type(name, &NUMBER_TYPES) && is_name(operand),
     };
