@@ -137,7 +137,8 @@ end $$;
 
 -- The routines that objects of these classes run, for statements that do not name them. One that takes an argument of the
 -- type internal is compiled, and is left out as its volatility is seldom declared.
-create or replace function kintsugi.routines_of(classes regclass[]) returns int8[] language plpgsql stable as $$
+create or replace function kintsugi.routines_of(classes regclass[]) returns int8[] language plpgsql stable
+set enable_seqscan = off as $$
 begin
     return array(select refobjid::int8 from pg_depend
         where refclassid = 'pg_proc'::regclass and classid = any (classes)
@@ -146,11 +147,12 @@ begin
         group by 1 order by 1);
 end $$;
 
-create or replace function kintsugi.catalog_others() returns json language plpgsql stable as $$
+-- No index tells the users' own types from those of their tables, and a plain scan is the quickest.
+create or replace function kintsugi.catalog_others() returns json language plpgsql stable set enable_seqscan = on as $$
 begin
     return json_build_object(
         'extensions', array(select oid::int8 from pg_extension order by 1),
-        'has_collations', exists (select from pg_type where oid >= 16384 and typcollation not in (0, 100)),
+        'has_collations', exists (select from pg_type where typcollation not in (0, 100) and oid::int8 >= 16384),
         'operators', array(select json_build_array(oprname, oprcode::oid::int8)
             from pg_operator where oid >= 16384 order by oid),
         'routines_of_types', kintsugi.routines_of('{pg_type, pg_constraint}'),
@@ -161,8 +163,8 @@ begin
                 select oprcode::oid from pg_operator where oid >= 16384
                 union all select castfunc from pg_cast where oid >= 16384))
             order by 1),
-        'types', array(select typname from pg_type where oid >= 16384 and typrelid = 0 and (typelem = 0 or typarray <> 0)
-            union all select relname from pg_class where oid >= 16384 and relkind = 'c'));
+        'types', array(select typname from pg_type where typrelid = 0 and oid::int8 >= 16384 and (typelem = 0 or typarray <> 0)
+            union all select relname from pg_class where relkind = 'c' and oid::int8 >= 16384));
 end $$;
 
 create or replace function kintsugi.catalog_builtins() returns json language sql stable as $$

@@ -6,7 +6,7 @@
 create or replace function kintsugi.indexes_without(relation oid, key_column int2) returns setof name language plpgsql stable as $$
 begin
     return query select c.relname from pg_index i join pg_class c on c.oid = i.indexrelid
-    left join pg_constraint x on x.conindid = i.indexrelid and x.contype in ('x', 'p', 'u')
+    left join pg_constraint x on (x.conrelid, x.conindid) = (relation, i.indexrelid) and x.contype in ('x', 'p', 'u')
     where i.indrelid = relation and (i.indisunique or i.indisexclusion) and not exists (
         select from generate_series(0, i.indnkeyatts - 1) n
         join pg_opclass class on class.oid = i.indclass[n]

@@ -39,11 +39,13 @@ begin
     if not exists (select from kintsugi.placements) then
         return '{}';
     end if;
-    return array(select distinct t.tgrelid from pg_proc f
-        join pg_depend d on (d.refclassid, d.refobjid, d.classid) = (f.tableoid, f.oid, 'pg_trigger'::regclass)
-        join pg_trigger t on t.oid = d.objid join kintsugi.placements p on p.relation = t.tgrelid
-        where f.oid >= 16384 and f.prorettype = 'trigger'::regtype and f.pronamespace <> 'kintsugi'::regnamespace
-            and (f.oid = any (functions) or exists (select from unnest(names) n where strpos(lower(prosrc), lower(n)) > 0)));
+    -- In steps, as a join might begin with the triggers, of which every table has some of ours.
+    functions := array(select oid from pg_proc
+        where oid >= 16384 and prorettype = 'trigger'::regtype and pronamespace <> 'kintsugi'::regnamespace
+            and (oid = any (functions) or exists (select from unnest(names) n where strpos(lower(prosrc), lower(n)) > 0)));
+    return array(select relation from kintsugi.placements where relation = any (array(
+        select tgrelid from pg_trigger where oid = any (array(select objid from pg_depend
+            where refclassid = 'pg_proc'::regclass and refobjid = any (functions) and classid::int8 = 'pg_trigger'::regclass::int8)))));
 end $$;
 
 -- The relations and routines that some objects are or belong to, and the names that a trigger's function could mention.
