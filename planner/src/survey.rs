@@ -34,6 +34,12 @@ impl Survey {
                 "Use a bytea column.",
             ));
         }
+        if traits.has(Flags::ONE_SERVER) {
+            return Err(Error::unsupported(
+                "a replication slot or a base backup would have only one shard's part of the data",
+                "Use pg_dump, or kintsugi.archive().",
+            ));
+        }
         if traits.has(Flags::WRITES_CATALOG) {
             return Err(Error::unsupported(
                 "system catalogs cannot be written directly, as the log does not carry them",

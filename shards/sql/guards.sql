@@ -16,7 +16,7 @@ begin
     end if;
     perform kintsugi.refuse(format('cannot put a row of %s on a shard that does not own its key', tg_relid::regclass),
         'Insert the row from the client, with the key that it is to have.',
-        'A trigger made the row, or its key changed after the node had chosen the shard.');
+        'A trigger or a local function made the row, or its key changed after the node had chosen the shard.');
 end $$;
 
 create or replace function kintsugi.refuse_waiting() returns trigger language plpgsql set search_path = pg_catalog, pg_temp as $$
@@ -101,7 +101,8 @@ begin
                 union select oid from pg_constraint where conrelid = any (scope)))
             and child_kind = 'p' and parent_kind = 's')
     select relation, '', 'after insert', format('for each row when (%s kintsugi.is_stray(new.%s)) %s',
-        case when not inserts_stray then 'pg_trigger_depth() > 0 and' end, key, 'execute function kintsugi.refuse_stray()')
+        case when not inserts_stray then $w$(pg_trigger_depth() > 0 or current_setting('kintsugi.local', true) <> '') and$w$ end,
+        key, 'execute function kintsugi.refuse_stray()')
     from keys
     union
     select relation, '', case when updates_stray then 'after update' else 'after update of ' || key end,

@@ -63,6 +63,16 @@ pub(crate) fn constant(expr: &[Node]) -> Option<Value> {
     }
 }
 
+/// The same for a LIMIT or an OFFSET, which drivers often cast.
+pub(crate) fn count(expr: &[Node]) -> Option<Value> {
+    match bare(expr) {
+        [value, Node::Cast(name)] if type_class(name) == class_name(KeyKind::Integer, false) => {
+            constant(std::slice::from_ref(value))
+        }
+        plain => constant(plain),
+    }
+}
+
 /// The name under which sqlparser sees a type: that of its kind, if a cast to it changes no value of that kind.
 fn type_class(name: &[Node]) -> String {
     let words = name.iter().map(|node| if let Node::Token(word) = node { word.as_str() } else { "?" });

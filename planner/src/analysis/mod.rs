@@ -9,7 +9,7 @@ use std::collections::BTreeSet;
 
 use crate::catalog::{Flags, Placement};
 use crate::syntax::*;
-pub(crate) use condition::{constant, equal_columns, key};
+pub(crate) use condition::{constant, count, equal_columns, key};
 pub(crate) use driver::{Driver, Split, drivers, finishing_drivers, is_aggregated};
 pub(crate) use facts::{Facts, Scan};
 

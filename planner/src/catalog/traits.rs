@@ -52,6 +52,8 @@ impl Flags {
     pub const REWRITTEN: Self = Self(1 << 23);
     /// Of printed SQL: it has an INSERT, UPDATE, DELETE or MERGE.
     pub const CHANGES_ROWS: Self = Self(1 << 24);
+    /// It reads or changes the WAL, slots or backups of the one server that runs it.
+    pub const ONE_SERVER: Self = Self(1 << 28);
     pub const WRITES_CATALOG: Self = Self(1 << 31);
     pub const RETURNS_RECORD: Self = Self(1 << 21);
     /// It is not PostgreSQL's own, whatever its name.
@@ -184,6 +186,14 @@ pub(super) fn builtin(name: &str) -> Flags {
         | "pg_trigger_depth" => Flags::NONE,
         _ if starts(&["query_to_xml", "table_to_xml", "cursor_to_xml", "schema_to_xml", "database_to_xml"]) => {
             Flags::DYNAMIC
+        }
+        "pg_backup_start"
+        | "pg_backup_stop"
+        | "pg_create_restore_point"
+        | "pg_promote"
+        | "pg_replication_slot_advance" => Flags::ONE_SERVER,
+        _ if starts(&["pg_logical_slot_"]) || (starts(&["pg_"]) && name.ends_with("_replication_slot")) => {
+            Flags::ONE_SERVER
         }
         _ if starts(&["crosstab", "connectby"]) => Flags::DYNAMIC,
         _ if starts(&["pg_advisory_lock", "pg_try_advisory_lock"]) => Flags::HOME | Flags::KEEPS_BACKEND,

@@ -1,7 +1,7 @@
 //! The last step of a read. Where the node can compare the sort keys exactly, it merges the shards' streams itself.
 
 use super::{Fragment, Steps};
-use crate::analysis::constant;
+use crate::analysis::{constant, count};
 use crate::catalog::{Column, types};
 use crate::plan::{Comparison, Merge, SortKey, Strategy};
 use crate::syntax::*;
@@ -24,7 +24,7 @@ impl Steps<'_, '_> {
 /// Makes a shard return every row that might be within LIMIT and OFFSET once all shards' rows are together.
 pub(super) fn widen_limit(query: &mut Query) {
     let (limit, offset) = (query.limit.take(), query.offset.take());
-    let is_fixed = |count: &Expr| constant(count).is_some();
+    let is_fixed = |rows: &Expr| count(rows).is_some();
     query.limit = match (limit.filter(is_fixed), offset) {
         (Some(limit), None) => Some(limit),
         (Some(limit), Some(offset)) if is_fixed(&offset) => {

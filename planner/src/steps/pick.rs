@@ -4,7 +4,7 @@
 use kintsugi_conf::quote::qualified;
 
 use super::{Steps, column_name, column_names};
-use crate::analysis::{Usage, constant};
+use crate::analysis::{Usage, count};
 use crate::catalog::Flags;
 use crate::plan::{Merge, Part, Pick, Strategy};
 use crate::syntax::*;
@@ -17,7 +17,7 @@ impl Steps<'_, '_> {
         let [From::Rel(rel)] = select.from.as_slice() else { return None };
         let (key, table) = (rel.key().filter(|_| rel.lock.is_some())?, rel.table()?);
         let is_counted =
-            query.limit.is_some() && query.limit.iter().chain(&query.offset).all(|count| constant(count).is_some());
+            query.limit.is_some() && query.limit.iter().chain(&query.offset).all(|rows| count(rows).is_some());
         let is_identified = !table.primary_key.is_empty() && (table.children.is_empty() || table.is_partitioned);
         // The conditions are evaluated again once a row is locked.
         let repeats = !Usage::of(&select.filter).flags.has(Flags::VOLATILE | Flags::WRITES | Flags::LOCAL)
@@ -39,7 +39,7 @@ impl Steps<'_, '_> {
     /// Puts the rows that were locked in the place of the query's table, if that can be done.
     pub(super) fn pick(&mut self, query: &mut Query) -> bool {
         let Some(candidates) = self.candidates(query) else { return false };
-        let [limit, offset] = [&query.limit, &query.offset].map(|count| count.as_deref().and_then(constant));
+        let [limit, offset] = [&query.limit, &query.offset].map(|rows| rows.as_deref().and_then(count));
         let is_sorted = !query.order.is_empty();
         let Some([From::Rel(rel)]) = query.select_mut().map(|select| select.from.as_mut_slice()) else { return false };
         let shape = candidates.select().map(|select| sql![Select { filter: Vec::new(), ..select.clone() }]);

@@ -140,3 +140,10 @@ update happy set called = 'x' where who > 9 returning *;
 insert into happy values (101, 'a'), (102, 'b'), (103, 'c');
 delete from happy where called = 'x';
 rollback;
+
+-- @may-refuse
+begin;
+create function lend(who int) returns void language sql set kintsugi.local = on as 'insert into visits select g, null, -1 from generate_series(who, 20) g';
+select lend(1);
+select count(*) from visits v join readers r on r.id = v.reader where minutes = -1;
+rollback;

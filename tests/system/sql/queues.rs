@@ -26,7 +26,7 @@ async fn each_worker_gets_the_next_free_rows() {
             1,
         ),
         (
-            "with due as (select id from jobs order by due limit 4 for update skip locked) delete from jobs using due where jobs.id = due.id returning due.id",
+            "with due as (select id from jobs order by due limit 4::bigint for update skip locked) delete from jobs using due where jobs.id = due.id returning due.id",
             4,
         ),
     ] {
