@@ -27,7 +27,7 @@ pub struct Overrides {
     /// Leave out the fields whose header names no column
     #[arg(long)]
     pub ignore_extra_columns: bool,
-    /// What to do with a line of units, and with lines that have only a first field, as titles and footnotes do
+    /// What to do with a line of units or totals, and with lines that have only a first field, as titles and footnotes do
     #[arg(long)]
     pub remarks: Option<Remarks>,
     /// A text that stands for NULL; may be repeated

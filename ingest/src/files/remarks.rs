@@ -1,4 +1,4 @@
-//! Tells the lines of a sheet that are written for people: titles, units and footnotes. Text columns would take them for rows.
+//! Tells the lines of a sheet that are written for people: titles, units, totals and footnotes. Text columns would take them for rows.
 
 use kintsugi_conf::{Error, sqlstate};
 
@@ -7,6 +7,7 @@ use super::records::Record;
 use super::{Flaw, NULL_WORDS};
 
 const MARKS: [char; 9] = ['*', '†', '‡', '#', '(', '[', '©', '¹', '²'];
+const TOTALS: [&str; 4] = ["total", "totals", "subtotal", "grand total"];
 const OPENINGS: [&str; 8] = ["note", "notes", "source", "sources", "total", "totals", "exported", "generated"];
 
 pub struct Sieve {
@@ -31,7 +32,8 @@ impl Sieve {
         let is_sparse = self.width > 1 && record.width() == 1 && !is_number(record.field(0));
         let is_units = self.units_line == Some(record.line);
         let words = || record.field(0).split(|byte| *byte == b' ').filter(|word| !word.is_empty()).count();
-        if !is_sparse && !is_units {
+        let is_total = self.width > 1 && is_total(record);
+        if !is_sparse && !is_units && !is_total {
             // Most first fields are short, and cannot have more words.
             if record.field(0).len() > 2 * self.most_words {
                 self.most_words = self.most_words.max(words());
@@ -45,8 +47,8 @@ impl Sieve {
                 self.skipped += 1;
                 Ok(false)
             }
-            None if is_units || stands_out || opens_remark(record.field(0)) => {
-                let what = if is_units { "a line of units" } else { "a title or a footnote" };
+            None if is_units || is_total || stands_out || opens_remark(record.field(0)) => {
+                let what = if is_units { "a line of units" } else { "a title, a total or a footnote" };
                 let error = Error::new(sqlstate::BAD_COPY_FILE_FORMAT, format!("this could be a row, or {what}"));
                 Err(Flaw::at(record.line, error.with_hint("Pass --remarks skip, or --remarks load if it is a row.")))
             }
@@ -61,6 +63,12 @@ impl Sieve {
         (self.skipped > 0)
             .then(|| format!("{} remarks skipped, the first on line {}", self.skipped, self.first_skipped))
     }
+}
+
+fn is_total(record: &Record) -> bool {
+    let label = record.field(0).strip_suffix(b":").unwrap_or(record.field(0));
+    TOTALS.iter().any(|total| label.eq_ignore_ascii_case(total.as_bytes()))
+        && record.fields().skip(1).all(|field| field.is_empty() || is_number(field))
 }
 
 fn opens_remark(field: &[u8]) -> bool {

@@ -128,6 +128,7 @@ fn no_remark_becomes_a_row_in_silence() {
         (",km2,\n", "", 2),
         ("(name),[ha],\n", "", 2),
         ("", "* As of 2020,,\nSource: census,,\n", 4),
+        ("", "Total,506,\n", 4),
         ("", ",,\nProvisional,,\n", 5),
         ("", "Figures are rounded down\n", 4),
     ] {
