@@ -6,6 +6,7 @@
 
 mod anchor;
 pub mod answer;
+mod copies;
 pub mod lookups;
 pub mod observe;
 mod order;

@@ -17,6 +17,7 @@ use kintsugi_shards::{Backend, Claim, Partition, PartitionSet, ShardId};
 
 use super::anchor;
 use super::answer::Answer;
+use super::copies;
 use super::output::Output;
 use super::picking::Candidates;
 use super::render::{self, Carrier, Columns, Filling, Input, Sql};
@@ -54,6 +55,7 @@ impl<'a> Run<'a> {
         query: &'a Query,
     ) -> Result<Self> {
         let description = job.bound.statement.describe(tx).await?;
+        query.steps.iter().try_for_each(|step| copies::check_clock(job, step))?;
         let uses_now = query.steps.iter().any(|step| kintsugi_planner::uses_now(&step.sql));
         let cursor = job.planned.plan.effects.cursor.as_ref().map(|_| portal_of_cursor(tx, query)).transpose()?;
         let mut run = Self {

@@ -147,3 +147,12 @@ create function lend(who int) returns void language sql set kintsugi.local = on 
 select lend(1);
 select count(*) from visits v join readers r on r.id = v.reader where minutes = -1;
 rollback;
+
+-- @may-refuse
+begin;
+create table stamps (at timestamptz);
+-- @reference stamps
+insert into stamps values ('now');
+update stamps set at = 'now';
+select count(distinct (select at from stamps where id > 0)) from readers;
+rollback;
