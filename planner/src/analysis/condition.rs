@@ -38,9 +38,7 @@ pub(super) fn equalities(condition: &[Node]) -> Vec<(&ColumnRef, Equals<'_>)> {
 /// The columns that a condition equates, in both orders, if they are of one kind of key.
 pub(crate) fn equal_columns(condition: &[Node]) -> impl Iterator<Item = (&ColumnRef, &ColumnRef)> {
     equalities(condition).into_iter().filter_map(|(column, equals)| match equals {
-        Equals::Column(other) if kind_of(column).is_some() && kind_of(column) == kind_of(other) => {
-            Some((column, other))
-        }
+        Equals::Column(other) if same_kind(column.ty.column(), other.ty.column()) => Some((column, other)),
         _ => None,
     })
 }
@@ -93,6 +91,11 @@ fn class_name(kind: KeyKind, array: bool) -> String {
 
 fn keeps(cast: &DataType, kind: KeyKind, array: bool) -> bool {
     matches!(cast, DataType::Custom(name, _) if name.to_string().trim_matches('"') == class_name(kind, array))
+}
+
+pub(super) fn same_kind(one: Option<&Column>, other: Option<&Column>) -> bool {
+    let kind = one.and_then(Column::key_kind);
+    kind.is_some() && kind == other.and_then(Column::key_kind)
 }
 
 fn kind_of(column: &ColumnRef) -> Option<KeyKind> {

@@ -6,7 +6,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::condition::{Equals, equalities};
+use super::condition::{Equals, equalities, same_kind};
 use super::{Usage, driver};
 use crate::catalog::{Column, Flags};
 use crate::plan::Key;
@@ -251,11 +251,6 @@ impl Scan {
     pub fn has_column(&self, name: &str) -> bool {
         self.rel.fields.list.iter().any(|field| field.name.as_deref() == Some(name))
     }
-}
-
-fn same_kind(one: Option<&Column>, other: Option<&Column>) -> bool {
-    let kind = one.and_then(Column::key_kind);
-    kind.is_some() && kind == other.and_then(Column::key_kind)
 }
 
 /// Whether any shard can test the condition on a row of this relation alone.

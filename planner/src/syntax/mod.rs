@@ -394,6 +394,11 @@ impl Destination {
 }
 
 impl Write {
+    /// Whether it is an INSERT, or a MERGE that may insert.
+    pub fn inserts(&self) -> bool {
+        self.verb == Verb::Insert || self.whens.iter().any(|when| matches!(when.then, Then::Insert(_)))
+    }
+
     pub fn new(verb: Verb, target: Rel) -> Self {
         let (insertion, conflict, assignments, from, filter, whens, returning, versions, cursor) = Default::default();
         Self { verb, target, insertion, conflict, assignments, from, filter, whens, returning, versions, cursor }

@@ -60,7 +60,7 @@ impl Steps<'_, '_> {
                 "Name the row by its primary key.",
             );
         }
-        let inserts = write.verb == Verb::Insert || write.whens.iter().any(|when| matches!(when.then, Then::Insert(_)));
+        let inserts = write.inserts();
         if !query.with.is_empty() && inserts {
             // It depends on no row, so it may as well stand before the rows to insert.
             match &mut write.insertion {

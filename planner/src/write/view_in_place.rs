@@ -16,8 +16,7 @@ pub(super) fn in_place(write: &Write, binder: &Binder) -> Option<Write> {
     if usage.sharded.len() != 1 || usage.flags.has(special) {
         return None;
     }
-    let inserts = write.verb == Verb::Insert || write.whens.iter().any(|when| matches!(when.then, Then::Insert(_)));
-    let table = as_table(&write.target, binder, inserts)?;
+    let table = as_table(&write.target, binder, write.inserts())?;
     let mut write = write.clone();
     let (name, table) = (vec![table.name.clone()], Some(Arc::new(table)));
     write.target.source = Source::Table { name, only: false, sample: Vec::new(), table, placement: None };

@@ -121,7 +121,10 @@ impl Executor {
             Action::SchemaChange(SchemaChange { concurrent_form: Some(form), .. })
                 if self.tx.block() == Block::Explicit || (ask.simple && self.tx.block() == Block::Implicit) =>
             {
-                Err(Error::new("25001", format!("{form} cannot run inside a transaction block")))
+                Err(Error::new(
+                    sqlstate::ACTIVE_SQL_TRANSACTION,
+                    format!("{form} cannot run inside a transaction block"),
+                ))
             }
             Action::SchemaChange(change) if change.is_concurrent_index && self.tx.block() == Block::None => {
                 self.tx.count(Way::Other);

@@ -80,7 +80,6 @@ struct Participant {
     begun_under: Option<u64>,
 }
 
-/// What ends with the transaction.
 /// Where the row that a cursor is on can be changed.
 pub struct CursorPlace {
     pub shard: ShardId,
@@ -90,6 +89,7 @@ pub struct CursorPlace {
     pub version: u64,
 }
 
+/// What ends with the transaction.
 #[derive(Default)]
 struct State {
     block: Block,
